@@ -1,0 +1,73 @@
+"""The linearised equation W D + A D X = −R, with W = A X + B.
+
+Newton's method, refinement, the error estimate and the derivatives all solve it. With P = −W⁻¹ A it reads
+D − P D X = −W⁻¹ R, and D is the sum of Pʲ (−W⁻¹ R) Xʲ over all j. Doubling adds 2ᵏ terms at step k.
+
+The roots that X leaves out are the reciprocals of P's eigenvalues. So the sum converges exactly when
+ρ(P) ρ(X) < 1, which is to say when X is minimal: the same loop is the test of that.
+"""
+
+import math
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from ._matrix import balance, doubling_limit, each, epsilon, scalars, times_right
+
+
+class Correction(NamedTuple):
+    D: Array  # NaN unless `minimal`
+    minimal: Array  # whether ρ(P) ρ(X) < 1 was shown
+    log_ratio: Array  # an upper bound on log(ρ(P) ρ(X)), sharp where the two radii tie
+
+
+class _Sum(NamedTuple):
+    number: Array
+    P: Array
+    X: Array
+    D: Array
+    active: Array
+    minimal: Array
+    log_ratio: Array
+
+
+def correction(be: Backend, A: Array, W: Array, X: Array, R: Array | None, active: Array = None) -> Correction:
+    """Solve for D, for the `active` members. With no R, only test whether X is minimal."""
+    xp, eps = be.xp, epsilon(be, X)
+    # Powers only have to fall below one to show the gap, which takes about log₂ log(1 / eps) fewer doublings.
+    enough = 0.25 if R is None else math.sqrt(eps)
+    limit = doubling_limit(eps) - (round(math.log2(-math.log(eps))) if R is None else 0)
+
+    def double(old: _Sum) -> _Sum:
+        p, x = be.norm(old.P), be.norm(old.X)
+        size = p * x
+        D = None if R is None else old.D + be.matmul(be.matmul(old.P, old.D), old.X)
+        running = old.active & (size > enough) & (size < eps**-2)
+
+        def squares() -> tuple[Array, Array]:
+            s = each(balance(be, p, x))
+            P, X = old.P * s, old.X / s
+            return be.matmul(P, P), be.matmul(X, X)
+
+        return _Sum(
+            old.number + 1,
+            *be.if_needed(running, squares, lambda: (old.P, old.X)),
+            D,
+            running,
+            old.minimal | (old.active & (size <= enough)),
+            xp.where(old.active, xp.log(size) * 0.5**old.number, old.log_ratio),
+        )
+
+    inverse = -be.inv(W)
+    start = _Sum(
+        0,
+        times_right(be, inverse, A),
+        X,
+        None if R is None else be.matmul(inverse, R),
+        scalars(be, X, True, xp.bool) if active is None else active,
+        scalars(be, X, False, xp.bool),
+        scalars(be, X, math.nan),
+    )
+    del inverse
+    end = be.while_loop(lambda state: be.any(state.active) & (state.number < limit), double, start)
+    return Correction(None if R is None else xp.where(each(end.minimal), end.D, math.nan), end.minimal, end.log_ratio)

@@ -1,0 +1,91 @@
+"""The one loop that runs every method: it owns the cap, the stopping rule and the history."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from qme_backends import Array, Backend
+
+from ._equation import Problem, measure
+from ._matrix import doubling_limit, each, epsilon, scalars
+from ._methods import Estimate, Method
+
+
+class Progress(NamedTuple):
+    """What a callback is given after each step."""
+
+    iteration: int
+    X: Array
+
+
+class Control(NamedTuple):
+    """When to stop, and what to report on the way."""
+
+    tol: float | None = None
+    max_iter: int | None = None
+    history: bool = False
+    callback: Callable[[Progress], object] | None = None
+
+    def steps(self, method: Method, eps: float) -> int:
+        if method.doubles:
+            return min(self.max_iter or math.inf, doubling_limit(eps))  # type: ignore[return-value]
+        return self.max_iter or method.default_steps
+
+
+class Run(NamedTuple):
+    estimate: Estimate
+    dual: Estimate | None
+    iterations: Array
+    settled: Array  # the method converged by its own measure
+    exhausted: Array  # it was still going at the cap
+    history: Array | None
+
+
+class _Loop(NamedTuple):
+    number: Array
+    state: Any
+    active: Array
+    iterations: Array
+    error: Array
+    X: Array  # the iterate at which each member stopped; None unless iterates are watched
+    history: Array
+
+
+def iterate(be: Backend, problem: Problem, method: Method, start: Any, control: Control) -> Run:
+    xp, B = be.xp, problem.scaled.B
+    eps, tol = epsilon(be, B), control.tol
+    steps = control.steps(method, eps)
+    watched = tol is not None or control.history or control.callback is not None
+
+    def watch(loop: _Loop, stepped: Array) -> _Loop:
+        X = method.finish(be, problem, loop.state).X
+        X = X if loop.X is None else xp.where(each(stepped), X, loop.X)
+        if control.callback is not None and loop.number:
+            control.callback(Progress(loop.number, problem.to_given(1 * X)))
+        residual, active, history = measure(be, problem, X), loop.active, loop.history
+        if tol is not None:
+            active = active & ~residual.meets(tol)
+        if history is not None:
+            here = (be.arange(steps) == loop.number - 1) & stepped[..., None]
+            history = xp.where(here, residual.given[..., None], history)
+        return loop._replace(X=X, active=active, history=history)
+
+    def advance(loop: _Loop) -> _Loop:
+        state, error = method.step(be, problem, loop.state)
+        error = xp.where(loop.active, error, loop.error)
+        active = loop.active & (error > eps) & (error < math.inf)
+        new = _Loop(loop.number + 1, state, active, loop.iterations + xp.astype(loop.active, xp.int32), error, *loop[5:])
+        return watch(new, loop.active) if watched else new
+
+    def begin() -> _Loop:
+        active, error = scalars(be, B, True, xp.bool), scalars(be, B, math.inf)
+        history = be.full((*B.shape[:-2], steps), math.nan, error.dtype) if control.history else None
+        loop = _Loop(0, method.init(be, problem, start), active, scalars(be, B, 0, xp.int32), error, None, history)
+        return watch(loop, active) if watched else loop
+
+    end = be.while_loop(lambda loop: be.any(loop.active) & (loop.number < steps), advance, begin())
+    if tol is not None:
+        estimate, dual = Estimate(end.X), None
+    else:
+        estimate, dual = method.finish(be, problem, end.state), method.finish_dual(be, problem, end.state)
+    return Run(estimate, dual, end.iterations, end.error <= eps, end.active, end.history)

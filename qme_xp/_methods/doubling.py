@@ -1,0 +1,88 @@
+"""The paper's Algorithm 3.1: structure-preserving doubling in the first standard form."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._equation import Problem, linear_factor
+from .._matrix import dense, each, ratio
+from .._structure import Support
+from .base import Estimate, Method, doubling_error
+
+
+class Pencil(NamedTuple):
+    """E is q × q, F is p × p, X is p × q and Y is q × p."""
+
+    E: Array
+    F: Array
+    X: Array
+    Y: Array
+
+
+def double(be: Backend, pencil: Pencil) -> tuple[Pencil, Array, Array]:
+    """One step of Algorithm 3.1, and the norms of E (I − Y X)⁻¹ and F (I − X Y)⁻¹."""
+    (E, F, X, Y), mul = pencil, be.matmul
+    U = mul(E, be.inv(be.eye(E.shape[-1], E.dtype) - mul(Y, X)))
+    V = mul(F, be.inv(be.eye(F.shape[-1], F.dtype) - mul(X, Y)))
+    return Pencil(mul(U, E), mul(V, F), X + mul(mul(V, X), E), Y + mul(U, mul(Y, F))), be.norm(U), be.norm(V)
+
+
+class State(NamedTuple):
+    pencil: Pencil
+    start: Array
+
+
+@dataclass(frozen=True)
+class Doubling(Method):
+    """From a guess G the pencil starts with W = B + A G in place of B, and its X tends to the solvent less G."""
+
+    takes_guess = True
+    doubles = True
+
+    def init(self, be: Backend, problem: Problem, start: Array | None) -> State:
+        eq = problem.scaled
+        solve = be.factor(eq.B if start is None else linear_factor(be, eq, start))
+        E, F = solve(dense(be, -eq.C)), solve(dense(be, -eq.A))
+        return State(Pencil(E, F, E if start is None else E - start, F), start)
+
+    def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:
+        (E, F, X, Y), u, v = double(be, state.pencil)
+        update = ratio(be, be.norm(X - state.pencil.X), be.norm(X))
+        s = each(be.power_of_two(v / u))  # exact, and without effect on X and Y
+        return State(Pencil(E * s, F / s, X, Y), state.start), doubling_error(be, X, update, u * v)
+
+    def finish(self, be: Backend, problem: Problem, state: State) -> Estimate:
+        return Estimate(state.pencil.X if state.start is None else state.pencil.X + state.start)
+
+
+@dataclass(frozen=True)
+class NarrowDoubling(Doubling):
+    """The same iterates where A and C have few nonzero columns, p and q.
+
+    Zero columns stay zero, and A X involves only a p × q block of X. So the step runs on blocks of those sizes.
+    """
+
+    def init(self, be: Backend, problem: Problem, start: Support) -> State:
+        eq, take = problem.scaled, be.xp.take
+        solve = be.factor(eq.B)
+        WA, WC = solve(-_columns(be, eq.A, start.of_A)), solve(-_columns(be, eq.C, start.of_C))
+        E, Y = take(WC, start.of_C, axis=-2), take(WA, start.of_C, axis=-2)
+        X, F = take(WC, start.of_A, axis=-2), take(WA, start.of_A, axis=-2)
+        return State(Pencil(E, F, X, Y), start)
+
+    def finish(self, be: Backend, problem: Problem, state: State) -> Estimate:
+        eq, support = problem.scaled, state.start
+        AX = be.matmul(_columns(be, eq.A, support.of_A), state.pencil.X)
+        solve = be.factor(eq.B + _spread(be, AX, support))
+        return Estimate(_spread(be, solve(-_columns(be, eq.C, support.of_C)), support), solve)
+
+
+def _columns(be: Backend, M: Array, indices: Array) -> Array:
+    return be.xp.take(dense(be, M), indices, axis=-1)
+
+
+def _spread(be: Backend, M: Array, support: Support) -> Array:
+    """The square matrix with the columns of M where C has its own, and zeros elsewhere."""
+    padded = be.xp.concat([M, be.xp.zeros_like(M[..., :1])], axis=-1)
+    return be.xp.take(padded, support.spread, axis=-1)

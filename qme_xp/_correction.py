@@ -31,17 +31,15 @@ class _Sum(NamedTuple):
     log_ratio: Array
 
 
-def correction(be: Backend, A: Array, W: Array, X: Array, R: Array | None, active: Array = None) -> Correction:
-    """Solve for D, for the `active` members. With no R, only test whether X is minimal."""
+def correction(be: Backend, A: Array, W: Array, X: Array, R: Array, active: Array = None) -> Correction:
+    """Solve for D, for the `active` members."""
     xp, eps = be.xp, epsilon(be, X)
-    # Powers only have to fall below one to show the gap, which takes about log₂ log(1 / eps) fewer doublings.
-    enough = 0.25 if R is None else math.sqrt(eps)
-    limit = doubling_limit(eps) - (round(math.log2(-math.log(eps))) if R is None else 0)
+    enough, limit = math.sqrt(eps), doubling_limit(eps)
 
     def double(old: _Sum) -> _Sum:
         p, x = be.norm(old.P), be.norm(old.X)
         size = p * x
-        D = None if R is None else old.D + be.matmul(be.matmul(old.P, old.D), old.X)
+        D = old.D + be.matmul(be.matmul(old.P, old.D), old.X)
         running = old.active & (size > enough) & (size < eps**-2)
 
         def squares() -> tuple[Array, Array]:
@@ -63,11 +61,11 @@ def correction(be: Backend, A: Array, W: Array, X: Array, R: Array | None, activ
         0,
         times_right(be, inverse, A),
         X,
-        None if R is None else be.matmul(inverse, R),
+        be.matmul(inverse, R),
         scalars(be, X, True, xp.bool) if active is None else active,
         scalars(be, X, False, xp.bool),
         scalars(be, X, math.nan),
     )
     del inverse
     end = be.while_loop(lambda state: be.any(state.active) & (state.number < limit), double, start)
-    return Correction(None if R is None else xp.where(each(end.minimal), end.D, math.nan), end.minimal, end.log_ratio)
+    return Correction(xp.where(each(end.minimal), end.D, math.nan), end.minimal, end.log_ratio)

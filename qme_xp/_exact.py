@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from qme_backends import Array, Backend
 
 from ._equation import Equation
-from ._matrix import dense, epsilon, times
+from ._matrix import dense, epsilon, is_complex, times
 
 _GAIN = 0.7  # the bits gained, as a share of the dtype's own
 
@@ -37,7 +37,7 @@ def _product_terms(be: Backend, M: Array, X: Array) -> Iterator[Array]:
     """Matrices that add up to M X: exact products of slices, then a small rounded remainder."""
     digits = 1 - round(math.log2(epsilon(be, X)))
     # A dot product of two slices must fit in the dtype, with room for the sums within a complex product.
-    room = 2 if be.xp.isdtype(X.dtype, "complex floating") else 0
+    room = 2 if is_complex(be, X) else 0
     bits = max(1, (digits - room - math.ceil(math.log2(M.shape[-1]))) // 2)
     count = math.ceil(_GAIN * digits / bits)
     right = list(_slices(be, X, -2, bits, count))

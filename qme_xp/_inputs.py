@@ -26,21 +26,19 @@ class Operands(NamedTuple):
         M = self.matrices[i] if keep_column else dense(self.be, self.matrices[i])
         return M if M.shape[:-2] == self.batch else self.be.xp.broadcast_to(M, (*self.batch, *M.shape[-2:]))
 
-    def single(self, purpose: str) -> list[Array]:
-        """All arguments as dense matrices, for a function that takes no batch."""
-        if self.batch:
-            raise ValueError(f"{purpose} takes one problem at a time, but the coefficients have batch shape {self.batch}")
-        return [dense(self.be, M) for M in self.matrices]
+    def dense(self) -> list[Array]:
+        """All arguments as dense matrices with the full batch shape."""
+        with self.be.scope():
+            return [self.stacked(i) for i in range(len(self.matrices))]
 
 
-def prepare(arguments: Mapping[str, Any], be: Backend | None = None) -> Operands:
+def prepare(arguments: Mapping[str, Any], be: Backend | None = None, *, default_order: int = 1) -> Operands:
     """Check and convert square-matrix arguments, given by name. `be` overrides the adapter that they call for."""
     values = {name: as_numbers(name, value) for name, value in arguments.items()}
-    found = common_backend(values)
-    if be is not None and found is not HOST and found.xp is not be.xp:
-        raise TypeError(f"mesh needs JAX or NumPy coefficients, not those of {found.xp.__name__}")
-    be = be or found
+    be = common_backend(values, be)
     n, batch = common_shape({name: getattr(value, "shape", ()) for name, value in values.items()})
+    n = n or default_order
+    be.check_shape(n, batch)
     with be.scope():
         dtype = common_dtype(be, values)
         _check_memory(be, values, n, batch, dtype)
@@ -75,12 +73,15 @@ def _kind(be: Backend, dtype: Any) -> str | None:
     return next((name for name in names if dtype == getattr(be.xp, name)), None)
 
 
-def common_backend(values: Mapping[str, Any]) -> Backend:
+def common_backend(values: Mapping[str, Any], chosen: Backend | None = None) -> Backend:
     """The adapter of the device arrays among `values`. Host arrays may accompany those of JAX and CuPy."""
     owners = {name: be for name, value in values.items() if (be := backend_of(value)) is not HOST}
     if not owners:
-        return HOST
+        return chosen or HOST
     first, be = next(iter(owners.items()))
+    if chosen is not None and chosen.xp is not be.xp:
+        raise TypeError(f"mesh needs JAX or NumPy coefficients, but {first} comes from {_library(values[first])}")
+    be = chosen or be
     for name, value in values.items():
         foreign = owners[name].xp is not be.xp if name in owners else not be.takes_host_arrays and np.ndim(value) > 0
         if foreign:
@@ -100,8 +101,8 @@ def _library(value: Any) -> str:
 
 
 def common_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, tuple[int, ...]]:
-    """The order n and the batch shape."""
-    n, source, batch = 1, None, ()
+    """The order n, which is 0 if all are scalars, and the batch shape."""
+    n, source, batch = 0, None, ()
     for name, shape in shapes.items():
         if not shape:
             continue
@@ -157,7 +158,7 @@ def convert(be: Backend, value: Any, dtype: str) -> Array:
     """`value` on the backend, in the named dtype."""
     if backend_of(value) is HOST:
         return be.asarray(np.asarray(value, dtype=dtype))
-    return be.xp.astype(value, getattr(be.xp, dtype), copy=False)
+    return be.xp.astype(be.place(value), getattr(be.xp, dtype), copy=False)
 
 
 def nonfinite(be: Backend, arguments: Mapping[str, Array]) -> str:
@@ -167,9 +168,18 @@ def nonfinite(be: Backend, arguments: Mapping[str, Array]) -> str:
     return f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} not finite" if names else ""
 
 
-def require_real_and_finite(be: Backend, arguments: Mapping[str, Array]) -> None:
-    for name, M in arguments.items():
-        if be.xp.isdtype(M.dtype, "complex floating"):
-            raise TypeError(f"{', '.join(arguments)} must be real, but {name} has the promoted dtype {M.dtype}")
-    if be.can_read(*arguments.values()) and (words := nonfinite(be, arguments)):
-        raise ValueError(f"{words}: there is NaN or inf in the input")
+def require_finite(be: Backend, arguments: Mapping[str, Array]) -> None:
+    with be.scope():
+        if be.can_read(*arguments.values()) and (words := nonfinite(be, arguments)):
+            raise ValueError(f"{words}: there is NaN or inf in the input")
+
+
+def require_real(values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        if common_dtype(backend_of(value), {name: value}).startswith("complex"):
+            raise TypeError(f"{name} must be real, but it is complex")
+
+
+def require_concrete(be: Backend, user: str, *arrays: Array) -> None:
+    if not be.can_read(*arrays):
+        raise TypeError(f"{user} reads the values of its arguments, so it cannot be traced by jit, vmap or grad")

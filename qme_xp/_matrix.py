@@ -21,6 +21,10 @@ def is_column(M: Array) -> bool:
     return M.shape[-1] == 1
 
 
+def is_complex(be: Backend, M: Array) -> bool:
+    return be.xp.isdtype(M.dtype, "complex floating")
+
+
 def dense(be: Backend, M: Array) -> Array:
     return M * be.eye(M.shape[-2], M.dtype) if is_column(M) else M
 

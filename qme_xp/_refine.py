@@ -9,7 +9,7 @@ from qme_backends import Array, Backend
 from ._correction import Correction, correction
 from ._equation import Equation, residual
 from ._exact import exact_residual
-from ._matrix import each, epsilon, ratio, scalars, times
+from ._matrix import each, epsilon, is_complex, ratio, scalars, times
 
 _MAX_CORRECTIONS = 12
 
@@ -37,7 +37,7 @@ def single_correction(be: Backend, eq: Equation, X: Array, active: Array) -> Cor
 
 def to_single(be: Backend, M: Array) -> Array:
     xp = be.xp
-    return xp.astype(M, xp.complex64 if xp.isdtype(M.dtype, "complex floating") else xp.float32)
+    return xp.astype(M, xp.complex64 if is_complex(be, M) else xp.float32)
 
 
 class _State(NamedTuple):

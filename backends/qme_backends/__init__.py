@@ -56,4 +56,4 @@ def backend_on_mesh(mesh: Any) -> Backend:
         raise TypeError(f"mesh must be a jax.sharding.Mesh or None; got {mesh!r}")
     from .jax_mesh import MeshBackend
 
-    return MeshBackend.on(mesh)
+    return MeshBackend(mesh=mesh)

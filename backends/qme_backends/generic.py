@@ -66,6 +66,13 @@ class Backend:
     def has_double(self) -> bool:
         return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
 
+    def check_shape(self, n: int, batch: tuple[int, ...]) -> None:
+        """Raise ValueError for a stack of n × n matrices that this adapter cannot hold."""
+
+    def place(self, x: Array) -> Array:
+        """An array of this library, moved to where the adapter works."""
+        return x
+
     def placement(self, x: Array) -> Any:
         """Where `x` is bound to live, or None if it may move."""
         return compat.device(x)
@@ -126,6 +133,10 @@ class Backend:
     def inverse_cholesky(self, a: Array) -> Array:
         """L⁻¹, where L is lower triangular and L Lᴴ = a."""
         return self.xp.tril(self.inv(self._despite_failures(self.xp.linalg.cholesky, a)))
+
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        """Ascending eigenvalues and orthonormal eigenvectors of one Hermitian matrix."""
+        return self.xp.linalg.eigh(a)
 
     def eig(self, a: Array) -> tuple[Array, Array]:
         """Complex eigenvalues and right eigenvectors. Few devices have this, so the host does it."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from .generic import Array, Backend, Solver, T
 from .memory import free_host_memory
@@ -153,7 +154,27 @@ def _constant() -> Array:
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _compiled(function: Callable[..., T], backend: Backend, static: Any, *operands: Any) -> T:
-    return function(backend, static, *operands)
+    explicit = [sharding for x in jax.tree.leaves(operands) if (sharding := jax.typeof(x).sharding).mesh.explicit_axes]
+    if not explicit:
+        return function(backend, static, *operands)
+
+    # Explicit sharding would want a layout named for each new array. The compiler chooses them instead, and the
+    # results get the operands' layout along the batch.
+    mesh, stack = explicit[0].mesh, max(jax.tree.leaves(operands), key=jnp.ndim).shape[:-2]
+    layout = max((tuple(sharding.spec[: len(stack)]) for sharding in explicit if len(sharding.spec) == len(stack) + 2), key=any, default=())
+    with jax.sharding.use_abstract_mesh(mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))):
+        results = function(backend, static, *jax.tree.map(forget_sharding, operands))
+
+    def restore(x: Array) -> Array:
+        spec = PartitionSpec(*layout) if x.shape[: len(stack)] == stack else PartitionSpec()
+        return jax.sharding.reshard(x, NamedSharding(mesh, spec))
+
+    return jax.tree.map(restore, results)
+
+
+def forget_sharding(x: Array) -> Array:
+    """Within a mesh of automatic axes: x, with any explicit sharding taken out of its type. No data moves."""
+    return jax.sharding.reshard(x, PartitionSpec()) if jax.typeof(x).sharding.mesh.explicit_axes else x
 
 
 def _zero_tangent(x: Array) -> Any:

@@ -14,7 +14,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, eigh, lapack
 
 from .generic import Array, Backend, Solver, T
 from .memory import free_host_memory
@@ -136,6 +136,9 @@ class NumpyBackend(Backend):
         if indefinite:
             return np.full_like(a, np.nan)
         return _routine("trtri", a.dtype)(upper, lower=False, overwrite_c=True)[0].T
+
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        return eigh(a, driver="evd", check_finite=False)
 
     def if_needed(self, needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
         return work() if self.any(needed) else otherwise()

@@ -61,27 +61,38 @@ def certify(A: Any, B: Any, C: Any) -> Certificate:
     # The margin of a nearly critical problem is lost in single precision, so the host steps in if need be.
     be = given if given.has_double() else HOST
     with given.scope():
-        xp, eps, dtype = be.xp, epsilon(given, matrices[1]), given.xp.real(matrices[1]).dtype
+        dtype, slack = given.xp.real(matrices[1]).dtype, 4 * epsilon(given, matrices[1])
         matrices = [M if be is given else given.to_host(M) for M in matrices]
-        tests = [
-            _Test(f"{name} is not real", f"Im {name}", xp.imag(M), xp.imag(M) != 0)
-            for name, M in zip("ABC", matrices, strict=True)
-            if is_complex(be, M)
-        ]
-        A, B, C = (xp.astype(xp.real(M), xp.float64) for M in matrices)
-        inverse, u = be.inv(B), be.factor(B - C - A)(xp.ones_like(B[..., :1]))
-        v = be.matmul(B - C - A, u)
-
-        failures, ok = [], be.full(operands.batch, True, xp.bool)
-        for test in (*tests, *_hypotheses(be, A, B, C, inverse, u, v, 4 * eps)):
+        ok, *numbers = be.run(_witnesses, slack, *matrices)
+        failures = []
+        for test in () if bool(be.xp.all(ok)) else _examine(be, slack, *matrices)[0]:
             if (index := first_flagged(be, test.broken)) is not None:
                 failures.append(f"{test.claim}: {quote(test.name, test.values, index)}")
-                ok = ok & ~xp.any(test.broken, axis=tuple(range(ok.ndim, test.broken.ndim)))
-
-        bound = xp.max(1 - be.matmul(inverse, v) / u, axis=(-2, -1))
-        witnesses = [xp.where(ok[..., None], w[..., 0], math.nan) for w in (u, v)]
-        u, v, bound = (given.asarray(w, dtype) for w in (*witnesses, xp.where(ok, bound, math.nan)))
+        u, v, bound = (given.asarray(x, dtype) for x in numbers)
         return Certificate(given.asarray(ok) if operands.batch else bool(ok), tuple(failures), u, v, bound[()])
+
+
+def _witnesses(be: Backend, slack: float, *matrices: Array) -> tuple[Array, ...]:
+    xp, (tests, u, v, bound) = be.xp, _examine(be, slack, *matrices)
+    ok = xp.ones_like(bound, dtype=xp.bool)
+    for test in tests:
+        ok = ok & ~xp.any(test.broken, axis=tuple(range(ok.ndim, test.broken.ndim)))
+    return ok, *(xp.where(ok[..., None], w[..., 0], math.nan) for w in (u, v)), xp.where(ok, bound, math.nan)
+
+
+def _examine(be: Backend, slack: float, *matrices: Array) -> tuple[list[_Test], Array, Array, Array]:
+    """The tests, u, v and the bound."""
+    xp = be.xp
+    tests = [
+        _Test(f"{name} is not real", f"Im {name}", xp.imag(M), xp.imag(M) != 0)
+        for name, M in zip("ABC", matrices, strict=True)
+        if is_complex(be, M)
+    ]
+    A, B, C = (xp.astype(xp.real(M), xp.float64) for M in matrices)
+    inverse, u = be.inv(B), be.factor(B - C - A)(xp.ones_like(B[..., :1]))
+    v = be.matmul(B - C - A, u)
+    tests += _hypotheses(be, A, B, C, inverse, u, v, slack)
+    return tests, u, v, xp.max(1 - be.matmul(inverse, v) / u, axis=(-2, -1))
 
 
 def _hypotheses(

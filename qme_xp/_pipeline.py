@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     structure: Structure = Structure()
     narrow: bool = False  # run on the nonzero columns
     tentative: bool = False  # after a breakdown the caller will try the general step, so do not recover from one
+    hasty: bool = False  # the caller will solve again if a member is in doubt, so leave out all recovery
     poison: bool = False  # fill failed members with NaN
 
     def choose_method(self) -> Method:
@@ -133,7 +134,7 @@ def _judge(be: Backend, plan: Plan, problem: Problem, run: Run, estimate: Estima
         status = be.repair(small & ~sound, lambda *a: full_check(be, *a, accuracy), (problem, X), status)
 
     verdict = Verdict(X, status, residual)
-    if not (auto or extra):
+    if plan.hasty or not (auto or extra):
         return verdict
     doubtful = finite & ~has(status, Status.MAX_ITER)
     if not extra:
@@ -177,5 +178,8 @@ def _find_mixed(be: Backend, plan: Plan, problem: Problem, start: Any) -> _Outco
         standard = plan._replace(precision="standard", dual=False, control=again)
         return _find(be, standard, problem, start if plan.narrow else guess)[0]
 
-    outcome = _Outcome(Verdict(X, scalars(be, X, 0, xp.int32), residual), run.iterations, history)
+    status = first_that_holds(be, [(sound, Status.CONVERGED)], Status.INACCURATE)
+    outcome = _Outcome(Verdict(X, status, residual), run.iterations, history)
+    if plan.hasty:
+        return outcome
     return be.repair(~sound, in_double, (problem, None if plan.narrow else start), outcome)

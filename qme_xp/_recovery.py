@@ -13,13 +13,13 @@ from qme_backends import Array, Backend, map_arrays
 from ._driver import Control, iterate
 from ._equation import Problem, measure
 from ._matrix import doubling_limit, each, epsilon, probes, scalars
-from ._methods import Doubling
+from ._methods import RotatedDoubling
 from ._refine import exact_correction, refine
 from ._scaling import root_scale
 from ._solution import Status
 from ._verify import TOLERABLE, Verdict, first_that_holds, has, why_not_minimal
 
-RESTARTS = 2
+RESTARTS = 3
 
 
 class _Attempt(NamedTuple):
@@ -39,16 +39,14 @@ def recover(be: Backend, problem: Problem, first: Verdict, tol: float | None, re
             (problem, scalars(be, first.X, 0.0) + old.number),
             (first.X, first.status),
         )
-        # Newton's method is not worth starting where the residual shows no correct digit.
-        hopeful = old.pending & (measure(be, problem, X).scaled < 0.1)
-        X, error, log_ratio = refine(be, problem.scaled, X, hopeful, exact_correction, goal=2)
+        X, error, log_ratio = refine(be, problem.scaled, X, old.pending, exact_correction, goal=2)
         residual = measure(be, problem, X)
-        solves = hopeful & residual.below(TOLERABLE * eps)
+        solves = old.pending & residual.below(TOLERABLE * eps)
         exact = solves & (error < eps**0.75)
         reached = exact if tol is None else exact & residual.meets(tol)
         # Corrections that do not vanish, with no gap to speak of, are what a double root looks like.
         diagnosis = why_not_minimal(be, log_ratio)
-        diagnosed = solves & (has(diagnosis, Status.CRITICAL) | (xp.isnan(error) & _is_moderate(be, problem, X)))
+        diagnosed = solves & _is_moderate(be, problem, X) & (has(diagnosis, Status.CRITICAL) | xp.isnan(error))
         known = has(old.verdict.status, Status.NOT_MINIMAL)
         cases = [
             (reached, Status.CONVERGED),
@@ -57,12 +55,13 @@ def recover(be: Backend, problem: Problem, first: Verdict, tol: float | None, re
             (known, Status.NOT_MINIMAL),
         ]
         status = xp.where(old.pending, first_that_holds(be, cases, failure), old.verdict.status)
+        found = old.pending & (exact | has(status, Status.CRITICAL))
         verdict = Verdict(
-            xp.where(each(exact), X, old.verdict.X),
+            xp.where(each(found), X, old.verdict.X),
             status,
-            map_arrays(lambda new, kept: xp.where(exact, new, kept), residual, old.verdict.residual),
+            map_arrays(lambda new, kept: xp.where(found, new, kept), residual, old.verdict.residual),
         )
-        final = exact | has(status, Status.CRITICAL) | (has(status, Status.NO_GAP) & (old.number > 0))
+        final = found | (has(status, Status.NO_GAP) & (old.number > 1))
         return _Attempt(old.number + 1, verdict, old.pending & ~final)
 
     start = _Attempt(0, first, scalars(be, first.X, True, xp.bool))
@@ -79,8 +78,10 @@ def _restart(be: Backend, problem: Problem, seed: Array) -> tuple[Array, Array]:
     xp, B = be.xp, problem.scaled.B
     n, V = B.shape[-1], xp.real(probes(be, B))
     noise = xp.sin(V[:, :1] * (32 * n * V[:, 1:2].mT) + each(seed) * (1 + 8 * V[:, 2:3] + 8 * V[:, 3:].mT))
-    guess = xp.astype(noise * each(root_scale(be, problem.scaled.norms) * seed**2 / math.sqrt(n)), B.dtype)
-    run = iterate(be, problem, Doubling(), guess, Control())
+    noise, scale = xp.astype(noise / math.sqrt(n), B.dtype), each(root_scale(be, problem.scaled.norms))
+    # The first restart only shifts by a guess, which is more accurate; the later ones tell the failures apart.
+    basis = noise * scale * each(seed), noise * each(seed - 1) / (4 * scale)
+    run = iterate(be, problem, RotatedDoubling(), basis, Control())
     # Without a gap the iteration wanders, until rounding happens to end it.
     wandered = run.iterations > doubling_limit(epsilon(be, B)) * 2 // 3
     cases = [(wandered, Status.NO_GAP), (run.iterations <= 1, Status.BREAKDOWN)]

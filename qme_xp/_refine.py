@@ -11,7 +11,7 @@ from ._equation import Equation, residual
 from ._exact import exact_residual
 from ._matrix import each, epsilon, is_complex, ratio, scalars, times
 
-_MAX_CORRECTIONS = 12
+_MAX_CORRECTIONS = 24
 
 
 class Refined(NamedTuple):
@@ -59,7 +59,9 @@ def refine(be: Backend, eq: Equation, X: Array, active: Array, correct: Callable
             xp.where(state.active, error, old.error),
             xp.where(state.active, log_ratio, old.log_ratio),
         )
-        return _State(state.number + 1, new, (error > goal * epsilon(be, X)) & (error < 0.75 * old.error))
+        # Near a narrow gap Newton's first step can overshoot, so the second correction may be the larger.
+        shrinking = (error < 0.75 * old.error) | (state.number < 2)
+        return _State(state.number + 1, new, (error > goal * epsilon(be, X)) & shrinking)
 
     start = _State(0, Refined(X, scalars(be, X, math.inf), scalars(be, X, math.nan)), active)
     return be.while_loop(lambda s: be.any(s.active) & (s.number < _MAX_CORRECTIONS), improve, start).refined

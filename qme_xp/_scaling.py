@@ -19,7 +19,7 @@ def equilibrate(be: Backend, eq: Equation, *, hermitian: bool = False, paired: b
     """
     xp = be.xp
     rows, columns = _sinkhorn(be, eq)
-    uneven = (_spread(be, rows) > _SPREAD) | (_spread(be, columns) > _SPREAD)
+    uneven = (spread(be, rows) > _SPREAD) | (spread(be, columns) > _SPREAD)
     if hermitian:
         rows = columns = rows**0.5 * columns**0.5
 
@@ -50,7 +50,7 @@ def root_scale(be: Backend, norms: tuple[Array, ...]) -> Array:
     return be.xp.where((scale > 0) & be.xp.isfinite(scale), scale, 1.0)
 
 
-def _spread(be: Backend, v: Array) -> Array:
+def spread(be: Backend, v: Array) -> Array:
     return be.xp.max(v, axis=-1) / be.xp.min(v, axis=-1)
 
 

@@ -44,8 +44,8 @@ _EXPLANATIONS = {
         "qme_xp.qbd.solve shifts the double root away"
     ),
     Status.NOT_MINIMAL: (
-        "the solvent that was found is not the minimal one: a root that it leaves out is smaller than one of its "
-        "own. If method='auto' reports this, no solvent carries the n smallest roots; otherwise use that method"
+        "the solvent that was found is not the minimal one: a root that it leaves out is no larger than one of "
+        "its own. If method='auto' reports this, no solvent carries the n smallest roots; otherwise use that method"
     ),
     Status.NO_SOLVENT: (
         "no solvent carries the n roots of smallest modulus: their eigenvectors are dependent, or so nearly that "

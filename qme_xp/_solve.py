@@ -149,11 +149,17 @@ def _solve_eagerly(be: Backend, plan: Plan, assume: str, given: dict[str, Array]
         C = diagonal(be, C)[..., None] if structure.diagonal_C else C
         plan = plan._replace(structure=structure, narrow=start is not None, tentative=structure.definite)
 
-    solution = be.run(solve_planned, plan, (A, B, C), start)
-    status = be.to_host(solution.status)
+    def attempt(plan: Plan) -> tuple[Solution, np.ndarray]:
+        solution = be.run(solve_planned, plan, (A, B, C), start)
+        return solution, be.to_host(solution.status)
+
+    # Recovery takes as long to compile as all the rest, so it waits until a member needs it.
+    plan = plan._replace(hasty=be.compiles and plan.method == "auto" and plan.precision != "extra")
+    solution, status = attempt(plan)
     if plan.tentative and np.isin(status, (Status.BREAKDOWN, Status.NO_DUAL)).any():
         # Some B was not definite after all, which the general step does not mind.
         plan = plan._replace(structure=Structure(twin=plan.structure.twin), tentative=False)
-        solution = be.run(solve_planned, plan, (A, B, C), None)
-        status = be.to_host(solution.status)
+        solution, status = attempt(plan)
+    if plan.hasty and status.any():
+        return attempt(plan._replace(hasty=False, tentative=False))
     return solution, status

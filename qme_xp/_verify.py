@@ -9,10 +9,13 @@ from ._correction import correction
 from ._equation import Problem, Residual, linear_factor, measure, residual
 from ._matrix import epsilon, probes, ratio, scalars
 from ._methods import Estimate
+from ._scaling import spread
 from ._solution import Status
 
 ROUNDING = 32  # an NRes below this many eps is as small as it gets
 TOLERABLE = 1000  # and a method that may not repair its result passes below this many
+_TRUSTED = 2**17  # an estimated error above this many eps, or above √eps, is worth a refinement
+_WILD = 2.0**16  # and so are unknowns whose units differ by this much
 
 
 class Verdict(NamedTuple):
@@ -52,7 +55,11 @@ def quick_check(be: Backend, problem: Problem, estimate: Estimate, steps: Array)
         return scalars(be, X, False, be.xp.bool), sizes
     defect = ratio(be, be.norm(estimate.solve(be.matmul(R, probes(be, R)))), be.norm(X))
     error = (defect + eps) * 2.0 ** be.xp.astype(steps - 3, defect.dtype)
-    return sizes.below(ROUNDING * eps) & (error < math.sqrt(eps)), sizes
+    sound = sizes.below(ROUNDING * eps) & (error < min(math.sqrt(eps), _TRUSTED * eps))
+    if problem.units is not None:
+        # Equilibration undoes very different units of the unknowns only in part, above all along a narrow band.
+        sound = sound & (spread(be, problem.units.columns) < _WILD)
+    return sound, sizes
 
 
 def full_check(be: Backend, problem: Problem, X: Array, accuracy: float) -> Array:

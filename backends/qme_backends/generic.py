@@ -39,6 +39,9 @@ class Backend:
     fixed_shapes: ClassVar[bool] = False
     """Whether a loop's state must keep its shapes from one step to the next."""
 
+    compiles: ClassVar[bool] = False
+    """Whether `run` compiles, so that even work that never runs has a price."""
+
     takes_host_arrays: ClassVar[bool] = False
     """Whether NumPy arrays may accompany this library's own."""
 

@@ -22,6 +22,7 @@ class JaxBackend(Backend):
     xp: Any = jnp
 
     fixed_shapes = True
+    compiles = True
     takes_host_arrays = True
 
     @contextmanager
@@ -139,6 +140,8 @@ class JaxBackend(Backend):
 @dataclass(frozen=True)
 class StepwiseJaxBackend(JaxBackend):
     """JAX one operation at a time."""
+
+    compiles = False
 
     while_loop = Backend.while_loop
     if_needed = Backend.if_needed

@@ -3,10 +3,10 @@
 from .base import Estimate, Method
 from .bernoulli import Bernoulli
 from .cyclic_reduction import CyclicReduction
-from .doubling import Doubling, NarrowDoubling
+from .doubling import NarrowDoubling, Doubling, RotatedDoubling
 from .newton import Newton
 
-__all__ = ["METHODS", "CyclicReduction", "Doubling", "Estimate", "Method", "NarrowDoubling"]
+__all__ = ["METHODS", "CyclicReduction", "Estimate", "Method", "NarrowDoubling", "RotatedDoubling"]
 
 METHODS: dict[str, Method] = {
     "auto": CyclicReduction(),

@@ -1,12 +1,12 @@
 """The paper's Algorithm 3.1: structure-preserving doubling in the first standard form."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
 from .._equation import Problem, linear_factor
-from .._matrix import dense, each, ratio
+from .._matrix import dense, each, ratio, times
 from .._structure import Support
 from .base import Estimate, Method, doubling_error
 
@@ -30,7 +30,7 @@ def double(be: Backend, pencil: Pencil) -> tuple[Pencil, Array, Array]:
 
 class State(NamedTuple):
     pencil: Pencil
-    start: Array
+    start: Any
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,25 @@ class Doubling(Method):
 
     def finish(self, be: Backend, problem: Problem, state: State) -> Estimate:
         return Estimate(state.pencil.X if state.start is None else state.pencil.X + state.start)
+
+
+@dataclass(frozen=True)
+class RotatedDoubling(Doubling):
+    """Doubling on the companion pencil in the basis [[I, K], [G, I]], for a pair `start` = (G, K).
+
+    For generic G and K it converges exactly when a gap separates the roots, whether or not a solvent exists.
+    """
+
+    def init(self, be: Backend, problem: Problem, start: tuple[Array, Array]) -> State:
+        eq, (G, K) = problem.scaled, start
+        AG = times(be, eq.A, G)
+        solve = be.factor(eq.B + AG + times(be, eq.C, K))
+        X, F = -solve(be.matmul(AG + eq.B, G) + dense(be, eq.C)), solve(be.matmul(AG, K) - dense(be, eq.A))
+        return State(Pencil(G + X, F, X, F - K), start)
+
+    def finish(self, be: Backend, problem: Problem, state: State) -> Estimate:
+        Z, (G, K) = state.pencil.X, state.start
+        return Estimate(be.matmul(G + Z, be.inv(be.eye(Z.shape[-1], Z.dtype) + be.matmul(K, Z))))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,93 @@
+"""Timing, devices and tables, shared by the benchmarks."""
+
+import argparse
+import math
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+
+from qme_backends import NAMES, backend_named
+
+RESULTS = Path(__file__).parent / "results"
+_PAUSE = 0.3  # seconds in which the previous contender's BLAS threads stop spinning
+_SLOW = 20  # a call of more seconds than this is not repeated
+
+
+class Device:
+    """A backend in float64, with the means to wait for it."""
+
+    def __init__(self, name: str) -> None:
+        if name == "jax":
+            import jax
+
+            jax.config.update("jax_enable_x64", True)
+        self.name, self.be = name, backend_named(name)
+        self.put, self.get = self.be.asarray, self.be.to_host
+
+    def wait(self, result: Any) -> Any:
+        if self.name == "jax":
+            import jax
+
+            jax.block_until_ready(result)
+        elif self.name == "cupy":
+            self.be.device.synchronize()
+        return result
+
+
+def add_backend_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--backend", choices=NAMES, default="numpy")
+
+
+def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 3) -> tuple[dict[str, float], dict[str, Any]]:
+    """The best time and the result of each contender. They take turns, after a first call that warms them up."""
+    best, results = dict.fromkeys(contenders, math.inf), {}
+    for turn in range(rounds + 1):
+        for name, call in contenders.items():
+            if turn and best[name] > _SLOW:
+                continue
+            time.sleep(_PAUSE)
+            deadline = time.perf_counter() + 0.2
+            while True:
+                start = time.perf_counter()
+                results[name] = call()
+                end = time.perf_counter()
+                best[name] = min(best[name], end - start)
+                if end > deadline:
+                    break
+    return best, results
+
+
+def nres(A: Any, B: Any, C: Any, X: Any) -> float:
+    """The paper's normalised residual, computed apart from the library."""
+    a, b, c, x, r = (np.abs(M).sum(axis=-1).max(axis=-1) for M in (A, B, C, X, (A @ X + B) @ X + C))
+    return float(np.max(r / (x * (a * x + b) + c)))
+
+
+def seconds(value: float) -> str:
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def goal(value: float, target: float, *, most: bool = False, unit: str = "×") -> str:
+    met = value <= target if most else value >= target
+    return f"{value:.3g}{unit} ({'≤' if most else '≥'} {target:g}{'' if met else ', MISSED'})"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def describe(device: Device) -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    cpu = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.machine())
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
+    return f"{cpu}, {os.cpu_count()} cores; {versions}; backend {device.name} on {device.put(np.ones(1)).device}"

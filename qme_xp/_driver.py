@@ -72,9 +72,10 @@ def iterate(be: Backend, problem: Problem, method: Method, start: Any, control: 
 
     def advance(loop: _Loop) -> _Loop:
         state, error = method.step(be, problem, loop.state)
-        error = xp.where(loop.active, error, loop.error)
+        error = be.select(loop.active, error, loop.error)
         active = loop.active & (error > eps) & (error < math.inf)
-        new = _Loop(loop.number + 1, state, active, loop.iterations + xp.astype(loop.active, xp.int32), error, *loop[5:])
+        iterations = be.select(loop.active, loop.iterations + 1, loop.iterations)
+        new = _Loop(loop.number + 1, state, active, iterations, error, loop.X, loop.history)
         return watch(new, loop.active) if watched else new
 
     def begin() -> _Loop:

@@ -14,7 +14,7 @@ from qme_backends import Array, Backend
 
 def each(scalars: Array) -> Array:
     """One scalar for each member, shaped to broadcast against the members' matrices."""
-    return scalars[..., None, None]
+    return scalars[..., None, None] if scalars.ndim else scalars
 
 
 def is_column(M: Array) -> bool:
@@ -62,12 +62,12 @@ def real_dtype(be: Backend, M: Array) -> Any:
 
 def scalars(be: Backend, M: Array, value: float, dtype: Any = None) -> Array:
     """`value` for each member of M, real unless a dtype is given."""
-    return be.full(M.shape[:-2], value, real_dtype(be, M) if dtype is None else dtype)
+    return be.full(M.shape[:-2], value, real_dtype(be, M) if dtype is None else dtype)[()]
 
 
 def ratio(be: Backend, top: Array, bottom: Array) -> Array:
     """top / bottom for two norms, with 0 / 0 = 0."""
-    return top / be.xp.where(top == 0, 1.0, bottom)
+    return top / be.select(top == 0, 1.0, bottom)
 
 
 def probes(be: Backend, M: Array) -> Array:

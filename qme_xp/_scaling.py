@@ -1,5 +1,6 @@
 """Choose units in which every row, every unknown and the roots are of size about one."""
 
+import math
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
@@ -46,8 +47,11 @@ def equilibrate(be: Backend, eq: Equation, *, hermitian: bool = False, paired: b
 def root_scale(be: Backend, norms: tuple[Array, ...]) -> Array:
     """The size that the norms suggest for the small roots: the smaller tropical root, or 1 if there is none."""
     a, b, c = norms
-    scale = c / be.xp.maximum(b, a**0.5 * c**0.5)
-    return be.xp.where((scale > 0) & be.xp.isfinite(scale), scale, 1.0)
+    return _or_one(be, c / be.xp.maximum(b, a**0.5 * c**0.5))
+
+
+def _or_one(be: Backend, scale: Array) -> Array:
+    return be.select((scale > 0) & (scale < math.inf), scale, 1.0)
 
 
 def spread(be: Backend, v: Array) -> Array:
@@ -77,23 +81,23 @@ def _sinkhorn(be: Backend, eq: Equation) -> tuple[Array, Array]:
     flipped = [transposed(M) for M in sizes]
 
     def reciprocal(parts: list[Array], weight: Array) -> Array:
-        total = weight * parts[0] + parts[1] + parts[2] / weight
+        total = each(weight) * parts[0] + parts[1] + parts[2] / each(weight)
         return 1 / xp.where(total > 0, total, 1.0)
 
     def level(a: Array, b: Array, c: Array) -> Array:
         # With A or C absent, the other one is kept level with B.
-        weight = xp.where(a == 0, c / b, xp.where(c == 0, b / a, c**0.5 / a**0.5))
-        return xp.where((weight > 0) & xp.isfinite(weight), weight, 1.0)
+        return _or_one(be, be.select(a == 0, c / b, be.select(c == 0, b / a, c**0.5 / a**0.5)))
 
     def sweep(old: _Sweep) -> _Sweep:
         rows = reciprocal([times(be, M, old.columns) for M in sizes], old.weight)
         sums = [times(be, M, rows) for M in flipped]
-        weight = level(*(be.matmul(part.mT, old.columns) for part in sums))
+        weight = level(*(be.matmul(part.mT, old.columns)[..., 0, 0][()] for part in sums))
         columns = reciprocal(sums, weight)
-        change = be.norm_inf(xp.log2(columns / old.columns)) + xp.abs(xp.log2(weight / old.weight))[..., 0, 0]
-        return _Sweep(old.number + 1, rows, columns, weight, change > 1.5)
+        change = be.norm_inf(xp.log2(columns / old.columns)) + abs(xp.log2(weight / old.weight))
+        # A first sweep that finds little to change settles it: such units are left as they are.
+        return _Sweep(old.number + 1, rows, columns, weight, change > 1.5 + 4.5 * (old.number == 0))
 
     ones = xp.ones_like(sizes[1][..., :1])
-    start = _Sweep(0, ones, ones, each(level(*eq.norms)), scalars(be, ones, True, xp.bool))
+    start = _Sweep(0, ones, ones, level(*eq.norms), scalars(be, ones, True, xp.bool))
     end = be.while_loop(lambda state: be.any(state.moving) & (state.number < _MAX_SWEEPS), sweep, start)
     return end.rows[..., 0], end.columns[..., 0]

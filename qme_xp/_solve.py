@@ -1,5 +1,6 @@
 """The public `solve`: check the arguments, plan from the structure, run, and report a failure."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -141,10 +142,11 @@ def _solve_traced(be: Backend, plan: Plan, assume: str, given: dict[str, Array])
 def _solve_eagerly(be: Backend, plan: Plan, assume: str, given: dict[str, Array]) -> tuple[Solution, np.ndarray]:
     """The solution by the cheapest step that the values allow, and its statuses on the host."""
     A, B, C, start = given["A"], given["B"], given["C"], given.get("x0")
-    worthwhile = assume == "hermitian" or (assume == "auto" and B.shape[-1] >= MIN_ORDER)
+    worthwhile = assume == "hermitian" or (assume == "auto" and math.prod(B.shape) >= MIN_ORDER**2)
     if plan.method == "auto" and worthwhile and not be.distributed:
         start = None if plan.dual else find_support(be, A, C)
-        structure = find_structure(be, A, B, C) if start is None else Structure()
+        symmetry = assume == "hermitian" or B.shape[-1] >= MIN_ORDER  # Cholesky does not pay for tiny matrices
+        structure = find_structure(be, A, B, C, symmetry=symmetry) if start is None else Structure()
         A = diagonal(be, A)[..., None] if structure.diagonal_A else A
         C = diagonal(be, C)[..., None] if structure.diagonal_C else C
         plan = plan._replace(structure=structure, narrow=start is not None, tentative=structure.definite)

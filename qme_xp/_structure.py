@@ -11,7 +11,7 @@ from qme_backends import Array, Backend
 
 from ._matrix import dense, diagonal, epsilon, is_column, probes, times, transposed
 
-MIN_ORDER = 32  # below this, looking costs more than it can save
+MIN_ORDER = 32  # with fewer entries than a matrix of this order has, looking costs more than it can save
 _NARROW = 1.3  # with more nonzero columns than this many times n, in A and C together, the full step is cheaper
 
 
@@ -40,32 +40,36 @@ class Support(NamedTuple):
 
 def find_support(be: Backend, A: Array, C: Array) -> Support | None:
     """The nonzero columns, if they are few enough to pay."""
-    used = be.to_host(be.run(_used_columns, None, A, C)).copy()
-    if used.sum() > _NARROW * used.shape[1]:
+    used = [be.to_host(flags) for flags in be.run(_used_columns, None, A, C)]
+    # No block may be empty.
+    of_A, of_C = (indices if len(indices := flags.nonzero()[0]) else np.zeros(1, int) for flags in used)
+    n = len(used[0])
+    if len(of_A) + len(of_C) > _NARROW * n:
         return None
-    used[:, 0] |= ~used.any(axis=1)  # no block may be empty
-    of_A, of_C = np.flatnonzero(used[0]), np.flatnonzero(used[1])
-    spread = np.full(used.shape[1], len(of_C))
+    spread = np.full(n, len(of_C))
     spread[of_C] = np.arange(len(of_C))
     return Support(*map(be.asarray, (of_A, of_C, spread)))
 
 
-def _used_columns(be: Backend, _: None, A: Array, C: Array) -> Array:
+def _used_columns(be: Backend, _: None, A: Array, C: Array) -> list[Array]:
     rows = [M.mT if is_column(M) else M for M in (A, C)]
-    return be.xp.stack([be.xp.any(M != 0, axis=tuple(range(M.ndim - 1))) for M in rows])
+    return [be.xp.any(M != 0, axis=tuple(range(M.ndim - 1))) for M in rows]
 
 
-def find_structure(be: Backend, A: Array, B: Array, C: Array) -> Structure:
-    return Structure(*be.to_host(be.run(_flags, None, A, B, C)).tolist())
+def find_structure(be: Backend, A: Array, B: Array, C: Array, *, symmetry: bool) -> Structure:
+    return Structure(*be.to_host(be.run(_flags, symmetry, A, B, C)).tolist())
 
 
-def _flags(be: Backend, _: None, A: Array, B: Array, C: Array) -> Array:
+def _flags(be: Backend, symmetry: bool, A: Array, B: Array, C: Array) -> Array:
     xp = be.xp
-    pivots = xp.real(diagonal(be, B))
-    definite = are_adjoint(be, B, B) & (xp.all(pivots > 0, axis=-1) | xp.all(pivots < 0, axis=-1))
+    hermitian = adjoint = be.full((), False, xp.bool)
+    if symmetry:
+        pivots = xp.real(diagonal(be, B))
+        definite = are_adjoint(be, B, B) & (xp.all(pivots > 0, axis=-1) | xp.all(pivots < 0, axis=-1))
+        hermitian, adjoint = definite & are_adjoint(be, A, A) & are_adjoint(be, C, C), definite & are_adjoint(be, A, C)
     flags = [
-        definite & are_adjoint(be, A, A) & are_adjoint(be, C, C),
-        definite & are_adjoint(be, A, C),
+        hermitian,
+        adjoint,
         A == C if A.shape == C.shape else dense(be, A) == dense(be, C),
         *(xp.count_nonzero(M != 0) == xp.count_nonzero(diagonal(be, M) != 0) for M in (A, C)),
     ]

@@ -133,6 +133,16 @@ class Backend:
         """A function that solves a x = b, backward stably, for any matrix b."""
         return lambda b: self._despite_failures(self.xp.linalg.solve, a, b)
 
+    def _factor_by_inverse(self, a: Array) -> Solver:
+        """`factor` where inverting is what goes well. One correction makes it stable unless a is nearly singular."""
+        inverse = self.inv(a)
+
+        def solve(b: Array) -> Array:
+            x = self.matmul(inverse, b)
+            return x + self.matmul(inverse, b - self.matmul(a, x))
+
+        return solve
+
     def inverse_cholesky(self, a: Array) -> Array:
         """L⁻¹, where L is lower triangular and L Lᴴ = a."""
         return self.xp.tril(self.inv(self._despite_failures(self.xp.linalg.cholesky, a)))
@@ -165,6 +175,10 @@ class Backend:
         return xp.reshape(xp.concat(parts), like.shape)
 
     # Control flow
+
+    def select(self, condition: Array, x: Array, y: Array) -> Array:
+        """`where`, for one scalar a member. One of x and y may be a Python number."""
+        return self.xp.where(condition, x, y)
 
     def any(self, flags: Array) -> Array:
         return self.xp.any(flags) if flags.ndim else flags

@@ -67,14 +67,7 @@ class MeshBackend(JaxBackend):
         return _by_blocks(_gauss_jordan, self.mesh, a)
 
     def factor(self, a: Array) -> Solver:
-        inverse = self.inv(a)
-
-        def solve(b: Array) -> Array:
-            # One correction makes the product with an inverse backward stable.
-            x = self.matmul(inverse, b)
-            return x + self.matmul(inverse, b - self.matmul(a, x))
-
-        return solve
+        return self._factor_by_inverse(a)
 
     def run(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
         return _compiled(function, self, static, *operands)

@@ -16,18 +16,26 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, eigh, lapack
 
+from . import numpy_stack
 from .generic import Array, Backend, Solver, T
 from .memory import free_host_memory
 
 _SMALL = 64 * 64  # entries up to which a product runs on one thread, so NumPy's cheaper call serves
 _LARGE = 96  # order from which subnormals can appear, and blocking pays
+_RECURSIVE = 256
 _TILE = 128
+_ABOVE = ~np.tri(_TILE, dtype=bool)
 
 
 @cache
 def _routine(name: str, dtype: np.dtype) -> Callable[..., Any]:
     full_name = {"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char] + name
     return getattr(blas, full_name, None) or getattr(lapack, full_name)
+
+
+@cache
+def _small_eye(n: int, dtype: Any) -> Array:
+    return np.broadcast_to(np.eye(n, dtype=dtype), (n, n))  # read-only
 
 
 def _transposed(a: Array) -> tuple[Array, int]:
@@ -53,13 +61,35 @@ def _mirror(a: Array) -> Array:
     for start in range(0, len(a), _TILE):
         block, below = slice(start, start + _TILE), slice(start + _TILE, None)
         a[block, below] = a[below, block].T.conj()
-        a[block, block] = np.tril(a[block, block]) + np.tril(a[block, block], -1).T.conj()
+        tile = a[block, block]
+        np.copyto(tile, tile.T.conj(), where=_ABOVE[: len(tile), : len(tile)])
     return a
+
+
+def _inverse_cholesky(a: Array) -> Array:
+    """U⁻¹ for a column-major a = Uᴴ U, in place. Halving gives most of the work to the faster products."""
+    if len(a) <= _RECURSIVE:
+        upper, indefinite = _routine("potrf", a.dtype)(a, lower=False, overwrite_a=True)
+        return np.full_like(a, np.nan) if indefinite else _routine("trtri", a.dtype)(upper, overwrite_c=True)[0]
+    trmm, half = _routine("trmm", a.dtype), len(a) // 2
+    top = _inverse_cholesky(a[:half, :half])
+    corner = trmm(1.0, top, a[:half, half:], trans_a=2)
+    bottom = _inverse_cholesky(_rank_update(a.dtype)(-1.0, corner, 1.0, a[half:, half:], trans=2))
+    corner = trmm(1.0, bottom, trmm(-1.0, top, corner, overwrite_b=True), side=1, overwrite_b=True)
+    a[:half, :half], a[:half, half:], a[half:, :half], a[half:, half:] = top, corner, 0, bottom
+    return a
+
+
+def _rank_update(dtype: np.dtype) -> Callable[..., Any]:
+    return _routine("herk" if dtype.kind == "c" else "syrk", dtype)
 
 
 @dataclass(frozen=True)
 class NumpyBackend(Backend):
     xp: Any = np
+
+    def eye(self, n: int, dtype: Any) -> Array:
+        return _small_eye(n, dtype) if n < _LARGE else super().eye(n, dtype)
 
     def default_float(self) -> Any:
         return np.dtype(np.float64)
@@ -74,8 +104,10 @@ class NumpyBackend(Backend):
         return free_host_memory()
 
     def matmul(self, a: Array, b: Array) -> Array:
-        if (a.size <= _SMALL and b.size <= _SMALL) or a.ndim > 2 or b.ndim > 2 or a.dtype != b.dtype:
+        if a.ndim > 2 or b.ndim > 2:
             return a @ b
+        if (a.size <= _SMALL and b.size <= _SMALL) or a.dtype != b.dtype:
+            return a.dot(b)
         (first, flip_first), (second, flip_second) = _transposed(b), _transposed(a)
         out = np.empty((a.shape[0], b.shape[1]), a.dtype).T
         return _routine("gemm", a.dtype)(1.0, first, second, 0.0, out, flip_first, flip_second, overwrite_c=True).T
@@ -88,21 +120,21 @@ class NumpyBackend(Backend):
     def gram(self, a: Array) -> Array:
         if a.size <= _SMALL or a.ndim > 2:
             return super().gram(a)
-        rank_update = _routine("herk" if a.dtype.kind == "c" else "syrk", a.dtype)
         out = np.empty((a.shape[1], a.shape[1]), a.dtype).T
-        return _mirror(rank_update(1.0, a.T, c=out, lower=False, overwrite_c=True).T)
+        return _mirror(_rank_update(a.dtype)(1.0, a.T, c=out, lower=False, overwrite_c=True).T)
 
     def norm(self, a: Array) -> Array:
         if a.ndim > 2:
             return np.sqrt(np.einsum("...ij,...ij->...", a.conj(), a).real)
         flat = a.ravel("K")
         if a.size <= _SMALL:
-            return np.vdot(flat, flat).real ** 0.5
+            return (flat.dot(flat) if flat.dtype.kind == "f" else np.vdot(flat, flat).real) ** 0.5
         flat = flat.view(flat.real.dtype)
         return flat.dtype.type(_routine("dot", flat.dtype)(flat, flat) ** 0.5)
 
     def norm_inf(self, a: Array) -> Array:
-        return np.abs(a).sum(axis=-1).max(axis=-1)
+        # sum is slow along many short rows
+        return (np.abs(a).sum(axis=-1) if a.ndim == 2 else np.einsum("...j->...", np.abs(a))).max(axis=-1)
 
     def power_of_two(self, x: Array) -> Array:
         if x.ndim:
@@ -114,7 +146,7 @@ class NumpyBackend(Backend):
 
     def inv(self, a: Array) -> Array:
         if a.ndim > 2:
-            return super().inv(a)
+            return numpy_stack.inv(a) if numpy_stack.suits(a) else super().inv(a)
         lu, pivots, singular = _routine("getrf", a.dtype)(_workspace(a), True)
         if singular:
             return np.full_like(a, np.nan)
@@ -122,23 +154,36 @@ class NumpyBackend(Backend):
 
     def factor(self, a: Array) -> Solver:
         if a.ndim > 2:
-            return super().factor(a)
+            return self._factor_by_inverse(a) if numpy_stack.suits(a) else super().factor(a)
         # Row pivoting makes the solve indifferent to the units of the unknowns, so it is `a` that is factored.
         lu, pivots, singular = _routine("getrf", a.dtype)(_workspace(a.T), True)
         if singular:
             return lambda b: np.full_like(b, np.nan)
-        return lambda b: np.ascontiguousarray(_routine("getrs", a.dtype)(lu, pivots, b)[0])
+
+        def solve(b: Array) -> Array:
+            if len(a) < _LARGE:
+                return np.ascontiguousarray(_routine("getrs", a.dtype)(lu, pivots, b)[0])
+            # Solving from the right spares b and x a transposition each.
+            trsm, rows = _routine("trsm", a.dtype), lapack.dlaswp(np.arange(float(len(a)))[:, None], pivots)
+            x = trsm(1.0, lu, b[rows[:, 0].astype(int)].T, side=1, lower=True, trans_a=1, diag=True, overwrite_b=True)
+            return trsm(1.0, lu, x, side=1, lower=False, trans_a=1, overwrite_b=True).T
+
+        return solve
 
     def inverse_cholesky(self, a: Array) -> Array:
         if a.ndim > 2:
             return super().inverse_cholesky(a)
-        upper, indefinite = _routine("potrf", a.dtype)(_workspace(a), lower=False, overwrite_a=True)
-        if indefinite:
-            return np.full_like(a, np.nan)
-        return _routine("trtri", a.dtype)(upper, lower=False, overwrite_c=True)[0].T
+        return _inverse_cholesky(_workspace(a)).T
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
         return eigh(a, driver="evd", check_finite=False)
+
+    def select(self, condition: Array, x: Array, y: Array) -> Array:
+        # Arithmetic on NumPy's scalars is ten times quicker than on the 0-d arrays that `where` returns.
+        if condition.ndim:
+            return np.where(condition, x, y)
+        chosen, other = (x, y) if condition else (y, x)
+        return chosen if hasattr(chosen, "dtype") else other.dtype.type(chosen)
 
     def if_needed(self, needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
         return work() if self.any(needed) else otherwise()

@@ -56,5 +56,6 @@ def doubling_error(be: Backend, X: Array, update: Array, coupling: Array) -> Arr
     so the coupling must be small by itself; as a product of Frobenius norms it overstates by up to n. One that
     grows without bound counts as a breakdown.
     """
-    error = coupling * be.xp.maximum(update, coupling / min(X.shape[-1], 1000))
-    return be.xp.where(coupling < epsilon(be, X) ** -2, error, math.inf)
+    least = coupling / min(X.shape[-1], 1000)
+    error = coupling * be.select(update < least, least, update)
+    return be.select(coupling < epsilon(be, X) ** -2, error, math.inf)

@@ -140,6 +140,7 @@ class CyclicReduction(Method):
         return Estimate(solve(dense(be, -problem.scaled.C)), solve)
 
     def finish_dual(self, be: Backend, problem: Problem, state: State) -> Estimate | None:
+        if not self.with_dual:
+            return None
         # H collects the terms A W C and its twin the terms C W A, while B collects both.
-        H = (problem.scaled.B - state.H) + state.B
-        return self.finish(be, problem.dual(), state._replace(H=H)) if self.with_dual else None
+        return self.finish(be, problem.dual(), state._replace(H=(problem.scaled.B - state.H) + state.B))

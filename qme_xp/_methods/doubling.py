@@ -19,13 +19,10 @@ class Pencil(NamedTuple):
     X: Array
     Y: Array
 
-
-def double(be: Backend, pencil: Pencil) -> tuple[Pencil, Array, Array]:
-    """One step of Algorithm 3.1, and the norms of E (I − Y X)⁻¹ and F (I − X Y)⁻¹."""
-    (E, F, X, Y), mul = pencil, be.matmul
-    U = mul(E, be.inv(be.eye(E.shape[-1], E.dtype) - mul(Y, X)))
-    V = mul(F, be.inv(be.eye(F.shape[-1], F.dtype) - mul(X, Y)))
-    return Pencil(mul(U, E), mul(V, F), X + mul(mul(V, X), E), Y + mul(U, mul(Y, F))), be.norm(U), be.norm(V)
+    def levelled(self, be: Backend, e: Array, f: Array) -> "Pencil":
+        """E and F, whose sizes go as e² and f², rescaled against each other. That is exact, and leaves X and Y."""
+        s = each(be.power_of_two(f / e))
+        return Pencil(self.E * s, self.F / s, self.X, self.Y)
 
 
 class State(NamedTuple):
@@ -47,10 +44,14 @@ class Doubling(Method):
         return State(Pencil(E, F, E if start is None else E - start, F), start)
 
     def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:
-        (E, F, X, Y), u, v = double(be, state.pencil)
-        update = ratio(be, be.norm(X - state.pencil.X), be.norm(X))
-        s = each(be.power_of_two(v / u))  # exact, and without effect on X and Y
-        return State(Pencil(E * s, F / s, X, Y), state.start), doubling_error(be, X, update, u * v)
+        (E, F, X, Y), mul = state.pencil, be.matmul
+        U = mul(E, be.inv(be.eye(E.shape[-1], E.dtype) - mul(Y, X)))
+        V = mul(F, be.inv(be.eye(F.shape[-1], F.dtype) - mul(X, Y)))
+        update = mul(mul(V, X), E)
+        new = Pencil(mul(U, E), mul(V, F), X + update, Y + mul(U, mul(Y, F)))
+        u, v = be.norm(U), be.norm(V)
+        error = doubling_error(be, X, ratio(be, be.norm(update), be.norm(new.X)), u * v)
+        return State(new.levelled(be, u, v), state.start), error
 
     def finish(self, be: Backend, problem: Problem, state: State) -> Estimate:
         return Estimate(state.pencil.X if state.start is None else state.pencil.X + state.start)
@@ -84,11 +85,20 @@ class NarrowDoubling(Doubling):
 
     def init(self, be: Backend, problem: Problem, start: Support) -> State:
         eq, take = problem.scaled, be.xp.take
-        solve = be.factor(eq.B)
-        WA, WC = solve(-_columns(be, eq.A, start.of_A)), solve(-_columns(be, eq.C, start.of_C))
-        E, Y = take(WC, start.of_C, axis=-2), take(WA, start.of_C, axis=-2)
-        X, F = take(WC, start.of_A, axis=-2), take(WA, start.of_A, axis=-2)
+        p = start.of_A.shape[0]
+        both = be.factor(eq.B)(-be.xp.concat([_columns(be, eq.A, start.of_A), _columns(be, eq.C, start.of_C)], axis=-1))
+        top, bottom = take(both, start.of_A, axis=-2), take(both, start.of_C, axis=-2)
+        F, X, Y, E = top[..., :p], top[..., p:], bottom[..., :p], bottom[..., p:]
         return State(Pencil(E, F, X, Y), start)
+
+    def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:
+        """One inverse is enough, as (I − Y X)⁻¹ = I + Y (I − X Y)⁻¹ X."""
+        (E, F, X, Y), mul = state.pencil, be.matmul
+        inverse, EY = be.inv(be.eye(F.shape[-1], F.dtype) - mul(X, Y)), mul(E, Y)
+        S, T = mul(inverse, F), mul(inverse, mul(X, E))
+        new = Pencil(mul(E, E) + mul(EY, T), mul(F, S), X + mul(F, T), Y + mul(EY, S))
+        e, s = be.norm(E), be.norm(S)  # their product bounds the relative update too
+        return State(new.levelled(be, e, s), state.start), doubling_error(be, X, e * s, e * s)
 
     def finish(self, be: Backend, problem: Problem, state: State) -> Estimate:
         eq, support = problem.scaled, state.start

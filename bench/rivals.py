@@ -1,0 +1,58 @@
+"""The other solvers, each as a function of (A, B, C) that returns X."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+
+PUBLIC_PROBLEMS = Path(__file__).resolve().parents[2] / "shared" / "problems"
+
+
+def geconpy_kernels() -> dict[str, Callable[..., np.ndarray]]:
+    """gEconpy's two cyclic reductions, at its own settings; none where it is not installed."""
+    try:
+        from gEconpy.solvers.cycle_reduction import _cycle_reduction_core, cycle_reduction_numpy
+    except ImportError:
+        return {}
+
+    def wrap(kernel: Callable) -> Callable[..., np.ndarray]:
+        def run(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+            if B.ndim == 2:
+                return kernel(C, B, A, 100, 1e-9)[0]
+            return np.stack([kernel(c, b, a, 100, 1e-9)[0] for a, b, c in zip(A, B, C, strict=True)])
+
+        return run
+
+    return {"gEconpy NumPy": wrap(cycle_reduction_numpy), "gEconpy numba": wrap(_cycle_reduction_core)}
+
+
+def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    identity, zero = np.eye(len(B)), np.zeros_like(B)
+    return np.block([[zero, identity], [-C, -B]]), np.block([[identity, zero], [zero, A]])
+
+
+def qz(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """The minimal solvent from the ordered generalised Schur form of the companion pencil."""
+    if B.ndim > 2:
+        return np.stack([qz(*member) for member in zip(A, B, C, strict=True)])
+    n, size = len(B), max(np.abs(M).max() for M in (A, B, C))
+
+    def smallest(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        return np.argsort(np.argsort(np.arctan2(np.abs(alpha), np.abs(beta)))) < n
+
+    Z = scipy.linalg.ordqz(*companion(A / size, B / size, C / size), sort=smallest)[-1]
+    return np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
+
+
+def algorithm_3_1(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """The paper's algorithm in plain NumPy, with its stopping rule."""
+    identity, norm = np.eye(len(B)), lambda M: np.linalg.norm(M, np.inf)
+    X = E = -np.linalg.solve(B, C)
+    Y = F = -np.linalg.solve(B, A)
+    for _ in range(50):
+        U, V = E @ np.linalg.inv(identity - Y @ X), F @ np.linalg.inv(identity - X @ Y)
+        E, F, X, Y = U @ E, V @ F, X + V @ X @ E, Y + U @ Y @ F
+        if norm((A @ X + B) @ X + C) < 1e-14 * (norm(X) * (norm(A) * norm(X) + norm(B)) + norm(C)):
+            break
+    return X

@@ -1,5 +1,6 @@
 """`solve_banded`: a sparse solvent, in time and memory linear in n."""
 
+import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ._solution import Solution, SolveError, Status, explain
 from ._verify import ROUNDING
 from ._windows import Coefficients, Strip, solve_strip
 
+_LOG = logging.getLogger(__name__)
 _SQUARINGS = (3, 16)  # a cheap bound on the radii nearly always shows the gap; the second is sharp
 _CHECKED_ROWS = 128
 
@@ -140,6 +142,7 @@ def _sweep(be: Backend, coefficients: Coefficients, cutoff: float, widest: int, 
 
     bandwidth = rounded(16)
     while start < n and not status:
+        _LOG.debug("row %d of %d, bandwidth %d", start, n, bandwidth)
         strip = solve_strip(be, coefficients, start, bandwidth, cutoff, squarings)
         if strip.status:
             status, detail = strip.status, f"in the window at row {strip.trouble}"

@@ -1,5 +1,6 @@
 """The one loop that runs every method: it owns the cap, the stopping rule and the history."""
 
+import logging
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ from qme_backends import Array, Backend
 from ._equation import Problem, measure
 from ._matrix import doubling_limit, each, epsilon, scalars
 from ._methods import Estimate, Method
+
+_LOG = logging.getLogger(__name__)
 
 
 class Progress(NamedTuple):
@@ -71,6 +74,8 @@ def iterate(be: Backend, problem: Problem, method: Method, start: Any, control: 
         return loop._replace(X=X, active=active, history=history)
 
     def advance(loop: _Loop) -> _Loop:
+        if not be.compiles:
+            _LOG.debug("step %d", loop.number + 1)
         state, error = method.step(be, problem, loop.state)
         error = be.select(loop.active, error, loop.error)
         active = loop.active & (error > eps) & (error < math.inf)

@@ -47,7 +47,7 @@ def _problems(n: int) -> Iterator[tuple[str, Any, float | None]]:
     yield "2000 stochastic, n = 8", [np.stack(M) for M in zip(*members, strict=True)], 3
 
 
-def _ours(device: Device, problem: Any, **options: Any) -> Callable[[], Any]:
+def ours(device: Device, problem: Any, **options: Any) -> Callable[[], Any]:
     arrays = [device.put(M) for M in problem]
     return lambda: device.wait(qme_xp.solve(*arrays, **options).X)
 
@@ -62,11 +62,11 @@ def _gemm(device: Device, B: np.ndarray) -> Callable[[], Any]:
     return call
 
 
-def _contest(device: Device, problem: Any, ours: dict, others: dict, rounds: int = 3) -> tuple[dict, dict]:
+def _contest(device: Device, problem: Any, own: dict, others: dict, rounds: int = 3) -> tuple[dict, dict]:
     """Times and residuals. An answer of ours that misses the accuracy is an error; a peer's is marked."""
     rivals = {name: partial(rival, *problem) for name, rival in others.items()}
-    times, results = race({**ours, **rivals, "GEMM": _gemm(device, problem[1])}, rounds)
-    residuals = {name: nres(*problem, device.get(results[name])) for name in ours}
+    times, results = race({**own, **rivals, "GEMM": _gemm(device, problem[1])}, rounds)
+    residuals = {name: nres(*problem, device.get(results[name])) for name in own}
     if not max(residuals.values()) <= ACCURACY:
         raise AssertionError(f"NRes above {ACCURACY}: {residuals}")
     return times, residuals | {name: math.inf if results[name] is None else nres(*problem, results[name]) for name in rivals}
@@ -86,7 +86,7 @@ def peers(device: Device, n: int) -> None:
 
     def rows() -> Iterator[list[str]]:
         for name, problem, target in _problems(n):
-            times, residuals = _contest(device, problem, {"auto": _ours(device, problem)}, kernels)
+            times, residuals = _contest(device, problem, {"auto": ours(device, problem)}, kernels)
             cells = [_cell(times, residuals, contender) for contender in ("auto", *kernels)]
             yield [name, *cells, _lead(times, kernels, target), f"{times['auto'] / times['GEMM']:.0f}", f"{residuals['auto']:.0e}"]
 
@@ -100,9 +100,9 @@ def methods(device: Device, n: int) -> None:
         for name, problem, _ in _problems(n):
             if name.endswith("no zeros"):
                 continue
-            ours = {method: _ours(device, problem, method=method) for method in ("auto", "da")}
+            own = {method: ours(device, problem, method=method) for method in ("auto", "da")}
             plain = {"plain": algorithm_3_1} if name.startswith("Example") else {}
-            times, residuals = _contest(device, problem, ours, {"QZ": qz, **plain}, rounds=1)
+            times, residuals = _contest(device, problem, own, {"QZ": qz, **plain}, rounds=1)
             lead = [_cell(times, residuals, "plain"), goal(times["plain"] / times["auto"], 3)] if plain else ["", ""]
             yield [name, *(_cell(times, residuals, key) for key in ("auto", "da", "QZ")), *lead, seconds(times["GEMM"])]
 
@@ -145,7 +145,7 @@ def growth(device: Device, n: int) -> None:
             for order in (n // 4, n // 2, n, 2 * n, 4 * n):
                 problem = without_zeros(family(order))
                 others = kernels if order <= 2 * n else {}
-                times, _ = _contest(device, problem, {"auto": _ours(device, problem)}, others, 2 if order <= 2 * n else 1)
+                times, _ = _contest(device, problem, {"auto": ours(device, problem)}, others, 2 if order <= 2 * n else 1)
                 curves.setdefault((name, "qme-xp"), []).append((order, times["auto"]))
                 if others:
                     curves.setdefault((name, "gEconpy"), []).append((order, min(times[key] for key in others)))

@@ -8,7 +8,7 @@ from qme_backends import Array, Backend
 from ._driver import Control
 from ._equation import equation, measure
 from ._inputs import prepare, require_finite
-from ._matrix import each, epsilon, ratio
+from ._matrix import each, epsilon, plain, ratio
 from ._pipeline import Plan, solve_planned
 from ._radius import radii
 from ._refine import exact_correction
@@ -81,7 +81,7 @@ def _assess(be: Backend, _: None, matrices: tuple[Array, ...]) -> Assessment:
     if problem.units is not None:
         inner, outer = inner * problem.units.roots, outer * problem.units.roots
     residual = measure(be, problem, scaled).given
-    return Assessment(residual, error[()], inner[()], outer[()], separated & (error < _RECOGNISABLE))
+    return Assessment(residual, plain(error), inner, plain(outer), separated & (error < _RECOGNISABLE))
 
 
 def _relative(be: Backend, D: Array, X: Array) -> Array:

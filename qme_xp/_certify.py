@@ -8,7 +8,7 @@ from qme_backends import HOST, Array, Backend
 
 from ._entries import first_flagged, quote
 from ._inputs import prepare, require_concrete, require_finite
-from ._matrix import epsilon, is_complex
+from ._matrix import epsilon, is_complex, plain
 
 
 class Certificate(NamedTuple):
@@ -69,7 +69,7 @@ def certify(A: Any, B: Any, C: Any) -> Certificate:
             if (index := first_flagged(be, test.broken)) is not None:
                 failures.append(f"{test.claim}: {quote(test.name, test.values, index)}")
         u, v, bound = (given.asarray(x, dtype) for x in numbers)
-        return Certificate(given.asarray(ok) if operands.batch else bool(ok), tuple(failures), u, v, bound[()])
+        return Certificate(given.asarray(ok) if operands.batch else bool(ok), tuple(failures), u, v, plain(bound))
 
 
 def _witnesses(be: Backend, slack: float, *matrices: Array) -> tuple[Array, ...]:

@@ -24,9 +24,9 @@ class Chain:
         given = dict(zip(blocks, operands.dense(), strict=True))
         require_finite(be, given)
         self.down, self.up = given["down"], given["up"]
-        self.identity = be.eye(self.up.shape[-1], self.up.dtype)
         self._readable = be.can_read(*given.values())
         with be.scope():
+            self.identity = be.eye(self.up.shape[-1], self.up.dtype)
             self.valid = scalars(be, self.up, True, be.xp.bool)
             self.discrete = self._is_discrete(given["local"])
             self.local = self._generator("local", given["local"], {"down": self.down, "up": self.up})

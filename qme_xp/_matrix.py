@@ -17,6 +17,11 @@ def each(scalars: Array) -> Array:
     return scalars[..., None, None] if scalars.ndim else scalars
 
 
+def plain(scalars: Array) -> Array:
+    """The same scalars; for one NumPy problem a number, which is quicker and prints better than a 0-d array."""
+    return scalars if scalars.ndim else scalars[()]
+
+
 def is_column(M: Array) -> bool:
     return M.shape[-1] == 1
 
@@ -62,7 +67,7 @@ def real_dtype(be: Backend, M: Array) -> Any:
 
 def scalars(be: Backend, M: Array, value: float, dtype: Any = None) -> Array:
     """`value` for each member of M, real unless a dtype is given."""
-    return be.full(M.shape[:-2], value, real_dtype(be, M) if dtype is None else dtype)[()]
+    return plain(be.full(M.shape[:-2], value, real_dtype(be, M) if dtype is None else dtype))
 
 
 def ratio(be: Backend, top: Array, bottom: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from ._equation import Equation, Problem, Units, equation
-from ._matrix import diagonal, each, scalars, times, transposed
+from ._matrix import diagonal, each, plain, scalars, times, transposed
 
 _MAX_SWEEPS = 50
 _SPREAD = 2.0**8  # rows or unknowns that differ by less are left as they are
@@ -91,7 +91,7 @@ def _sinkhorn(be: Backend, eq: Equation) -> tuple[Array, Array]:
     def sweep(old: _Sweep) -> _Sweep:
         rows = reciprocal([times(be, M, old.columns) for M in sizes], old.weight)
         sums = [times(be, M, rows) for M in flipped]
-        weight = level(*(be.matmul(part.mT, old.columns)[..., 0, 0][()] for part in sums))
+        weight = level(*(plain(be.matmul(part.mT, old.columns)[..., 0, 0]) for part in sums))
         columns = reciprocal(sums, weight)
         change = be.norm_inf(xp.log2(columns / old.columns)) + abs(xp.log2(weight / old.weight))
         # A first sweep that finds little to change settles it: such units are left as they are.

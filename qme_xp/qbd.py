@@ -13,7 +13,7 @@ from qme_backends import Array, backend_of
 
 from . import _solve
 from ._chain import Chain
-from ._matrix import each, epsilon
+from ._matrix import each, epsilon, plain
 from ._options import whole_number
 
 __all__ = ["Matrices", "Stationary", "solve", "stationary"]
@@ -115,7 +115,7 @@ def stationary(down: Any, local: Any, up: Any, local0: Any) -> Stationary:
         geometric_sum = be.factor(chain.identity - R)
         mass = geometric_sum(xp.ones_like(R[..., :1]))
         pi0 = xp.where(each(chain.valid), pi0 / mul(pi0, mass), math.nan)
-        return Stationary(pi0[..., 0, :], R, mul(mul(pi0, R), geometric_sum(mass))[..., 0, 0][()])
+        return Stationary(pi0[..., 0, :], R, plain(mul(mul(pi0, R), geometric_sum(mass))[..., 0, 0]))
 
 
 def _drift(chain: Chain) -> tuple[Array, Array, Array]:
@@ -157,7 +157,7 @@ def _matrices(chain: Chain, phases: Array, drift: Array, noise: Array) -> Matric
     R = _without_negatives(chain, be.factor(-U.mT)(chain.up.mT).mT)
     U = xp.where(each(chain.discrete), U + chain.identity, U)
     G, R, U = (xp.where(each(chain.valid), M, math.nan) for M in (G, R, U))
-    return Matrices(G, R, U, xp.where(chain.valid, drift, math.nan)[()], solution.iterations)
+    return Matrices(G, R, U, be.select(chain.valid, drift, math.nan), solution.iterations)
 
 
 def _without_negatives(chain: Chain, M: Array) -> Array:

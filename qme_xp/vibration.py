@@ -140,7 +140,7 @@ def _analyse(be: Backend, M: Array, D: Array, K: Array) -> tuple[Solution, Modes
             halves = be.eig(solution.X), be.eig(solution.Y)
         (slow, slow_vectors), (slowness, fast_vectors) = halves
         values, vectors = xp.concat([1 / slowness, slow]), xp.concat([fast_vectors, slow_vectors], axis=1)
-        require(xp.all(xp.isfinite(slow) & xp.isfinite(slowness)), "(xᵀDx)² > 4 (xᵀMx)(xᵀKx) fails for some x")
+        require(xp.all(xp.isfinite(slow) & xp.isfinite(slowness)), "xᵀDx > 2 √(xᵀMx · xᵀKx) fails for some x")
         require(xp.all(xp.isfinite(values)), "M is singular")
 
         if is_complex(be, values) and not bool(xp.any(xp.imag(values) != 0)):

@@ -12,7 +12,7 @@ from .._matrix import epsilon
 
 
 class Estimate(NamedTuple):
-    """An iterate X, and a solver for A X + B if the method has factored that anyway."""
+    """An iterate X, and from a method that doubles, a solver for A X + B."""
 
     X: Array
     solve: Callable[[Array], Array] | None = None

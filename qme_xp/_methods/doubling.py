@@ -54,7 +54,8 @@ class Doubling(Method):
         return State(new.levelled(be, u, v), state.start), error
 
     def finish(self, be: Backend, problem: Problem, state: State) -> Estimate:
-        return Estimate(state.pencil.X if state.start is None else state.pencil.X + state.start)
+        X = state.pencil.X if state.start is None else state.pencil.X + state.start
+        return Estimate(X, lambda b: be.factor(linear_factor(be, problem.scaled, X))(b))
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ class RotatedDoubling(Doubling):
 class NarrowDoubling(Doubling):
     """The same iterates where A and C have few nonzero columns, p and q.
 
-    Zero columns stay zero, and A X involves only a p × q block of X. So the step runs on blocks of those sizes.
+    Zero columns stay zero, and A X involves only a p × q block of X. So the step runs on blocks of those sizes,
+    and the whole iterate is recovered from its block as −(B + A X)⁻¹ C.
     """
 
     def init(self, be: Backend, problem: Problem, start: Support) -> State:

@@ -1,0 +1,47 @@
+"""Run the benchmarks and print their tables. Each target is a ratio measured within this run."""
+
+import argparse
+import importlib.util
+
+from . import applications, derivatives, large, speed
+from .harness import Device, add_backend_option, describe
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        speed.peers,
+        speed.jit,
+        speed.methods,
+        speed.growth,
+        derivatives.gradient,
+        large.mixed,
+        large.banded,
+        large.mesh,
+        applications.modes,
+        applications.queues,
+    )
+}
+NEED_JAX = ("jit", "gradient", "mesh")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--n", type=int, default=1000, help="the order from which all sizes follow (default: 1000)")
+    add_backend_option(parser)
+    args = parser.parse_args()
+    if unknown := set(args.sections) - SECTIONS.keys():
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+
+    device = Device(args.backend)
+    print(describe(device))
+    for name in args.sections or SECTIONS:
+        print(f"\n## {name}: {SECTIONS[name].__doc__}", flush=True)
+        if name in NEED_JAX and not importlib.util.find_spec("jax"):
+            print("\nJAX is absent")
+        else:
+            SECTIONS[name](device, args.n)
+
+
+if __name__ == "__main__":
+    main()

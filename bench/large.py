@@ -1,0 +1,106 @@
+"""Mixed precision, banded problems and the mesh."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import qme_xp
+from qme_xp import examples
+
+from .flops import count_flops
+from .harness import Device, goal, race, seconds, table
+from .speed import ACCURACY, dense, ours
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def mixed(device: Device, n: int) -> None:
+    """Double-precision flops and time of precision="mixed" beside the standard solve."""
+
+    def row(name: str, problem: Any) -> list[str]:
+        precisions = ("standard", "mixed")
+        times, results = race({p: ours(device, problem, precision=p) for p in precisions})
+        standard, low = (count_flops(partial(qme_xp.solve, *problem, precision=p)) for p in precisions)
+        X, Y = map(device.get, results.values())
+        share = low["float64"] / standard["float64"]
+        counts = (f"{count / n**3:.0f}" for count in (standard["float64"], low["float64"], low["float32"]))
+        verdict = f"{share:.2f}" if name.startswith("Example") else goal(share, 0.25, most=True, unit="")
+        return [name, *counts, verdict, *map(seconds, times.values()), f"{np.linalg.norm(X - Y) / np.linalg.norm(X):.0e}"]
+
+    families = {"stochastic": examples.stochastic, "dense": dense, "Example 1": examples.example1, "Example 2": examples.example2}
+    header = ["problem", "standard: double flops / n³", "mixed: double", "mixed: single", "share of double"]
+    table([*header, "standard time", "mixed time", "difference in X"], (row(name, f(n)) for name, f in families.items()))
+
+
+def _banded_alone(backend: str, n: int) -> tuple[float, float, int, float]:
+    problem = examples.example1(n, sparse=True)
+    Device(backend)
+    qme_xp.solve_banded(*examples.example1(5000, sparse=True), backend=backend)
+    start = time.perf_counter()
+    solution = qme_xp.solve_banded(*problem, backend=backend)
+    elapsed, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # An independent check of the library's own residual, along one direction.
+    (A, B, C), X, v = problem, solution.X, np.random.default_rng(0).choice([-1.0, 1.0], n)
+    if not max(solution.residual, np.abs(A @ (X @ (X @ v)) + B @ (X @ v) + C @ v).max() / B.max()) <= ACCURACY:
+        raise AssertionError(f"the residual at n = {n} is above {ACCURACY}")
+    return elapsed, solution.residual, X.nnz, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def banded(device: Device, n: int) -> None:
+    """solve_banded on Example 1 from 10 n to 1000 n, against the dense solve, and its refusal of Example 2."""
+
+    def rows() -> Iterator[list[Any]]:
+        previous = None
+        for order in (10 * n, 100 * n, 1000 * n):
+            elapsed, residual, entries, gigabytes = in_fresh_process(_banded_alone, device.name, order)
+            growth = goal(elapsed / previous, 13, most=True) if previous else ""
+            yield [f"{order:,}", seconds(elapsed), growth, f"{residual:.0e}", round(entries / order), goal(gigabytes, 4, most=True, unit=" GB")]
+            previous = elapsed
+
+    def beside_dense(order: int) -> list[Any]:
+        call = partial(qme_xp.solve_banded, *examples.example1(order, sparse=True), backend=device.name)
+        return [order, *map(seconds, race({"dense": ours(device, examples.example1(order)), "banded": call})[0].values())]
+
+    table(["n", "time", "growth", "NRes", "entries a row", "peak memory"], rows())
+    table(["n", "dense", "banded"], map(beside_dense, (200, 300, 400, 500, 600, 800)))
+    start = time.perf_counter()
+    status = qme_xp.solve_banded(*examples.example2(100 * n, sparse=True), backend=device.name, throw=False).status
+    print(f"\nExample 2 at n = {100 * n:,}: {qme_xp.Status(status).name} after {seconds(time.perf_counter() - start)}")
+
+
+def _mesh_alone(side: int, n: int) -> tuple[float, float, float]:
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", side * side)
+    device, grid = Device("jax"), jax.make_mesh((side, side), ("rows", "columns"))
+    arrays = [jax.device_put(M, jax.NamedSharding(grid, jax.P("rows", "columns"))) for M in examples.stochastic(n)]
+    program = jax.jit(partial(qme_xp.solve, mesh=grid)).lower(*arrays).compile()
+    use = program.memory_analysis()
+    words = (use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes) / (8 * n * n)
+    times, results = race({"solve": lambda: device.wait(program(*arrays))}, 1)
+    if not results["solve"].success:
+        raise AssertionError(results["solve"])
+    return words, times["solve"], float(results["solve"].residual)
+
+
+def mesh(_: Device, n: int) -> None:
+    """Memory on each of several CPU devices, by XLA's analysis: arguments, results and temporaries."""
+    n = 2 ** round(np.log2(n))
+
+    def row(side: int) -> list[str]:
+        words, elapsed, residual = in_fresh_process(_mesh_alone, side, n)
+        share = goal(words, 3.5, most=True, unit="") if side == 4 else f"{words:.3g}"
+        return [f"{side} × {side}", str(n), share, seconds(elapsed), f"{residual:.0e}"]
+
+    table(["mesh", "n", "words a device / n²", "time", "NRes"], map(row, (1, 2, 4)))

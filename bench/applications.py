@@ -15,7 +15,9 @@ def modes(device: Device, n: int) -> None:
     """All modes of a spring chain of order n / 2, against scipy.linalg.eig on the companion pencil."""
     system = examples.spring_chain(n // 2)
     arrays, pencil = [device.put(M) for M in system], companion(*system)
-    times, results = race({"ours": lambda: device.wait(vibration.modes(*arrays)), "eig": lambda: scipy.linalg.eig(*pencil)}, 2)
+    times, results = race(
+        {"ours": lambda: device.wait(vibration.modes(*arrays)), "eig": lambda: scipy.linalg.eig(*pencil)}, 2
+    )
     difference = np.abs(device.get(results["ours"].eigenvalues) / np.sort(results["eig"][0].real) - 1).max()
     row = [n // 2, *map(seconds, times.values()), goal(times["eig"] / times["ours"], 8), f"{difference:.0e}"]
     table(["n", "vibration.modes", "scipy.linalg.eig", "lead", "difference in eigenvalues"], [row])
@@ -33,7 +35,10 @@ def queues(device: Device, n: int) -> None:
     def rows() -> Iterator[list[str]]:
         for load in (0.8, 0.999):
             draws = np.random.default_rng(0).random((3, n, n))
-            blocks = [rate * M / M.sum(axis=1, keepdims=True) for rate, M in zip((0.3, 0.7 - 0.3 * load, 0.3 * load), draws, strict=True)]
+            blocks = [
+                rate * M / M.sum(axis=1, keepdims=True)
+                for rate, M in zip((0.3, 0.7 - 0.3 * load, 0.3 * load), draws, strict=True)
+            ]
             arrays = [device.put(M) for M in blocks]
             times, results = race(
                 {

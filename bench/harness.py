@@ -16,6 +16,7 @@ from qme_backends import NAMES, backend_named
 
 RESULTS = Path(__file__).parent / "results"
 _PAUSE = 0.3  # seconds in which the previous contender's BLAS threads stop spinning
+_REPEAT = 0.2  # seconds for which a quick call is repeated in each turn
 _SLOW = 20  # a call of more seconds than this is not repeated
 
 
@@ -52,13 +53,13 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 3) -> tuple[
             if turn and best[name] > _SLOW:
                 continue
             time.sleep(_PAUSE)
-            deadline = time.perf_counter() + 0.2
+            deadline = time.perf_counter() + _REPEAT
             while True:
                 start = time.perf_counter()
                 results[name] = call()
                 end = time.perf_counter()
                 best[name] = min(best[name], end - start)
-                if end > deadline:
+                if end >= deadline:
                     break
     return best, results
 

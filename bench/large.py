@@ -35,11 +35,24 @@ def mixed(device: Device, n: int) -> None:
         share = low["float64"] / standard["float64"]
         counts = (f"{count / n**3:.0f}" for count in (standard["float64"], low["float64"], low["float32"]))
         verdict = f"{share:.2f}" if name.startswith("Example") else goal(share, 0.25, most=True, unit="")
-        return [name, *counts, verdict, *map(seconds, times.values()), f"{np.linalg.norm(X - Y) / np.linalg.norm(X):.0e}"]
+        return [
+            name,
+            *counts,
+            verdict,
+            *map(seconds, times.values()),
+            f"{np.linalg.norm(X - Y) / np.linalg.norm(X):.0e}",
+        ]
 
-    families = {"stochastic": examples.stochastic, "dense": dense, "Example 1": examples.example1, "Example 2": examples.example2}
+    families = {
+        "stochastic": examples.stochastic,
+        "dense": dense,
+        "Example 1": examples.example1,
+        "Example 2": examples.example2,
+    }
     header = ["problem", "standard: double flops / n³", "mixed: double", "mixed: single", "share of double"]
-    table([*header, "standard time", "mixed time", "difference in X"], (row(name, f(n)) for name, f in families.items()))
+    table(
+        [*header, "standard time", "mixed time", "difference in X"], (row(name, f(n)) for name, f in families.items())
+    )
 
 
 def _banded_alone(backend: str, n: int) -> tuple[float, float, int, float]:
@@ -64,12 +77,22 @@ def banded(device: Device, n: int) -> None:
         for order in (10 * n, 100 * n, 1000 * n):
             elapsed, residual, entries, gigabytes = in_fresh_process(_banded_alone, device.name, order)
             growth = goal(elapsed / previous, 13, most=True) if previous else ""
-            yield [f"{order:,}", seconds(elapsed), growth, f"{residual:.0e}", round(entries / order), goal(gigabytes, 4, most=True, unit=" GB")]
+            yield [
+                f"{order:,}",
+                seconds(elapsed),
+                growth,
+                f"{residual:.0e}",
+                round(entries / order),
+                goal(gigabytes, 4, most=True, unit=" GB"),
+            ]
             previous = elapsed
 
     def beside_dense(order: int) -> list[Any]:
         call = partial(qme_xp.solve_banded, *examples.example1(order, sparse=True), backend=device.name)
-        return [order, *map(seconds, race({"dense": ours(device, examples.example1(order)), "banded": call})[0].values())]
+        return [
+            order,
+            *map(seconds, race({"dense": ours(device, examples.example1(order)), "banded": call})[0].values()),
+        ]
 
     table(["n", "time", "growth", "NRes", "entries a row", "peak memory"], rows())
     table(["n", "dense", "banded"], map(beside_dense, (200, 300, 400, 500, 600, 800)))

@@ -74,8 +74,8 @@ class _Draw:
             S, X = W @ W.conj().T, self.contraction(kind)
             P = X.conj().T
             if self.rng.integers(2):
-                small, large = -self.ratio**0.5 * self.rng.uniform(0.05, 1, (2, self.n))
-                small[0] = large[1] = -self.ratio**0.5
+                small, large = -(self.ratio**0.5) * self.rng.uniform(0.05, 1, (2, self.n))
+                small[0] = large[1] = -(self.ratio**0.5)
                 X, P = np.linalg.solve(W.conj().T, small[:, None] * W.conj().T), W * large @ np.linalg.inv(W)
             return -P @ S, S + P @ S @ X, -S @ X, X
         X, P = self.contraction(kind), self.contraction(kind)

@@ -69,7 +69,9 @@ def _contest(device: Device, problem: Any, own: dict, others: dict, rounds: int 
     residuals = {name: nres(*problem, device.get(results[name])) for name in own}
     if not max(residuals.values()) <= ACCURACY:
         raise AssertionError(f"NRes above {ACCURACY}: {residuals}")
-    return times, residuals | {name: math.inf if results[name] is None else nres(*problem, results[name]) for name in rivals}
+    return times, residuals | {
+        name: math.inf if results[name] is None else nres(*problem, results[name]) for name in rivals
+    }
 
 
 def _cell(times: dict, residuals: dict, name: str) -> str:
@@ -88,7 +90,13 @@ def peers(device: Device, n: int) -> None:
         for name, problem, target in _problems(n):
             times, residuals = _contest(device, problem, {"auto": ours(device, problem)}, kernels)
             cells = [_cell(times, residuals, contender) for contender in ("auto", *kernels)]
-            yield [name, *cells, _lead(times, kernels, target), f"{times['auto'] / times['GEMM']:.0f}", f"{residuals['auto']:.0e}"]
+            yield [
+                name,
+                *cells,
+                _lead(times, kernels, target),
+                f"{times['auto'] / times['GEMM']:.0f}",
+                f"{residuals['auto']:.0e}",
+            ]
 
     table(["problem", "qme-xp", *kernels, "lead", "GEMMs", "NRes"], rows())
 
@@ -145,7 +153,9 @@ def growth(device: Device, n: int) -> None:
             for order in (n // 4, n // 2, n, 2 * n, 4 * n):
                 problem = without_zeros(family(order))
                 others = kernels if order <= 2 * n else {}
-                times, _ = _contest(device, problem, {"auto": ours(device, problem)}, others, 2 if order <= 2 * n else 1)
+                times, _ = _contest(
+                    device, problem, {"auto": ours(device, problem)}, others, 2 if order <= 2 * n else 1
+                )
                 curves.setdefault((name, "qme-xp"), []).append((order, times["auto"]))
                 if others:
                     curves.setdefault((name, "gEconpy"), []).append((order, min(times[key] for key in others)))
@@ -154,7 +164,16 @@ def growth(device: Device, n: int) -> None:
                 steps, gemms = int(solutions[0].iterations), times["auto"] / times["GEMM"]
                 share, words = 100 * flops / (2 * order**3) / gemms, peak_words(problem)
                 rate = goal(share, 70, unit="%") if order == 2000 else f"{share:.0f}%"
-                yield [name, order, steps, seconds(times["auto"]), f"{gemms:.1f}", f"{gemms / steps:.1f}", rate, goal(words, 10, most=True, unit="")]
+                yield [
+                    name,
+                    order,
+                    steps,
+                    seconds(times["auto"]),
+                    f"{gemms:.1f}",
+                    f"{gemms / steps:.1f}",
+                    rate,
+                    goal(words, 10, most=True, unit=""),
+                ]
 
     table(["problem", "n", "steps", "time", "GEMMs", "GEMMs a step", "of the GEMM rate", "peak / n²"], rows())
     _draw(curves, list(families))

@@ -55,7 +55,7 @@ def assess(A: Any, B: Any, C: Any, X: Any) -> Assessment:
     >>> bool(report.minimal), round(float(report.outer_radius), 12)
     (True, 0.8)
     """
-    operands = prepare({"A": A, "B": B, "C": C, "X": X})
+    operands = prepare({"A": A, "B": B, "C": C, "X": X}, refines=True)
     be = operands.be
     with be.scope():
         given = {name: operands.stacked(i, keep_column=name in "AC") for i, name in enumerate("ABCX")}

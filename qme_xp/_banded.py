@@ -20,7 +20,14 @@ _CHECKED_ROWS = 128
 
 
 def solve_banded(
-    A: Any, B: Any, C: Any, *, tol: float | None = None, max_bandwidth: int = 256, backend: str = "numpy", throw: bool = True
+    A: Any,
+    B: Any,
+    C: Any,
+    *,
+    tol: float | None = None,
+    max_bandwidth: int = 256,
+    backend: str = "numpy",
+    throw: bool = True,
 ) -> Solution:
     """The minimal solvent of banded coefficients, as a SciPy sparse array.
 
@@ -88,7 +95,10 @@ def _prepare(arguments: dict[str, Any], widest: int) -> Coefficients:
             raise TypeError(f"{name} must be a SciPy sparse or NumPy array; backend= chooses where the work runs")
         if np.ndim(value) > 2:
             raise ValueError(f"solve_banded takes one problem at a time, but {name} has shape {value.shape}")
-    n, dtype = common_shape({name: np.shape(value) for name, value in values.items()})[0] or 1, common_dtype(HOST, values)
+    n, dtype = (
+        common_shape({name: np.shape(value) for name, value in values.items()})[0] or 1,
+        common_dtype(HOST, values),
+    )
 
     matrices, reach = [], 0
     for name, value in values.items():
@@ -133,7 +143,7 @@ def _sweep(be: Backend, coefficients: Coefficients, cutoff: float, widest: int, 
     n, dtype = coefficients.B.shape[0], coefficients.B.dtype
     strips: list[Strip] = []
     start, status, detail = 0, Status.CONVERGED, ""
-    if names := [name for name, M in zip("ABC", coefficients, strict=False) if not np.isfinite(M.data).all()]:
+    if names := [name for name, M in zip("ABC", coefficients[:3], strict=True) if not np.isfinite(M.data).all()]:
         status, detail = Status.NONFINITE_INPUT, f"in {' and '.join(names)}"
 
     def rounded(bandwidth: float) -> int:

@@ -29,10 +29,13 @@ class Control(NamedTuple):
     history: bool = False
     callback: Callable[[Progress], object] | None = None
 
+    def slots(self, method: Method, eps: float) -> int:
+        """The length of the history."""
+        return self.max_iter or (doubling_limit(eps) if method.doubles else method.default_steps)
+
     def steps(self, method: Method, eps: float) -> int:
-        if method.doubles:
-            return min(self.max_iter or math.inf, doubling_limit(eps))  # type: ignore[return-value]
-        return self.max_iter or method.default_steps
+        """The cap. Doubling beyond its limit would only find a gap that rounding has opened."""
+        return min(self.slots(method, eps), doubling_limit(eps)) if method.doubles else self.slots(method, eps)
 
 
 class Run(NamedTuple):
@@ -57,7 +60,7 @@ class _Loop(NamedTuple):
 def iterate(be: Backend, problem: Problem, method: Method, start: Any, control: Control) -> Run:
     xp, B = be.xp, problem.scaled.B
     eps, tol = epsilon(be, B), control.tol
-    steps = control.steps(method, eps)
+    steps, slots = control.steps(method, eps), control.slots(method, eps)
     watched = tol is not None or control.history or control.callback is not None
 
     def watch(loop: _Loop, stepped: Array) -> _Loop:
@@ -69,7 +72,7 @@ def iterate(be: Backend, problem: Problem, method: Method, start: Any, control: 
         if tol is not None:
             active = active & ~residual.meets(tol)
         if history is not None:
-            here = (be.arange(steps) == loop.number - 1) & stepped[..., None]
+            here = (be.arange(slots) == loop.number - 1) & stepped[..., None]
             history = xp.where(here, residual.given[..., None], history)
         return loop._replace(X=X, active=active, history=history)
 
@@ -85,7 +88,7 @@ def iterate(be: Backend, problem: Problem, method: Method, start: Any, control: 
 
     def begin() -> _Loop:
         active, error = scalars(be, B, True, xp.bool), scalars(be, B, math.inf)
-        history = be.full((*B.shape[:-2], steps), math.nan, error.dtype) if control.history else None
+        history = be.full((*B.shape[:-2], slots), math.nan, error.dtype) if control.history else None
         loop = _Loop(0, method.init(be, problem, start), active, scalars(be, B, 0, xp.int32), error, None, history)
         return watch(loop, active) if watched else loop
 

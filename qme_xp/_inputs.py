@@ -10,7 +10,7 @@ from qme_backends import HOST, Array, Backend, backend_of
 
 from ._matrix import dense
 
-_WORKING_SET = 10  # n × n matrices that a solve may hold at once
+_WORKING_SET = 12  # n × n matrices that a solve may hold at once; refinement doubles that
 _NEGLIGIBLE = 2**26  # bytes that are not worth asking the system about
 
 
@@ -32,7 +32,9 @@ class Operands(NamedTuple):
             return [self.stacked(i) for i in range(len(self.matrices))]
 
 
-def prepare(arguments: Mapping[str, Any], be: Backend | None = None, *, default_order: int = 1) -> Operands:
+def prepare(
+    arguments: Mapping[str, Any], be: Backend | None = None, *, default_order: int = 1, refines: bool = False
+) -> Operands:
     """Check and convert square-matrix arguments, given by name. `be` overrides the adapter that they call for."""
     values = {name: as_numbers(name, value) for name, value in arguments.items()}
     be = common_backend(values, be)
@@ -41,7 +43,7 @@ def prepare(arguments: Mapping[str, Any], be: Backend | None = None, *, default_
     be.check_shape(n, batch)
     with be.scope():
         dtype = common_dtype(be, values)
-        _check_memory(be, values, n, batch, dtype)
+        _check_memory(be, values, n, batch, dtype, _WORKING_SET * (2 if refines else 1))
         return Operands(be, tuple(_as_matrix(be, value, n, dtype) for value in values.values()), batch)
 
 
@@ -133,12 +135,14 @@ def common_dtype(be: Backend, values: Mapping[str, Any]) -> str:
     return "float64" if double else "float32"
 
 
-def _check_memory(be: Backend, values: Mapping[str, Any], n: int, batch: tuple[int, ...], dtype: str) -> None:
+def _check_memory(
+    be: Backend, values: Mapping[str, Any], n: int, batch: tuple[int, ...], dtype: str, matrices: int
+) -> None:
     count = int(np.prod(batch)) if batch else 1
-    if _WORKING_SET * count * n * n * 16 < _NEGLIGIBLE or not be.can_read(*values.values()):
+    if matrices * count * n * n * 16 < _NEGLIGIBLE or not be.can_read(*values.values()):
         return
     # Sparse arguments have yet to be made dense.
-    matrices = _WORKING_SET + sum(map(scipy.sparse.issparse, values.values()))
+    matrices += sum(map(scipy.sparse.issparse, values.values()))
     needed, free = matrices * count * n * n * np.dtype(dtype).itemsize, be.free_memory()
     if needed > free:
         what = f"n = {n}" + (f" for {count} problems" if batch else "")

@@ -4,6 +4,7 @@ Nothing here reads a value on the host, so the whole of it can be compiled.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
@@ -131,7 +132,7 @@ def _judge(be: Backend, plan: Plan, problem: Problem, run: Run, estimate: Estima
         else:
             small = residual.meets(tol)
         accuracy = max(eps ** (1 / 3), 100 * math.sqrt(tol or 0))
-        status = be.repair(small & ~sound, lambda *a: full_check(be, *a, accuracy), (problem, X), status)
+        status = be.repair(small & ~sound, partial(full_check, be, accuracy=accuracy), (problem, X), status)
 
     verdict = Verdict(X, status, residual)
     if plan.hasty or not (auto or extra):
@@ -170,7 +171,7 @@ def _find_mixed(be: Backend, plan: Plan, problem: Problem, start: Any) -> _Outco
 
     history = run.history
     if history is not None:
-        padding = be.full((*X.shape[:-2], control.steps(method, eps) - history.shape[-1]), math.nan, error.dtype)
+        padding = be.full((*X.shape[:-2], control.slots(method, eps) - history.shape[-1]), math.nan, error.dtype)
         history = xp.concat([xp.astype(history, error.dtype), padding], axis=-1)
 
     def in_double(problem: Problem, guess: Array | None) -> _Outcome:

@@ -31,6 +31,8 @@ def single_correction(be: Backend, eq: Equation, X: Array, active: Array) -> Cor
     xp, R = be.xp, residual(be, eq, X)
     size = each(be.power_of_two(be.norm_inf(R)))
     A, B, X_single, R_single = (to_single(be, M) for M in (eq.A, eq.B, X, R / size))
+    # Entries that decay towards zero are lifted, far below rounding, clear of the slow subnormal numbers.
+    X_single, R_single = (M + each(epsilon(be, M) ** 2 * be.norm_inf(M)) for M in (X_single, R_single))
     D, minimal, log_ratio = correction(be, A, times(be, A, X_single) + B, X_single, R_single, active)
     return Correction(xp.astype(D, X.dtype) * size, minimal, xp.astype(log_ratio, size.dtype))
 
@@ -46,7 +48,9 @@ class _State(NamedTuple):
     active: Array
 
 
-def refine(be: Backend, eq: Equation, X: Array, active: Array, correct: Callable[..., Correction], goal: float) -> Refined:
+def refine(
+    be: Backend, eq: Equation, X: Array, active: Array, correct: Callable[..., Correction], goal: float
+) -> Refined:
     """Correct the `active` members until a correction is below `goal` · eps, or corrections stop shrinking."""
     xp = be.xp
 

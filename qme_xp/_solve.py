@@ -112,7 +112,7 @@ def solve(
             raise ValueError(f"method {method!r} cannot use x0; the methods that can are {takers}")
         arguments["x0"] = x0
 
-    operands = prepare(arguments, None if mesh is None else backend_on_mesh(mesh))
+    operands = prepare(arguments, None if mesh is None else backend_on_mesh(mesh), refines=precision == "extra")
     be = operands.be
     with be.scope():
         given = {name: operands.stacked(i, keep_column=name in "AC") for i, name in enumerate(arguments)}

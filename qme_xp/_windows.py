@@ -40,7 +40,9 @@ class Strip(NamedTuple):
     whole: bool = False
 
 
-def solve_strip(be: Backend, coefficients: Coefficients, start: int, bandwidth: int, cutoff: float, squarings: int) -> Strip:
+def solve_strip(
+    be: Backend, coefficients: Coefficients, start: int, bandwidth: int, cutoff: float, squarings: int
+) -> Strip:
     """Rows from `start` on, as many as one batch yields. Entries that add up to `cutoff` · ‖X‖ may be dropped."""
     n, margin = coefficients.B.shape[0], (bandwidth + 1) // 2
     core, size = 2 * margin, min(4 * margin, n)

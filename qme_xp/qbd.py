@@ -15,8 +15,11 @@ from . import _solve
 from ._chain import Chain
 from ._matrix import each, epsilon, plain
 from ._options import whole_number
+from ._solution import SolveError
 
 __all__ = ["Matrices", "Stationary", "solve", "stationary"]
+
+_PERIODIC = "That happens if the drift is zero and the phase fixes the level modulo some period, or outright."
 
 
 class Matrices(NamedTuple):
@@ -150,11 +153,20 @@ def _matrices(chain: Chain, phases: Array, drift: Array, noise: Array) -> Matric
     u = xp.where(recurrent, landing / xp.where(total > 0, total, 1.0), 0.0)
     B, C = B + xp.sum(A, axis=-1, keepdims=True) * u, C - xp.sum(C, axis=-1, keepdims=True) * u
 
-    solution = _solve.solve(A, B, C)
+    try:
+        solution = _solve.solve(A, B, C)
+    except SolveError as error:
+        raise SolveError(
+            f"G was not found. {_PERIODIC} The shifted equation failed with {error}", error.solution
+        ) from None
     G = _without_negatives(chain, solution.X + u)
     G = G / xp.where(recurrent, xp.sum(G, axis=-1, keepdims=True), 1.0)
     U = chain.local + mul(chain.up, G)
-    R = _without_negatives(chain, be.factor(-U.mT)(chain.up.mT).mT)
+    sojourn = be.factor(-U.mT)
+    visits = (rates * sojourn(xp.ones_like(rates)))[..., 0]
+    trapped = ~((visits > 0) & (visits < 0.01 / epsilon(be, U)))
+    chain.forbid(trapped, "the chain must leave each level for good or go below it, in time", "visits", visits)
+    R = _without_negatives(chain, sojourn(chain.up.mT).mT)
     U = xp.where(each(chain.discrete), U + chain.identity, U)
     G, R, U = (xp.where(each(chain.valid), M, math.nan) for M in (G, R, U))
     return Matrices(G, R, U, be.select(chain.valid, drift, math.nan), solution.iterations)

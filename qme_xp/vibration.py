@@ -102,8 +102,8 @@ def _prepare(M: Any, D: Any, K: Any, **others: Any) -> tuple[Backend, list[Array
     system = {name: as_numbers(name, value) for name, value in {"M": M, "D": D, "K": K}.items()}
     require_real({**system, **others})
     # A system given by three numbers takes its order from the initial state.
-    order = max((value.shape[0] for name, value in others.items() if name != "t" and getattr(value, "ndim", 0)), default=1)
-    operands = prepare(system, common_backend({**system, **others}), default_order=order)
+    lengths = [shape[0] for name in ("x0", "v0") if (shape := getattr(others.get(name), "shape", ()))]
+    operands = prepare(system, common_backend({**system, **others}), default_order=max([1, *lengths]))
     if operands.batch:
         raise ValueError(f"vibration takes one system at a time, but M, D and K have batch shape {operands.batch}")
     be, matrices = operands.be, operands.dense()

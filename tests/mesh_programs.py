@@ -1,4 +1,4 @@
-"""Programs that need a process of their own, since JAX fixes its devices at start-up: python -m tests.mesh_programs NAME."""
+"""Programs that need a process of their own, since JAX fixes its devices at start-up. `test_jax_mesh` runs them."""
 
 import re
 import sys
@@ -81,7 +81,9 @@ def no_whole_matrix():
 def sharded_stack():
     problems = [planted(seed=seed) for seed in range(8)]
     for kind in (AxisType.Auto, AxisType.Explicit):
-        sharding = NamedSharding(jax.make_mesh((4,), ("batch",), axis_types=(kind,), devices=jax.devices()[:4]), P("batch"))
+        sharding = NamedSharding(
+            jax.make_mesh((4,), ("batch",), axis_types=(kind,), devices=jax.devices()[:4]), P("batch")
+        )
         arrays = [jax.device_put(M, sharding) for M in stack(problem for problem, _ in problems)]
         compiled = jax.jit(lambda *arrays: qme_xp.solve(*arrays).X).lower(*arrays).compile()
         assert "all-gather" not in compiled.as_text()

@@ -21,7 +21,9 @@ def apply(lib, operation, *matrices):
 
 def check_operations(lib, shape, dtype):
     rng = np.random.default_rng(0)
-    G, M = (rng.standard_normal((2, *shape)) + (1j * rng.random((2, *shape)) if dtype == "complex128" else 0)).astype(dtype)
+    G, M = (rng.standard_normal((2, *shape)) + (1j * rng.random((2, *shape)) if dtype == "complex128" else 0)).astype(
+        dtype
+    )
     S = G @ G.conj().mT + shape[-1] * np.eye(shape[-1], dtype=dtype)
     L, shuffled = np.linalg.cholesky(S), S[..., ::-1, :]
     expected = {
@@ -76,7 +78,9 @@ def test_powers_of_two_are_exact(lib):
     assert apply(lib, "power_of_two", values).tolist() == [2, 0.25, 2.0**996, 2.0**-997, 1, 1, 1]
 
 
-@pytest.mark.parametrize("options", [{}, {"assume": "general"}, {"method": "da"}, {"method": "bl1", "tol": 1e-12}, {"history": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"assume": "general"}, {"method": "da"}, {"method": "bl1", "tol": 1e-12}, {"history": True}]
+)
 def test_cupy_waits_once_a_step_and_copies_no_matrix(options):
     lib, log, extra = library("cupy-double"), cupy_double.log, []
     for shift in (30, 0):

@@ -103,7 +103,13 @@ def test_a_guess_that_is_not_finite_is_named():
 
 def test_bad_members_leave_the_others_alone(lib):
     (good, X), identity = planted(), np.eye(4)
-    members = [good, (identity, identity * np.nan, identity), (identity, identity / 2, identity), (0 * identity, 0 * identity, identity), good]
+    members = [
+        good,
+        (identity, identity * np.nan, identity),
+        (identity, identity / 2, identity),
+        (0 * identity, 0 * identity, identity),
+        good,
+    ]
     with pytest.raises(SolveError, match=r"NO_GAP in 1 of 5 batch members \(at 2\)") as caught:
         lib.solve(*stack(members))
     solution = lib.get(caught.value.solution)

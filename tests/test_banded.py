@@ -26,10 +26,18 @@ def problems():
     return {
         "example 1": examples.example1(N, sparse=True),
         "chain": examples.spring_chain(N + 1, sparse=True),
-        "nonsymmetric": (random_band(rng, [0, 1]), random_band(rng, [-3, -1, 2]) + 6 * identity, random_band(rng, [-2, 0])),
+        "nonsymmetric": (
+            random_band(rng, [0, 1]),
+            random_band(rng, [-3, -1, 2]) + 6 * identity,
+            random_band(rng, [-2, 0]),
+        ),
         "one-sided": (1, 5 * identity - 2 * scipy.sparse.eye_array(N, k=1), 1),
         "complex": (rng.random(N), 1j * random_band(rng, [-1, 1]) + 5 * identity, 0.5),
-        "a slow stretch": (1, scipy.sparse.diags_array([-1, weak, -1], offsets=[-1, 0, 1], shape=(N, N), dtype=float), 1),
+        "a slow stretch": (
+            1,
+            scipy.sparse.diags_array([-1, weak, -1], offsets=[-1, 0, 1], shape=(N, N), dtype=float),
+            1,
+        ),
         "diagonal": (1, np.linspace(3, 4, N), 1),
         "small, with no decay": examples.example2(50, sparse=True),
         "scalars": (1, -2.5, 1),

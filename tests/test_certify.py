@@ -42,7 +42,10 @@ def test_C_may_be_singular():
     [
         (([[1, 0], [0.5, 1]], 4, 1), "A is not diagonal: A[1, 0] = 0.5"),
         (([1, 0], 4, 1), "A does not have a positive diagonal: A[1, 1] = 0"),
-        ((1, [[4, 1], [0, 4]], 1), "B is not a nonsingular M-matrix, as an off-diagonal entry is positive: B[0, 1] = 1"),
+        (
+            (1, [[4, 1], [0, 4]], 1),
+            "B is not a nonsingular M-matrix, as an off-diagonal entry is positive: B[0, 1] = 1",
+        ),
         ((1, [[1, -2], [-2, 1]], 1), "B is not a nonsingular M-matrix, as B w = 1 has no solution"),
         ((1, 9, [[1, 0], [2, 1]]), "C is not an M-matrix, as an off-diagonal entry is positive: C[1, 0] = 2"),
         ((1, 9, [[1, -2], [-2, 1]]), "C is not an M-matrix, as C w = 1 has no solution"),

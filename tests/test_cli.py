@@ -83,7 +83,9 @@ def test_the_version(run, capsys):
     assert capsys.readouterr().out == f"qme-xp {qme_xp.__version__}\n"
 
 
-@pytest.mark.parametrize("limit", [(commands, "_DENSE_ORDER", 100), (_inputs, "_WORKING_SET", int(HOST.free_memory() / 1.6e7))])
+@pytest.mark.parametrize(
+    "limit", [(commands, "_DENSE_ORDER", 100), (_inputs, "_WORKING_SET", int(HOST.free_memory() / 1.6e7))]
+)
 def test_large_sparse_input_goes_to_the_banded_solver(run, monkeypatch, limit):
     problem = examples.example1(2000, sparse=True)
     scipy.io.savemat("chain.mat", dict(zip("ABC", problem, strict=True)))

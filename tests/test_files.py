@@ -18,7 +18,9 @@ MARKET = "%%MatrixMarket matrix array real general\n% a comment\n3 3\n4.5\n-.5\n
 
 
 def labelled(header, labels, body=CLEAN, delimiter=","):
-    return header + "".join(f"{label}{delimiter}{line}\n" for label, line in zip(labels, body.splitlines(), strict=True))
+    return header + "".join(
+        f"{label}{delimiter}{line}\n" for label, line in zip(labels, body.splitlines(), strict=True)
+    )
 
 
 @pytest.fixture
@@ -143,7 +145,9 @@ def test_binary_and_sparse_formats(read, name, content):
 
 
 def huge_npy():
-    return saved(np.lib.format.write_array_header_1_0, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)})
+    return saved(
+        np.lib.format.write_array_header_1_0, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+    )
 
 
 def zipped(stream, content):

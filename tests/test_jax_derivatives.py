@@ -16,7 +16,10 @@ def solvent(*arrays):
 
 def directions(like, seed=5):
     rng = np.random.default_rng(seed)
-    return [rng.standard_normal(np.shape(M)) * (1 + 0.5j * rng.random(np.shape(M)) if np.iscomplexobj(M) else 1) for M in like]
+    return [
+        rng.standard_normal(np.shape(M)) * (1 + 0.5j * rng.random(np.shape(M)) if np.iscomplexobj(M) else 1)
+        for M in like
+    ]
 
 
 def difference(function, point, direction, h=1e-6):

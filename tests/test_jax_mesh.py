@@ -15,7 +15,9 @@ def run_together(devices, *commands):
     environment = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
     environment |= {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}", "JAX_PLATFORMS": "cpu"}
     options = {"cwd": Path(__file__).parents[1], "env": environment, "stderr": subprocess.PIPE, "text": True}
-    processes = [subprocess.Popen([sys.executable, "-m", "tests.mesh_programs", *words], **options) for words in commands]
+    processes = [
+        subprocess.Popen([sys.executable, "-m", "tests.mesh_programs", *words], **options) for words in commands
+    ]
     try:
         for process in processes:
             report = process.communicate(timeout=240)[1]

@@ -104,7 +104,9 @@ def test_assess_flags_a_published_answer_with_a_small_residual(eager, public):
     ],
 )
 def test_assess_on_scalar_equations(lib, problem, expected):
-    assert list(map(float, lib.call(qme_xp.assess, *problem))) == pytest.approx(list(map(float, expected)), rel=1e-12, abs=4 * EPS)
+    assert list(map(float, lib.call(qme_xp.assess, *problem))) == pytest.approx(
+        list(map(float, expected)), rel=1e-12, abs=4 * EPS
+    )
 
 
 def test_assess_names_bad_input():

@@ -7,7 +7,7 @@ from .reference import error, stack
 
 
 def chain(load, n=4, seed=0):
-    """A discrete chain whose every phase rises `load` times as often as it falls. Its G has row sums min(1, 1 / load)."""
+    """Every phase rises `load` times as often as it falls, so the rows of G sum to min(1, 1 / load)."""
     rng = np.random.default_rng(seed)
     down, local, up = (M / M.sum(axis=1, keepdims=True) for M in rng.random((3, n, n)) ** 4)
     rate = rng.uniform(0.1, 0.3, (n, 1))
@@ -90,6 +90,8 @@ def test_phases_may_be_transient_or_have_no_move_down(eager):
         ((2, [[-4, 1], [1, -4.5]], 1), r"row sum\[1\] = -0.5"),
         ((2, [-3, -3], 1), "one closed class"),
         ((0, 1, 0), "must move"),
+        (([[0, 0], [1, 0]], 0, [[0, 1], [0, 0]]), "must leave each level|the phase fixes the level"),
+        (([[0, 0.5], [0.5, 0]], 0, [[0, 0.5], [0.5, 0]]), "modulo some period"),
         ((np.nan, -1, 1), "down is not finite"),
     ],
 )
@@ -99,7 +101,8 @@ def test_an_invalid_chain_is_named(eager, blocks, words):
 
 
 @pytest.mark.parametrize(
-    ("blocks", "words"), [((1, -3, 2, -2), "unstable.*drift = 1"), ((1, -2, 1, -1), "unstable"), ((2, -3, 1, -3), "local0 \\+ up")]
+    ("blocks", "words"),
+    [((1, -3, 2, -2), "unstable.*drift = 1"), ((1, -2, 1, -1), "unstable"), ((2, -3, 1, -3), "local0 \\+ up")],
 )
 def test_a_queue_without_a_stationary_distribution_is_named(eager, blocks, words):
     with pytest.raises(ValueError, match=words):

@@ -35,7 +35,8 @@ def test_public_problems_with_a_reference(lib, public, name, key, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("name", "inner"), [("nlevp_spring_100", 0.528), ("nlevp_bilby", 0.234), ("nlevp_cd_player", 41.1), ("nlevp_railtrack", 0.986)]
+    ("name", "inner"),
+    [("nlevp_spring_100", 0.528), ("nlevp_bilby", 0.234), ("nlevp_cd_player", 41.1), ("nlevp_railtrack", 0.986)],
 )
 def test_public_problems_with_a_known_radius(lib, public, name, inner):
     problem = [public(name)[key] for key in "ABC"]
@@ -60,7 +61,9 @@ def test_public_problems_with_no_minimal_solvent(lib, public, name, status):
     assert not any(qme_xp.solve(*problem, method=method, throw=False).success for method in METHODS)
 
 
-@pytest.mark.parametrize("problem", [examples.example1(30), examples.example2(30), planted(30)[0]], ids=["1", "2", "dense"])
+@pytest.mark.parametrize(
+    "problem", [examples.example1(30), examples.example2(30), planted(30)[0]], ids=["1", "2", "dense"]
+)
 def test_units_do_not_matter(lib, problem):
     rng, (A, B, C), X = np.random.default_rng(0), problem, qz(*problem)
     wild_rows, wild_unknowns, ones = 10 ** rng.uniform(-9, 9, 30), 10 ** rng.uniform(-5, 5, 30), np.ones(30)
@@ -84,7 +87,9 @@ def test_a_singular_B_is_no_obstacle(lib):
 
 def test_a_lead_keeps_its_digits_across_the_band(lib):
     z = np.linspace(-2, 2, 41)[1:-1] + 1e-6j
-    np.testing.assert_allclose(lib.solve(1, -z[:, None, None], 1).X[:, 0, 0], (z - 1j * np.sqrt(4 - z * z)) / 2, atol=1e-13)
+    np.testing.assert_allclose(
+        lib.solve(1, -z[:, None, None], 1).X[:, 0, 0], (z - 1j * np.sqrt(4 - z * z)) / 2, atol=1e-13
+    )
 
 
 def test_a_solvent_that_is_not_minimal_is_a_failure(lib):

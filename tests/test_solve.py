@@ -67,7 +67,14 @@ def test_batch_dimensions_broadcast(lib):
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 @pytest.mark.parametrize(
     "form",
-    [np.ndarray.tolist, np.matrix, scipy.sparse.csr_array, scipy.sparse.coo_matrix, np.asfortranarray, lambda M: M.astype(">f8")],
+    [
+        np.ndarray.tolist,
+        np.matrix,
+        scipy.sparse.csr_array,
+        scipy.sparse.coo_matrix,
+        np.asfortranarray,
+        lambda M: M.astype(">f8"),
+    ],
 )
 def test_host_forms_are_taken_as_arrays(form):
     X = qme_xp.solve(1, form(examples.example2(5)[1].astype(int)), 1).X
@@ -77,7 +84,12 @@ def test_host_forms_are_taken_as_arrays(form):
 
 @pytest.mark.parametrize(
     ("A", "B", "expected"),
-    [(1.0, "float32", "float32"), (1j, "float32", "complex64"), (np.ones(2), "float32", "float64"), (1, "int64", "float64")],
+    [
+        (1.0, "float32", "float32"),
+        (1j, "float32", "complex64"),
+        (np.ones(2), "float32", "float64"),
+        (1, "int64", "float64"),
+    ],
 )
 def test_dtypes_promote(eager, A, B, expected):
     assert eager.solve(A, 5 * np.eye(2, dtype=B), 1).X.dtype == expected

@@ -57,7 +57,9 @@ def test_a_defective_system_loses_no_digits(eager):
 
 def test_numbers_stand_for_every_mass():
     t = np.linspace(0, 3, 4)
-    np.testing.assert_allclose(vibration.response(1, 5, 4, [1, 2], 0, t), np.outer(4 * np.exp(-t) - np.exp(-4 * t), [1, 2]) / 3)
+    np.testing.assert_allclose(
+        vibration.response(1, 5, 4, [1, 2], 0, t), np.outer(4 * np.exp(-t) - np.exp(-4 * t), [1, 2]) / 3
+    )
 
 
 @pytest.mark.parametrize(

@@ -164,7 +164,11 @@ def _compiled(function: Callable[..., T], backend: Backend, static: Any, *operan
     # Explicit sharding would want a layout named for each new array. The compiler chooses them instead, and the
     # results get the operands' layout along the batch.
     mesh, stack = explicit[0].mesh, max(jax.tree.leaves(operands), key=jnp.ndim).shape[:-2]
-    layout = max((tuple(sharding.spec[: len(stack)]) for sharding in explicit if len(sharding.spec) == len(stack) + 2), key=any, default=())
+    layout = max(
+        (tuple(sharding.spec[: len(stack)]) for sharding in explicit if len(sharding.spec) == len(stack) + 2),
+        key=any,
+        default=(),
+    )
     with jax.sharding.use_abstract_mesh(mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))):
         results = function(backend, static, *jax.tree.map(forget_sharding, operands))
 

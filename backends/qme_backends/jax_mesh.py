@@ -121,7 +121,10 @@ def _panels(mesh: Mesh) -> int:
 @partial(jax.jit, static_argnums=(0, 1))
 def _by_blocks(function: Callable[..., Array], mesh: Mesh, *matrices: Array) -> Array:
     """Run `function` on each device's blocks, with a `_Panels` to reach those of the others."""
-    spec, panels = PartitionSpec(*mesh.axis_names), _Panels(mesh.axis_names, _panels(mesh), len(matrices[0]) // _panels(mesh))
+    spec, panels = (
+        PartitionSpec(*mesh.axis_names),
+        _Panels(mesh.axis_names, _panels(mesh), len(matrices[0]) // _panels(mesh)),
+    )
     return jax.shard_map(partial(function, panels), mesh=mesh, in_specs=spec, out_specs=spec)(*matrices)
 
 
@@ -143,6 +146,12 @@ class _Panels:
         part = lax.dynamic_slice_in_dim(block, offset, self.width, axis)
         return lax.psum(jnp.where(mine, part, 0), self.names[axis])
 
+    def invert_pivot(self, block: Array, k: Array) -> Array:
+        """The inverse of diagonal block k. Only its owner computes it: devices on one host would compete."""
+        (my_rows, top), (my_columns, left) = (self._locate(block, k, axis) for axis in (0, 1))
+        pivot = lax.dynamic_slice(block, (top, left), (self.width, self.width))
+        return lax.psum(lax.cond(my_rows & my_columns, _LOCAL.inv, jnp.zeros_like, pivot), self.names)
+
     def store(self, block: Array, k: Array, axis: int, part: Array) -> Array:
         mine, offset = self._locate(block, k, axis)
         return jnp.where(mine, lax.dynamic_update_slice_in_dim(block, part, offset, axis), block)
@@ -160,8 +169,7 @@ def _gauss_jordan(panels: _Panels, a: Array) -> Array:
 
     def eliminate(k: Array, a: Array) -> Array:
         row, column = panels.fetch(a, k, 0), panels.fetch(a, k, 1)
-        pivot = panels.fetch(row, k, 1)
-        row = _LOCAL.factor(pivot)(panels.store(row, k, 1, jnp.eye(panels.width, dtype=a.dtype)))
+        row = _LOCAL.matmul(panels.invert_pivot(a, k), panels.store(row, k, 1, jnp.eye(panels.width, dtype=a.dtype)))
         a = panels.store(a, k, 1, jnp.zeros_like(column)) - _LOCAL.matmul(column, row)
         return panels.store(a, k, 0, row)
 

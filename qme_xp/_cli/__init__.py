@@ -55,7 +55,9 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     solve = add("solve", parents=[problem], help="find the minimal solvent")
-    solve.add_argument("-o", "--output", type=Path, metavar="FILE", help="write X: .npy, .npz, .mat, .mtx, .csv, .tsv, .txt")
+    solve.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="write X: .npy, .npz, .mat, .mtx, .csv, .tsv, .txt"
+    )
     solve.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     solve.add_argument("--precision", choices=PRECISIONS, default="standard", help="default: standard")
     solve.add_argument("--tol", type=float, help="stop at this normalised residual (default: full accuracy)")
@@ -64,7 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--plot", type=Path, nargs="?", const=Path("qme-xp-history.png"), metavar="FILE", help=plot)
     solve.set_defaults(run=commands.solve_files)
 
-    add("certify", parents=[problem], help="check the paper's M-matrix hypotheses").set_defaults(run=commands.certify_files)
+    add("certify", parents=[problem], help="check the paper's M-matrix hypotheses").set_defaults(
+        run=commands.certify_files
+    )
 
     tables = add("demo", parents=[backend], help="reproduce the paper's tables, and solve its examples at n = 1000")
     plot = "draw the paper's two figures, into a directory (default: this one) or together into one image"

@@ -33,7 +33,7 @@ def solve_files(args: Namespace) -> int:
     start = time.perf_counter()
     solution = _solve(be, coefficients, shape, args)
     banded = scipy.sparse.issparse(solution.X)
-    X = solution.X if banded else be.to_host(solution.X)
+    X: Any = solution.X if banded else be.to_host(solution.X)
     steps, residual = (np.max(x if banded else be.to_host(x)) for x in (solution.iterations, solution.residual))
     form = f"sparse with {X.nnz} entries, by solve_banded" if banded else "dense"
     print(f"CONVERGED after {steps} iterations in {time.perf_counter() - start:.2f} s, residual {residual:.1e}")
@@ -57,7 +57,9 @@ def certify_files(args: Namespace) -> int:
     if certificate.failures:
         print("The hypotheses fail (solve does not need them):", *certificate.failures, sep="\n  ")
         return 1
-    print(f"The hypotheses hold. The solvent's spectral radius is at most {be.to_host(certificate.rho_bound).max():.10g}")
+    print(
+        f"The hypotheses hold. The solvent's spectral radius is at most {be.to_host(certificate.rho_bound).max():.10g}"
+    )
     return 0
 
 
@@ -107,7 +109,9 @@ def _solve(be: Backend, coefficients: list[Any], shape: tuple[int, ...], args: N
         try:
             return dense()
         except MemoryError as error:
-            raise MemoryError(f"{error}. The banded solver takes no --method, --precision, --max-iter or --plot") from None
+            raise MemoryError(
+                f"{error}. The banded solver takes no --method, --precision, --max-iter or --plot"
+            ) from None
 
     refusal = None
     if shape[-1] > _DENSE_ORDER:

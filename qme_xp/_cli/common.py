@@ -52,7 +52,12 @@ class _StatusLine(logging.Handler):
         self.draw()
 
     def draw(self) -> None:
-        print(f"\r\033[Ksolving: {self.message}, {time.monotonic() - self.start:.0f} s", end="", file=sys.stderr, flush=True)
+        print(
+            f"\r\033[Ksolving: {self.message}, {time.monotonic() - self.start:.0f} s",
+            end="",
+            file=sys.stderr,
+            flush=True,
+        )
 
     def tick(self) -> None:
         while not self.done.wait(0.5):

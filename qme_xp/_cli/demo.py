@@ -29,7 +29,9 @@ def run(args: Namespace) -> int:
     print(f'n = {_LARGE}, method "auto"')
     for number, (example, _) in _EXAMPLES.items():
         solution, seconds = _timed(be, example(_LARGE))
-        line = f"Example {number}: {int(solution.iterations)} steps, {seconds:.2f} s, NRes {float(solution.residual):.1e}"
+        line = (
+            f"Example {number}: {int(solution.iterations)} steps, {seconds:.2f} s, NRes {float(solution.residual):.1e}"
+        )
         if example is examples.example2:
             error = np.abs(be.to_host(solution.X) - examples.example2_solvent(_LARGE)).max()
             line += f", {error:.1e} from the closed form"

@@ -59,7 +59,9 @@ def read_mat(path: Path, names: list[str]) -> list[Any]:
             if kind in _NOT_NUMERIC:
                 raise ValueError(f"variable {name} is a {kind} array, not a matrix of numbers")
             if len(shape) > 2:
-                raise ValueError(f"variable {name} has shape {shape}, whose batch axis is ambiguous; use .npy for stacks")
+                raise ValueError(
+                    f"variable {name} has shape {shape}, whose batch axis is ambiguous; use .npy for stacks"
+                )
             if kind in ("sparse", "logical"):  # a sparse logical array is declared as the latter
                 require_room_for_sparse(shape)
             else:

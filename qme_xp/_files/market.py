@@ -28,7 +28,9 @@ def parse(content: str) -> Any:
     rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(data))
     if field == "pattern":
         raise ValueError("it is a pattern matrix, which has no values")
-    require_room(f"its declared size of {entries} entries", (entries if layout == "coordinate" else rows * columns,), 32)
+    require_room(
+        f"its declared size of {entries} entries", (entries if layout == "coordinate" else rows * columns,), 32
+    )
     require_room_for_sparse((rows, columns))
 
     # SciPy's reader drops what it cannot parse at the end of a line, so that 1,5 would become 1.

@@ -117,7 +117,10 @@ def _block(rows: list[_Row]) -> tuple[list[_Row], int]:
     if len(rows) == 2 or all(len(row.cells) == len(rows[0].cells) for row in rows):
         width = max(_extent(row.cells) for row in rows)
     above = [header] if _extent(header) == width else []
-    first = next((i for i in range(width) if any("".join(cells[i : i + 1]) for cells in [*above, *(row.cells for row in rows)])), 0)
+    first = next(
+        (i for i in range(width) if any("".join(cells[i : i + 1]) for cells in [*above, *(row.cells for row in rows)])),
+        0,
+    )
     if labelled := _has_numbered_header([row.cells[first:width] for row in rows]):
         rows = rows[1:]
     for row in rows:
@@ -142,7 +145,11 @@ def _is_heading(cells: list[str], width: int) -> bool:
     """Whether a line above the numbers is a title or a header of names."""
     words = sum(_is_text(cell) and not re.match(rf"[-+.,]?\d[^ ]*$|{_SPREADSHEET_ERROR}", cell) for cell in cells)
     numbers = sum(map(is_number, cells))
-    return not numbers or words > numbers or (_is_text(cells[0]) and words > 0 and _extent(cells) != width and words == numbers)
+    return (
+        not numbers
+        or words > numbers
+        or (_is_text(cells[0]) and words > 0 and _extent(cells) != width and words == numbers)
+    )
 
 
 def _are_labels(cells: list[str]) -> bool:

@@ -3,7 +3,7 @@
 from .base import Estimate, Method
 from .bernoulli import Bernoulli
 from .cyclic_reduction import CyclicReduction
-from .doubling import NarrowDoubling, Doubling, RotatedDoubling
+from .doubling import Doubling, NarrowDoubling, RotatedDoubling
 from .newton import Newton
 
 __all__ = ["METHODS", "CyclicReduction", "Estimate", "Method", "NarrowDoubling", "RotatedDoubling"]

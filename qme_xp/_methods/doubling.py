@@ -37,7 +37,7 @@ class Doubling(Method):
     takes_guess = True
     doubles = True
 
-    def init(self, be: Backend, problem: Problem, start: Array | None) -> State:
+    def init(self, be: Backend, problem: Problem, start: Any) -> State:
         eq = problem.scaled
         solve = be.factor(eq.B if start is None else linear_factor(be, eq, start))
         E, F = solve(dense(be, -eq.C)), solve(dense(be, -eq.A))

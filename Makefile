@@ -1,0 +1,38 @@
+PYTHON ?= python3
+# gEconpy needs Python 3.12 or later.
+BENCH_PYTHON ?= $(shell $(PYTHON) bench/find_python.py)
+BACKEND ?= numpy
+CUDA ?= cuda12
+ARGS ?=
+
+.PHONY: demo test lint bench campaign
+
+demo: .venv/.has-plot
+	.venv/bin/qme-xp demo $(ARGS)
+
+test: .venv/.has-test .venv/.has-jax .venv/.has-plot
+	.venv/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+lint: .venv/.has-lint
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+bench: .venv-bench/.has-$(BACKEND)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python -m bench --backend $(BACKEND) $(ARGS)
+
+campaign: .venv/.has-plot
+	.venv/bin/python -m bench.campaign $(ARGS)
+
+.venv/bin/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.has-%: pyproject.toml | .venv/bin/python
+	.venv/bin/python -m pip install -q -e '.[$*]'
+	@touch $@
+
+.venv-bench/.has-%: pyproject.toml bench/requirements.txt
+	test -d .venv-bench || $(BENCH_PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install -q -e '.[jax,plot]' -r bench/requirements.txt
+	$(if $(filter cupy,$*),.venv-bench/bin/python -m pip install -q -e '.[$(CUDA)]')
+	@touch $@

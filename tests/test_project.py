@@ -1,0 +1,78 @@
+"""The package as users get it, and the code in its manual."""
+
+import doctest
+import importlib
+import os
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import qme_xp
+from qme_xp import Status
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCKS = {page: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL) for page in PAGES}
+
+
+def python(code, directory, **environment):
+    command, environment = [sys.executable, "-c", code], {**os.environ, "MPLBACKEND": "agg", **environment}
+    result = subprocess.run(command, cwd=directory, env=environment, capture_output=True, encoding="utf-8", check=False)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCKS[page]], ids=lambda page: page.name)
+def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path):
+    code = "\n".join(BLOCKS[page])
+    for word, module in (("import jax", "jax"), ("plot_history", "matplotlib")):
+        if word in code:
+            pytest.importorskip(module)
+    printed = python(code, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=4", PYTHONUTF8="1")
+    assert printed.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_on_a_page_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_manual_explains_every_status():
+    page = (ROOT / "docs" / "accuracy.md").read_text(encoding="utf-8")
+    assert [status.name for status in Status if f"| `{status.name}` |" not in page] == []
+
+
+@pytest.mark.parametrize("name", ["_solve", "_certify", "_assess", "vibration", "qbd"])
+def test_docstring_examples(name):
+    failed, attempted = doctest.testmod(importlib.import_module(f"qme_xp.{name}"))
+    assert attempted > failed == 0
+
+
+def test_the_wheel_works_outside_the_checkout_and_imports_no_extra(tmp_path):
+    pytest.importorskip("hatchling")
+    name = python(f"from hatchling.build import build_wheel; print(build_wheel({str(tmp_path)!r}))", ROOT).strip()
+    with zipfile.ZipFile(tmp_path / name) as wheel:
+        wheel.extractall(site := tmp_path / "site")
+    assert {path.name for path in site.iterdir()} == {
+        "qme_xp",
+        "qme_backends",
+        f"qme_xp-{qme_xp.__version__}.dist-info",
+    }
+    assert len(list(site.glob("*/py.typed"))) == 2
+    code = """
+import sys, qme_xp, qme_backends
+assert all("site" in module.__file__ for module in (qme_xp, qme_backends))
+print(qme_xp.solve(1, -2.5, 1).X, qme_xp.qbd.solve(2, -3, 1).R, {"jax", "cupy", "matplotlib"} & sys.modules.keys())
+"""
+    assert python(code, tmp_path, PYTHONPATH=str(site)) == "[[0.5]] [[0.5]] set()\n"
+
+
+def test_the_adapters_know_nothing_of_the_equation():
+    sources = list((ROOT / "backends" / "qme_backends").glob("*.py"))
+    assert sources
+    assert [path.name for path in sources if "qme_xp" in path.read_text(encoding="utf-8")] == []

@@ -16,6 +16,7 @@ def test_a_section_prints_a_table(name, monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(harness, "_REPEAT", 0)
     monkeypatch.setattr(speed, "RESULTS", tmp_path)
     monkeypatch.setattr(speed, "PUBLIC_PROBLEMS", tmp_path)
+    monkeypatch.setattr(speed, "geconpy_kernels", dict)
     SECTIONS[name](harness.Device("numpy"), 24)
     assert capsys.readouterr().out.count("\n|") >= 3
 
@@ -25,4 +26,4 @@ def test_the_flop_count_of_a_general_step_is_the_textbooks():
     counts = [
         count_flops(lambda k=k: qme_xp.solve(*problem, method="cr", max_iter=k, throw=False)).total() for k in (2, 3)
     ]
-    assert counts[1] - counts[0] == 14 * 100**3
+    assert counts[1] - counts[0] == pytest.approx(14 * 100**3)

@@ -5,13 +5,17 @@ BACKEND ?= numpy
 CUDA ?= cuda12
 ARGS ?=
 
+# The tests spend most of their time in XLA's compiler. Its older CPU emitters, where JAX has them, take half as long.
+OLD_EMITTERS = --xla_cpu_use_fusion_emitters=false
+QUICK_XLA = $$(XLA_FLAGS=$(OLD_EMITTERS) .venv/bin/python -c 'import jax; jax.devices(); print("$(OLD_EMITTERS)")' 2>/dev/null)
+
 .PHONY: demo test lint bench campaign
 
 demo: .venv/.has-plot
 	.venv/bin/qme-xp demo $(ARGS)
 
 test: .venv/.has-test .venv/.has-jax .venv/.has-plot
-	.venv/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+	XLA_FLAGS=$(QUICK_XLA) .venv/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 lint: .venv/.has-lint
 	.venv/bin/ruff check .

@@ -33,6 +33,14 @@ class _Sum(NamedTuple):
 
 def correction(be: Backend, A: Array, W: Array, X: Array, R: Array, active: Array = None) -> Correction:
     """Solve for D, for the `active` members."""
+    inverse = -be.inv(W)
+    P, first = times_right(be, inverse, A), be.matmul(inverse, R)
+    del inverse
+    return sum_series(be, P, first, X, active)
+
+
+def sum_series(be: Backend, P: Array, first: Array, X: Array, active: Array = None) -> Correction:
+    """The sum of Pʲ `first` Xʲ over all j. P and X may differ in order."""
     xp, eps = be.xp, epsilon(be, X)
     enough, limit = math.sqrt(eps), doubling_limit(eps)
 
@@ -56,16 +64,7 @@ def correction(be: Backend, A: Array, W: Array, X: Array, R: Array, active: Arra
             xp.where(old.active, xp.log(size) * 0.5**old.number, old.log_ratio),
         )
 
-    inverse = -be.inv(W)
-    start = _Sum(
-        0,
-        times_right(be, inverse, A),
-        X,
-        be.matmul(inverse, R),
-        scalars(be, X, True, xp.bool) if active is None else active,
-        scalars(be, X, False, xp.bool),
-        scalars(be, X, math.nan),
-    )
-    del inverse
+    active = scalars(be, X, True, xp.bool) if active is None else active
+    start = _Sum(0, P, X, first, active, scalars(be, X, False, xp.bool), scalars(be, X, math.nan))
     end = be.while_loop(lambda state: be.any(state.active) & (state.number < limit), double, start)
     return Correction(xp.where(each(end.minimal), end.D, math.nan), end.minimal, end.log_ratio)

@@ -47,6 +47,7 @@ def quick_check(be: Backend, problem: Problem, estimate: Estimate, steps: Array)
 
     The doublings have shown the gap. But NRes is small for any X that is huge, or in a problem so ill conditioned
     that X has no correct digit. So the error is estimated too, as W⁻¹ R over the gap, which is about 8 / 2^steps.
+    That supposes all of R to lie along the slowest mode; a method that can measure the error gets to overrule it.
     """
     X, eps = estimate.X, epsilon(be, estimate.X)
     R = residual(be, problem.scaled, X)
@@ -54,8 +55,11 @@ def quick_check(be: Backend, problem: Problem, estimate: Estimate, steps: Array)
     if estimate.solve is None:
         return scalars(be, X, False, be.xp.bool), sizes
     defect = ratio(be, be.norm(estimate.solve(be.matmul(R, probes(be, R)))), be.norm(X))
-    error = (defect + eps) * 2.0 ** be.xp.astype(steps - 3, defect.dtype)
-    sound = sizes.below(ROUNDING * eps) & (error < min(math.sqrt(eps), _TRUSTED * eps))
+    growth, limit = 2.0 ** be.xp.astype(steps - 3, defect.dtype), min(math.sqrt(eps), _TRUSTED * eps)
+    accurate = (defect + eps) * growth < limit
+    if estimate.error is not None and (be.fixed_shapes or be.any(~accurate)):
+        accurate = accurate | (ratio(be, estimate.error(R), be.norm(X)) + eps * growth < limit)
+    sound = sizes.below(ROUNDING * eps) & accurate
     if problem.units is not None:
         # Equilibration undoes very different units of the unknowns only in part, above all along a narrow band.
         sound = sound & (spread(be, problem.units.columns) < _WILD)

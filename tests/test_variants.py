@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 
 from bench.rivals import qz
+from qme_backends import HOST
 from qme_xp import _pipeline, examples
+from qme_xp._driver import Control, iterate
+from qme_xp._equation import Problem, equation
+from qme_xp._methods import NarrowDoubling
+from qme_xp._structure import find_support
 
 from .conftest import library
 from .reference import error, planted, stack
@@ -74,6 +79,20 @@ def test_a_variant_solves_a_stack(lib, kind):
 def test_a_variant_gives_the_dual(eager, kind):
     A, B, C = structured(kind, float)
     assert error(eager.solve(A, B, C, dual=True).Y, qz(C, B, A)) < 1e-13
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_narrow_step_measures_the_error_that_a_residual_stands_for(dtype):
+    A, B, C = structured("narrow", dtype)
+    eq = equation(HOST, A, B, C)
+    estimate = iterate(HOST, Problem(eq, eq, None), NarrowDoubling(), find_support(HOST, A, C), Control()).estimate
+    X, D = qz(A, B, C), gaussian(np.random.default_rng(1), dtype) * C.any(axis=0)
+    assert estimate.error((A @ X + B) @ D + A @ D @ X) == pytest.approx(np.linalg.norm(D), rel=1e-10)
+
+
+def test_a_narrow_gap_alone_does_not_call_for_refinement(public, monkeypatch):
+    monkeypatch.setattr(_pipeline, "recover", lambda *_: pytest.fail("refined"))
+    assert library("numpy").solve(*(public("nlevp_railtrack")[key] for key in "ABC")).success
 
 
 def test_a_negative_definite_B_takes_the_hermitian_step(eager, chosen):

@@ -12,10 +12,11 @@ from .._matrix import epsilon
 
 
 class Estimate(NamedTuple):
-    """An iterate X, and from a method that doubles, a solver for A X + B."""
+    """An iterate, and what the method can offer to judge it by."""
 
     X: Array
-    solve: Callable[[Array], Array] | None = None
+    solve: Callable[[Array], Array] | None = None  # solves with A X + B; from the methods that double
+    error: Callable[[Array], Array] | None = None  # the norm of Newton's correction for a residual, where that is cheap
 
 
 class Method(ABC):

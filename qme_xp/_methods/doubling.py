@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
+from .._correction import sum_series
 from .._equation import Problem, linear_factor
 from .._matrix import dense, each, ratio, times
 from .._structure import Support
@@ -103,10 +104,19 @@ class NarrowDoubling(Doubling):
         return State(new.levelled(be, e, s), state.start), doubling_error(be, X, e * s, e * s)
 
     def finish(self, be: Backend, problem: Problem, state: State) -> Estimate:
-        eq, support = problem.scaled, state.start
-        AX = be.matmul(_columns(be, eq.A, support.of_A), state.pencil.X)
-        solve = be.factor(eq.B + _spread(be, AX, support))
-        return Estimate(_spread(be, solve(-_columns(be, eq.C, support.of_C)), support), solve)
+        eq, support, mul, take = problem.scaled, state.start, be.matmul, be.xp.take
+        A = _columns(be, eq.A, support.of_A)
+        solve = be.factor(eq.B + _spread(be, mul(A, state.pencil.X), support))
+        X = solve(-_columns(be, eq.C, support.of_C))
+
+        def error(R: Array) -> Array:
+            """The correction has the zero columns of X, and its series too runs on a p × q block."""
+            P, first = solve(-A), solve(-_columns(be, R, support.of_C))
+            corner = take(X, support.of_C, axis=-2)
+            block = sum_series(be, take(P, support.of_A, axis=-2), take(first, support.of_A, axis=-2), corner).D
+            return be.norm(first + mul(P, mul(block, corner)))
+
+        return Estimate(_spread(be, X, support), solve, error)
 
 
 def _columns(be: Backend, M: Array, indices: Array) -> Array:

@@ -1,12 +1,14 @@
 """Mixed precision, banded problems and the mesh."""
 
 import multiprocessing
+import re
 import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -55,18 +57,25 @@ def mixed(device: Device, n: int) -> None:
     )
 
 
+def _peak_bytes() -> int:
+    """This process's largest resident set. On Linux, getrusage would count that of its parent too."""
+    if sys.platform == "linux":
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _banded_alone(backend: str, n: int) -> tuple[float, float, int, float]:
     problem = examples.example1(n, sparse=True)
     Device(backend)
     qme_xp.solve_banded(*examples.example1(5000, sparse=True), backend=backend)
     start = time.perf_counter()
     solution = qme_xp.solve_banded(*problem, backend=backend)
-    elapsed, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    elapsed, peak = time.perf_counter() - start, _peak_bytes()
     # An independent check of the library's own residual, along one direction.
     (A, B, C), X, v = problem, solution.X, np.random.default_rng(0).choice([-1.0, 1.0], n)
     if not max(solution.residual, np.abs(A @ (X @ (X @ v)) + B @ (X @ v) + C @ v).max() / B.max()) <= ACCURACY:
         raise AssertionError(f"the residual at n = {n} is above {ACCURACY}")
-    return elapsed, solution.residual, X.nnz, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return elapsed, solution.residual, X.nnz, peak / 1e9
 
 
 def banded(device: Device, n: int) -> None:

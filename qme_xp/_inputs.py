@@ -11,6 +11,7 @@ from qme_backends import HOST, Array, Backend, backend_of
 from ._matrix import dense
 
 _WORKING_SET = 12  # n × n matrices that a solve may hold at once; refinement doubles that
+_COMPILED_WORKING_SET = 15  # a compiled loop cannot free its state early
 _NEGLIGIBLE = 2**26  # bytes that are not worth asking the system about
 
 
@@ -43,7 +44,8 @@ def prepare(
     be.check_shape(n, batch)
     with be.scope():
         dtype = common_dtype(be, values)
-        _check_memory(be, values, n, batch, dtype, _WORKING_SET * (2 if refines else 1))
+        matrices = (_COMPILED_WORKING_SET if be.compiles else _WORKING_SET) * (2 if refines else 1)
+        _check_memory(be, values, n, batch, dtype, matrices)
         return Operands(be, tuple(_as_matrix(be, value, n, dtype) for value in values.values()), batch)
 
 

@@ -1,27 +1,41 @@
-"""The verified minimal solvent of A X² + B X + C = 0, on NumPy, CuPy and JAX."""
+"""The verified minimal solvent of A X² + B X + C = 0, on NumPy, CuPy, JAX and PyTorch."""
 
-from . import examples, qbd, vibration
-from ._assess import Assessment, assess
-from ._banded import solve_banded
-from ._certify import Certificate, certify
-from ._plot import plot_history
-from ._solution import Solution, SolveError, Status
-from ._solve import solve
+import sys
 
-__version__ = "0.1.0"
+from . import dsge, examples, leads, qbd, vibration
+from ._api.assess import Assessment, assess
+from ._api.banded import solve_banded
+from ._api.certify import Certificate, certify
+from ._api.plot import plot_history
+from ._api.roots import Roots, roots
+from ._api.solve import solve
+from ._equation.results import Solution, SolveError, Status
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Assessment",
     "Certificate",
+    "Roots",
     "Solution",
     "SolveError",
     "Status",
     "assess",
     "certify",
+    "dsge",
     "examples",
+    "leads",
     "plot_history",
     "qbd",
+    "roots",
     "solve",
     "solve_banded",
     "vibration",
 ]
+
+# A pickle names the module of each class. New ones get the public name, and those of release 0.1 find theirs.
+for _class in (Assessment, Certificate, Roots, Solution, SolveError, Status):
+    _class.__module__ = __name__
+for _name in ("_assess", "_certify", "_solution"):
+    sys.modules[f"{__name__}.{_name}"] = sys.modules[__name__]
+sys.modules[f"{__name__}._driver"] = sys.modules[f"{__name__}._methods.loop"]

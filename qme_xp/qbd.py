@@ -7,19 +7,20 @@ invalid chain gives NaN.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from qme_backends import Array, backend_of
+from qme_backends import Array, Backend, backend_of
 
-from . import _solve
-from ._chain import Chain
-from ._matrix import each, epsilon, plain
-from ._options import whole_number
-from ._solution import SolveError
+from ._api import options
+from ._equation.matrix import each, plain
+from ._fields import boundary as _boundary
+from ._fields.chain import Chain
+from ._fields.passage import find_drift, passage
 
 __all__ = ["Matrices", "Stationary", "solve", "stationary"]
 
-_PERIODIC = "That happens if the drift is zero and the phase fixes the level modulo some period, or outright."
+_PRECISIONS = ("standard", "entrywise")
 
 
 class Matrices(NamedTuple):
@@ -34,7 +35,8 @@ class Matrices(NamedTuple):
     U : array
         ``local + up G``: the chain watched on one level until it goes below it.
     drift : array
-        The mean up rate less the mean down rate. The queue is stable if this is negative.
+        The mean up rate less the mean down rate. The queue is stable if this is negative. Of several closed
+        classes of phases, it is the largest.
     iterations : integer array
         Doubling steps.
     """
@@ -63,115 +65,157 @@ class Stationary(NamedTuple):
     R: Array
     mean_level: Array
 
+    def _levels(self) -> tuple[Array, ...]:
+        """The vectors of the levels up to the first one from which each is the previous one times R."""
+        return (self.pi0,)
+
     def level(self, k: int) -> Array:
-        """The probabilities of the phases at level k: ``pi0 Rᵏ``."""
-        be, row, power = backend_of(self.R), self.pi0[..., None, :], self.R
-        k = whole_number("k", k, 0)
+        """The probabilities of the phases at level k."""
+        be, levels, k = backend_of(self.R), self._levels(), options.whole_number("k", k, 0)
+        if k < len(levels):
+            return 1 * levels[k]
+        row, power, k = levels[-1][..., None, :], self.R, k - len(levels) + 1
         with be.scope():
             while k > power.shape[-1]:
                 row = be.matmul(row, power) if k % 2 else row
                 k, power = k // 2, be.matmul(power, power)
             for _ in range(k):
                 row = be.matmul(row, power)
-            return 1 * row[..., 0, :]
+            return row[..., 0, :]
+
+    def tail(self, k: int) -> Array:
+        """The probability of a level of k or more. It is a sum of positive terms, so a tiny one keeps its digits."""
+        be, levels, k = backend_of(self.R), self._levels(), options.whole_number("k", k, 0)
+        with be.scope():
+            beyond = self.level(max(k, len(levels) - 1)) * _power_sums(be, self.R, 0)[0][..., 0]
+            return plain(sum(be.row_sums(row) for row in (*levels[k:-1], beyond)))
+
+    def moment(self, p: int) -> Array:
+        """The expected p-th power of the level."""
+        p = options.whole_number("p", p, 0)
+        return _moment(backend_of(self.R), self._levels(), self.R, p)
 
 
-def solve(down: Any, local: Any, up: Any) -> Matrices:
+class _WithBoundary(Stationary):
+    """A `Stationary` whose boundary levels ride along beside its three fields."""
+
+    @classmethod
+    def _unflatten(cls, _: None, arrays: tuple[Any, ...]) -> "_WithBoundary":
+        result = cls(*arrays[:3])
+        vars(result)["_upper"] = arrays[3:]
+        return result
+
+    def _flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, *self._levels()[1:]), None
+
+    def _levels(self) -> tuple[Array, ...]:
+        return self.pi0, *vars(self)["_upper"]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a Stationary is immutable")
+
+    def __repr__(self) -> str:
+        return repr(Stationary(*self))
+
+
+def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: str = "standard") -> Matrices:
     """G, R, U and the drift of a chain that is positive recurrent, null recurrent or transient.
+
+    Parameters
+    ----------
+    killing : bool
+        Whether rows may sum to less. G is then the transform of the passage time, or the chance to survive it.
+    precision : {"standard", "entrywise"}
+        ``"entrywise"`` gets every probability, however small, to high relative accuracy.
 
     Raises
     ------
     ValueError
-        For negative rates, rows that do not sum right, or phases that form several closed classes.
+        For negative rates, rows that do not sum right, or a level that the chain cannot leave.
 
     Examples
     --------
     >>> solve(down=2, local=-3, up=1).R
     array([[0.5]])
     """
-    chain = Chain({"down": down, "local": local, "up": up})
-    with chain.be.scope():
-        return _matrices(chain, *_drift(chain))
+    killing, precision = options.flag("killing", killing), options.choice("precision", precision, _PRECISIONS)
+    chain = Chain({"down": down, "local": local, "up": up}, {}, killing=killing)
+    be, xp = chain.be, chain.be.xp
+    with be.scope():
+        drift = find_drift(chain)
+        G, R, U, iterations = passage(chain, drift, precision, killing)
+        if not chain.readable or bool(xp.any(chain.discrete)):
+            U = xp.where(each(chain.discrete), chain.given["local"] + be.matmul(chain.up, G), U)
+        G, R, U = (M if chain.readable else xp.where(each(chain.valid), M, math.nan) for M in (G, R, U))
+        return Matrices(G, R, U, be.select(chain.valid, drift.drift, math.nan), iterations)
 
 
-def stationary(down: Any, local: Any, up: Any, local0: Any) -> Stationary:
-    """The stationary distribution, where level 0 has `local0` in place of `local` and no move down.
+def stationary(
+    down: Any,
+    local: Any,
+    up: Any,
+    local0: Any = None,
+    *,
+    boundary: Sequence[tuple[Any, Any, Any]] | None = None,
+    precision: str = "standard",
+) -> Stationary:
+    """The stationary distribution, given either `local0` or a `boundary`.
+
+    Parameters
+    ----------
+    local0 : matrix
+        The local block of level 0, which is otherwise like the rest but has no move down.
+    boundary : sequence of (local, up, down)
+        Entry k holds the local block of level k, its moves up to level k + 1, and the moves from there down to
+        level k. The levels may have any numbers of phases. The repeating levels follow.
+    precision : {"standard", "entrywise"}
+        As for `solve`. With ``"entrywise"`` the law keeps its digits far into the tail.
 
     Raises
     ------
     ValueError
-        As `solve` does, and if the queue is not stable.
+        As `solve` does, and if the queue is not stable or its stationary distribution is not unique.
 
     Examples
     --------
     >>> float(stationary(down=2, local=-3, up=1, local0=-1).mean_level)
     1.0
     """
-    chain = Chain({"down": down, "local": local, "up": up, "local0": local0})
-    be, xp, mul = chain.be, chain.be.xp, chain.be.matmul
+    precision = options.choice("precision", precision, _PRECISIONS)
+    if (local0 is None) == (boundary is None):
+        raise TypeError("give either local0, or the lowest levels as boundary=[(local, up, down), ...]")
+    blocks = {"down": down, "local": local, "up": up} | ({} if local0 is None else {"local0": local0})
+    named = {} if boundary is None else _boundary.named_blocks(boundary)
+    chain = Chain(blocks, named)
+    be, xp = chain.be, chain.be.xp
     with be.scope():
-        phases, drift, noise = _drift(chain)
+        levels = _boundary.levels(chain, named)
+        drift = find_drift(chain)
         rule = "the queue is unstable and has no stationary distribution: its drift must be negative beyond rounding"
-        chain.forbid(drift >= -noise, rule, "drift", drift)
-        G, R, *_ = _matrices(chain, phases, drift, noise)
-        pi0 = chain.balance(chain.local0 + mul(chain.up, G), "level 0")
-        geometric_sum = be.factor(chain.identity - R)
-        mass = geometric_sum(xp.ones_like(R[..., :1]))
-        pi0 = xp.where(each(chain.valid), pi0 / mul(pi0, mass), math.nan)
-        return Stationary(pi0[..., 0, :], R, plain(mul(mul(pi0, R), geometric_sum(mass))[..., 0, 0]))
+        chain.forbid(drift.drift >= -drift.noise, rule, "drift", drift.drift)
+        G, R, _, _ = passage(chain, drift, precision, False)
+        rows = _boundary.weights(chain, levels, G)[: None if named else 1]
+        total = _moment(be, rows, R, 0)[..., None]
+        rows = tuple(xp.where(chain.valid[..., None], row / total, math.nan) for row in rows)
+        fields = rows[0], xp.where(each(chain.valid), R, math.nan), _moment(be, rows, R, 1)
+    if not named:
+        return Stationary(*fields)
+    be.register(_WithBoundary)
+    return _WithBoundary._unflatten(None, (*fields, *rows[1:]))
 
 
-def _drift(chain: Chain) -> tuple[Array, Array, Array]:
-    """The phases' stationary row vector, the drift, and the size below which the drift is rounding."""
-    be = chain.be
-    phases = chain.balance(chain.down + chain.local + chain.up, "down + local + up")
-    rise, fall = (be.xp.sum(be.matmul(phases, M), axis=(-2, -1)) for M in (chain.up, chain.down))
-    return phases, rise - fall, 8 * epsilon(be, phases) * (rise + fall)
+def _moment(be: Backend, levels: tuple[Array, ...], R: Array, p: int) -> Array:
+    with be.scope():
+        depth, sums = len(levels) - 1, _power_sums(be, R, p)
+        beyond = sum(float(math.comb(p, q) * depth ** (p - q)) * column for q, column in enumerate(sums))
+        below = sum(float(k**p) * be.row_sums(row) for k, row in enumerate(levels[:-1]))
+        return plain(below + be.row_sums(levels[-1] * beyond[..., 0]))  # type: ignore[index]
 
 
-def _matrices(chain: Chain, phases: Array, drift: Array, noise: Array) -> Matrices:
-    """One root is 1, and the drift says on which side of the gap. Shifting it away widens the gap.
-
-    With no drift it is a double root, and both shifts apply.
-    """
-    be, xp, mul = chain.be, chain.be.xp, chain.be.matmul
-    A, B, C = chain.up, chain.local, chain.down
-    recurrent = each(drift <= noise)
-
-    # Beyond the gap: α up G = α down for the phases' vector α, so the root moves to infinity and G stays.
-    alpha = xp.where(each(drift >= -noise), phases, 0.0)
-    rates = -xp.linalg.diagonal(B)[..., None]
-    weights = rates / mul(phases, rates)
-    weights = xp.where(xp.isfinite(weights), weights, 0.0)
-    A, B = A - weights * mul(alpha, A), B + weights * mul(alpha, C)
-
-    # Within the gap: G 1 = 1, so G − 1 uᵀ has the root at zero instead, for any u that sums to one.
-    landing = mul(phases, C)
-    total = xp.sum(landing, axis=-1, keepdims=True)
-    rule = "the chain must move down at some positive rate, or else up"
-    chain.forbid((recurrent & (total <= 0))[..., 0, 0], rule, "its mean down rate", total[..., 0, 0])
-    u = xp.where(recurrent, landing / xp.where(total > 0, total, 1.0), 0.0)
-    B, C = B + xp.sum(A, axis=-1, keepdims=True) * u, C - xp.sum(C, axis=-1, keepdims=True) * u
-
-    try:
-        solution = _solve.solve(A, B, C)
-    except SolveError as error:
-        raise SolveError(
-            f"G was not found. {_PERIODIC} The shifted equation failed with {error}", error.solution
-        ) from None
-    G = _without_negatives(chain, solution.X + u)
-    G = G / xp.where(recurrent, xp.sum(G, axis=-1, keepdims=True), 1.0)
-    U = chain.local + mul(chain.up, G)
-    sojourn = be.factor(-U.mT)
-    visits = (rates * sojourn(xp.ones_like(rates)))[..., 0]
-    trapped = ~((visits > 0) & (visits < 0.01 / epsilon(be, U)))
-    chain.forbid(trapped, "the chain must leave each level for good or go below it, in time", "visits", visits)
-    R = _without_negatives(chain, sojourn(chain.up.mT).mT)
-    U = xp.where(each(chain.discrete), U + chain.identity, U)
-    G, R, U = (xp.where(each(chain.valid), M, math.nan) for M in (G, R, U))
-    return Matrices(G, R, U, be.select(chain.valid, drift, math.nan), solution.iterations)
-
-
-def _without_negatives(chain: Chain, M: Array) -> Array:
-    """Zeros that rounding has made negative are set to zero again."""
-    return chain.be.xp.where(M < 0, 0.0, M)
+def _power_sums(be: Backend, R: Array, p: int) -> list[Array]:
+    """The columns s_q = Σⱼ j^q Rʲ 1 for q up to p. Shifting j gives (I − R) s_q = R Σᵢ C(q, i) sᵢ over i < q."""
+    solve = be.factor(be.eye(R.shape[-1], R.dtype) - R)
+    sums = [solve(be.xp.ones_like(R[..., :1]))]
+    for q in range(1, p + 1):
+        sums.append(solve(be.matmul(R, sum(float(math.comb(q, i)) * column for i, column in enumerate(sums)))))
+    return sums

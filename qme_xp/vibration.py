@@ -1,7 +1,8 @@
-"""Overdamped vibration, ``M x'' + D x' + K x = 0``, from the two solvents of ``M X² + D X + K = 0``.
+"""Damped vibration, ``M x'' + D x' + K x = 0``.
 
-The minimal solvent X carries the n slow modes, and the inverse of the dual solvent Y the n fast ones.
-M, D and K are real, in any form that `qme_xp.solve` takes, one system at a time.
+An overdamped system is solved by the two solvents of ``M X² + D X + K = 0``: the minimal solvent X carries the n slow
+modes, and the inverse of the dual solvent Y the n fast ones. Any other needs ``damping="any"``, and is solved from its
+roots on the host. M, D and K are real, in any form that `qme_xp.solve` takes, one system at a time.
 """
 
 import math
@@ -9,15 +10,20 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
-from ._certify import certify
-from ._exponential import propagate
-from ._inputs import as_numbers, common_backend, convert, prepare, require_concrete, require_finite, require_real
-from ._matrix import epsilon, is_complex
-from ._solution import Solution, SolveError, Status
-from ._solve import solve
-from ._structure import are_adjoint
+from ._api import options
+from ._api.certify import certify
+from ._api.inputs import as_numbers, common_backend, convert, prepare, require_concrete, require_finite, require_real
+from ._api.rungs import Request
+from ._api.solve import solve_arrays
+from ._equation.matrix import epsilon, is_complex
+from ._equation.results import Solution, SolveError, Status
+from ._equation.structure import is_hermitian
+from ._fields import damped
+from ._fields.exponential import propagate
 
 __all__ = ["Modes", "NotOverdampedError", "is_overdamped", "modes", "response"]
+
+_DAMPINGS = ("over", "any")
 
 
 class Modes(NamedTuple):
@@ -39,16 +45,16 @@ class NotOverdampedError(SolveError):
     """The system oscillates, grows, or has slow and fast modes that do not separate."""
 
 
-def modes(M: Any, D: Any, K: Any) -> Modes:
-    """All 2n modes of an overdamped system.
+def modes(M: Any, D: Any, K: Any, *, damping: str = "over") -> Modes:
+    """All 2n modes of an overdamped system, or with ``damping="any"`` the finite ones of any system.
 
-    They are real for a symmetric system. A nonsymmetric M-matrix system can have complex ones, which are
-    ordered by their real parts.
+    They are real for a symmetric overdamped system. Complex ones are ordered by their real parts, and then by
+    their imaginary parts. A singular M leaves fewer than 2n.
 
     Raises
     ------
     NotOverdampedError
-        If `is_overdamped` is false.
+        If `damping` is ``"over"`` and `is_overdamped` is false.
 
     Examples
     --------
@@ -56,7 +62,10 @@ def modes(M: Any, D: Any, K: Any) -> Modes:
     array([-4., -1.])
     """
     be, system = _prepare(M, D, K)
-    return _analyse(be, *system)[1]
+    if options.choice("damping", damping, _DAMPINGS) == "over":
+        return _analyse(be, *system)[1]
+    with be.scope():
+        return Modes(*map(be.asarray, damped.finite_modes(*map(be.to_host, system))))
 
 
 def is_overdamped(M: Any, D: Any, K: Any) -> bool:
@@ -66,36 +75,42 @@ def is_overdamped(M: Any, D: Any, K: Any) -> bool:
     A nonsymmetric one must have both solvents, and either real nonpositive roots or, in some unit of time, the
     hypotheses of `qme_xp.certify`. Critical damping is not overdamping.
     """
+    be, system = _prepare(M, D, K)
     try:
-        modes(M, D, K)
+        _analyse(be, *system, explain=False)
     except NotOverdampedError:
         return False
     return True
 
 
-def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any) -> Array:
-    """The free response x(t) of an overdamped system, of shape ``(len(t), n)``.
+def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: str = "over") -> Array:
+    """The free response x(t) of an overdamped system, or with ``damping="any"`` of any, of shape ``(len(t), n)``.
 
     `x0` and `v0` are the displacement and velocity at time zero: vectors, or one number for every mass.
+    A degree of freedom with no mass takes at once the state that the others force on it.
 
     Raises
     ------
     NotOverdampedError
-        If `is_overdamped` is false.
+        If `damping` is ``"over"`` and `is_overdamped` is false.
     """
     others = {name: as_numbers(name, value) for name, value in {"x0": x0, "v0": v0, "t": t}.items()}
     be, system = _prepare(M, D, K, **others)
     xp, mul, n = be.xp, be.matmul, system[0].shape[0]
     with be.scope():
         x0, v0, t = (_vector(be, name, value, system[0], None if name == "t" else n) for name, value in others.items())
-        X, Y = _analyse(be, *system)[0][:2]
-        # x = exp(X t) slow + exp(Y⁻¹ t) fast, where slow + fast = x0 and X slow + Y⁻¹ fast = v0.
-        fast = be.factor(be.eye(n, X.dtype) - mul(Y, X))(mul(Y, v0[:, None] - mul(X, x0[:, None])))
-        parts = ((X, x0[:, None] - fast), (be.inv(Y), fast))
+        if options.choice("damping", damping, _DAMPINGS) == "any":
+            Z, state, shapes = map(be.asarray, damped.first_order(*map(be.to_host, (*system, x0, v0))))
+            parts = [(Z, state)]
+        else:
+            X, Y, shapes = *_analyse(be, *system)[0][:2], None
+            # x = exp(X t) slow + exp(Y⁻¹ t) fast, where slow + fast = x0 and X slow + Y⁻¹ fast = v0.
+            fast = be.factor(be.eye(n, X.dtype) - mul(Y, X))(mul(Y, v0[:, None] - mul(X, x0[:, None])))
+            parts = [(X, x0[:, None] - fast), (be.inv(Y), fast)]
         x = sum(propagate(be, Z, part, xp.maximum(t, 0.0)) for Z, part in parts)
         if bool(xp.any(t < 0)):
             x = xp.where(t < 0, sum(propagate(be, -Z, part, xp.maximum(-t, 0.0)) for Z, part in parts), x)
-        return xp.matrix_transpose(x)
+        return xp.matrix_transpose(x if shapes is None else mul(shapes, x))
 
 
 def _prepare(M: Any, D: Any, K: Any, **others: Any) -> tuple[Backend, list[Array]]:
@@ -116,24 +131,28 @@ def _vector(be: Backend, name: str, value: Any, like: Array, length: int | None)
     vector = convert(be, value, "float32" if epsilon(be, like) > 1e-10 else "float64")
     if vector.ndim > 1 or (vector.ndim and length and vector.shape[0] != length):
         wanted = f"have shape ({length},)" if length else "be 1-D"
-        raise ValueError(f"{name} must {wanted} or be a number; got shape {vector.shape}")
+        raise ValueError(f"{name} must {wanted} or be a number; got shape {tuple(vector.shape)}")
     require_finite(be, {name: vector})
     return vector if vector.ndim else be.xp.broadcast_to(vector, (length or 1,))
 
 
-def _analyse(be: Backend, M: Array, D: Array, K: Array) -> tuple[Solution, Modes]:
+def _analyse(be: Backend, M: Array, D: Array, K: Array, explain: bool = True) -> tuple[Solution, Modes]:
     """The solvents and the modes, or else the reason why the system is not overdamped."""
-    xp, solution = be.xp, solve(M, D, K, dual=True, throw=False)
+    xp = be.xp
+    with be.scope():
+        solution = solve_arrays(be, Request(dual=True, host_allowed=M.shape[0] <= 100), {"A": M, "B": D, "C": K}, False)
 
     def require(condition: Any, reason: str) -> None:
         if not bool(condition):
-            raise NotOverdampedError(f"the system is not overdamped: {reason}", solution)
+            found = damped.describe(*map(be.to_host, (M, D, K))) if explain else ""
+            message = f"the system is not overdamped: {reason}. {found}damping='any' takes every system"
+            raise NotOverdampedError(message, solution)
 
     status = Status(int(solution.status))
-    require(status != Status.CRITICAL, "it is critically damped")
-    require(solution.success, f"no gap separates n slow modes from n fast ones ({status.name}), as when some swing")
+    require(status != Status.CRITICAL, "it is critically damped, or its slow and fast modes meet")
+    require(solution.success, "no gap was found between n slow modes and n fast ones with independent shapes")
     with be.scope():
-        symmetric = all(bool(are_adjoint(be, N, N)) for N in (M, D, K))
+        symmetric = all(bool(is_hermitian(be, N)) for N in (M, D, K))
         if symmetric:
             halves = _symmetric_modes(be, M, D, solution.X), _symmetric_modes(be, K, D, solution.Y)
         else:

@@ -14,11 +14,12 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 
 import qme_xp
 from qme_backends import backend_of
+from qme_xp._equation.results import Result
 
 from . import cupy_double
 
 PROBLEMS = Path(__file__).resolve().parents[2] / "shared" / "problems"
-LIBRARIES = ("numpy", "strict", "jax", "cupy-double", "cupy")
+LIBRARIES = ("numpy", "strict", "jax", "torch", "cupy-double", "cupy")
 REAL_CUPY = importlib.util.find_spec("cupy") is not None
 
 
@@ -34,6 +35,8 @@ class Library:
     def get(self, result):
         if isinstance(result, tuple) and hasattr(result, "_fields"):
             return type(result)(*map(self.get, result))
+        if isinstance(result, Result):
+            return type(result)(*map(self.get, result._flatten()[0]))
         return backend_of(result).to_host(result) if hasattr(result, "dtype") else result
 
     def call(self, function, *arrays, **options):
@@ -63,6 +66,11 @@ def library(name):
         jax = pytest.importorskip("jax")
         jax.config.update("jax_enable_x64", True)
         return Library(name, jax.numpy.asarray)
+    if name == "torch":
+        torch = pytest.importorskip("torch")
+        torch.set_default_dtype(torch.float64)
+        torch.set_num_threads(1)
+        return Library(name, torch.from_numpy)
     if name == "cupy-double":
         if REAL_CUPY:
             pytest.skip("the real CuPy is installed")

@@ -1,18 +1,37 @@
 """A stand-in for CuPy on top of NumPy, as strict as the real one and as silent about failures.
 
 It refuses implicit copies between host and device, work on any but the current device, and broadcasting in the
-solvers. It counts the waits for the device, and answers a singular or indefinite matrix with finite rubbish.
+solvers. It has only the names of CuPy 14.2, flushes float32 subnormals, and answers a singular or indefinite
+matrix with finite rubbish. It logs calls, uploads, waits for the device and factorisations.
 """
 
 import contextlib
 import importlib.machinery
 import sys
 import types
+import weakref
 
 import numpy as np
+import scipy.linalg
 
 RUBBISH = 7.0
-log = types.SimpleNamespace(waits=0, copied=[], devices=[0])
+log = types.SimpleNamespace(waits=0, calls=0, uploads=0, copied=[], factored=[], devices=[0])
+pool = types.SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
+_BUFFERS = weakref.WeakValueDictionary()  # by the pointers that were handed out
+_NAMES = """
+abs acos add all allclose any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax argmin argsort
+array_equal ascontiguousarray asin astype atan atan2 bool bool_ broadcast_arrays broadcast_to can_cast ceil clip
+complex128 complex64 concat concatenate conj cos count_nonzero cross cumprod cumsum cumulative_sum diagonal dtype e
+empty empty_like exp expand_dims eye finfo flip float32 float64 floor frexp full full_like iinfo imag inf int16 int32
+int64 int8 intp invert isdtype isfinite isinf isnan issubdtype ldexp left_shift linspace log log2 matmul
+matrix_transpose max maximum mean min minimum moveaxis nan ndim newaxis ones ones_like outer permute_dims pi power
+prod real reshape result_type right_shift rint round shape sign sin sort sqrt squeeze stack std sum swapaxes take
+take_along_axis tensordot trace transpose tril triu trunc uint16 uint32 uint64 uint8 unique var where zeros zeros_like
+"""
+_LINALG = """
+cross det eig eigh eigvals eigvalsh lstsq matmul matrix_power matrix_rank norm pinv qr slogdet svd tensorinv
+tensorsolve LinAlgError
+"""
 
 
 class Device:
@@ -31,8 +50,10 @@ class Device:
     def __eq__(self, other):
         return isinstance(other, Device) and self.id == other.id
 
-    def __hash__(self):
-        return self.id
+    __hash__ = None
+
+    def synchronize(self):
+        log.waits += 1
 
     def __repr__(self):
         return f"<CUDA Device {self.id}>"
@@ -42,16 +63,16 @@ class ndarray:
     __array_ufunc__ = None
 
     def __init__(self, data, device=None):
-        self.data, self.device = np.asarray(data), device or Device()
+        self._values, self.device = np.asarray(data), device or Device()
 
     def __array__(self, *_, **__):
         raise TypeError("an implicit copy to the host")
 
     def __getattr__(self, name):
         if name in ("shape", "dtype", "ndim", "size"):
-            return getattr(self.data, name)
+            return getattr(self._values, name)
         if name in ("T", "mT", "real", "imag"):
-            return ndarray(getattr(self.data, name), self.device)
+            return ndarray(getattr(self._values, name), self.device)
         if name in ("astype", "copy", "reshape"):
             return lambda *args, **options: _kernel(getattr(np.ndarray, name))(self, *args, **options)
         raise AttributeError(name)
@@ -59,10 +80,21 @@ class ndarray:
     def get(self):
         log.waits += 1
         log.copied.append(self.shape)
-        return self.data.copy()
+        return self._values.copy()
 
     def __getitem__(self, index):
-        return ndarray(self.data[index], self.device)
+        return ndarray(self._values[_unwrap(index)], self.device)
+
+    def __setitem__(self, index, value):
+        self._values[_unwrap(index)] = _unwrap(value)
+
+    def __len__(self):
+        return len(self._values)
+
+    @property
+    def data(self):
+        _BUFFERS[id(self)] = self
+        return types.SimpleNamespace(ptr=id(self))
 
 
 def _scalar(kind):
@@ -73,7 +105,7 @@ def _unwrap(x):
     if isinstance(x, ndarray):
         if x.device != Device():
             raise ValueError(f"the array is on {x.device}, but the current device is {Device()}")
-        return x.data
+        return x._values
     if isinstance(x, np.ndarray):
         raise TypeError("a NumPy array in a kernel")
     return type(x)(map(_unwrap, x)) if type(x) in (list, tuple) else x
@@ -82,11 +114,15 @@ def _unwrap(x):
 def _wrap(x):
     if isinstance(x, tuple):
         return tuple(map(_wrap, x))
+    if isinstance(x, np.ndarray | np.generic) and x.dtype == np.float32:
+        subnormal = (x != 0) & (np.abs(x) < np.finfo(np.float32).smallest_normal)
+        x = np.where(subnormal, np.float32(0), x) if subnormal.any() else x
     return ndarray(x) if isinstance(x, np.ndarray | np.generic) else x
 
 
 def _kernel(function):
     def kernel(*args, **options):
+        log.calls += 1
         with np.errstate(all="ignore"):
             return _wrap(function(*_unwrap(args), **{key: _unwrap(value) for key, value in options.items()}))
 
@@ -106,7 +142,8 @@ def _silently(function):
     def solver(*stacks):
         if any(M.shape[:-2] != stacks[0].shape[:-2] for M in stacks):
             raise ValueError("batch shapes must be equal")
-        result = np.full_like(stacks[-1], RUBBISH)
+        result = np.full_like(stacks[-1], RUBBISH, order="F")
+        log.factored.append(stacks[0].tobytes())
         for member in np.ndindex(stacks[0].shape[:-2]):
             with contextlib.suppress(np.linalg.LinAlgError):
                 result[member] = function(*(M[member] for M in stacks))
@@ -127,7 +164,8 @@ def _solve_triangular(a, b, lower=False):
 
 
 def _asarray(x, dtype=None, **_):
-    return ndarray(np.asarray(x.data, dtype) if isinstance(x, ndarray) else np.array(x, dtype))
+    log.uploads += isinstance(x, np.ndarray | list) and np.ndim(x) > 0
+    return ndarray(np.asarray(x._values, dtype) if isinstance(x, ndarray) else np.array(x, dtype))
 
 
 def _nonzero(x):
@@ -135,10 +173,23 @@ def _nonzero(x):
     return _kernel(np.nonzero)(x)
 
 
-def _module(name, source=None, **members):
+def _getrf(_handle, _m, _n, a, _lda, _workspace, pivots, info):
+    a, pivots, info = (_BUFFERS[pointer]._values for pointer in (a, pivots, info))
+    assert a.flags.f_contiguous
+    log.factored.append(a.tobytes())
+    a[...], pivots[...], info[...] = scipy.linalg.get_lapack_funcs("getrf", (a,))(a)
+
+
+def _getrs(_handle, trans, _n, _count, lu, _lda, pivots, b, _ldb, _info):
+    lu, pivots, b = (_BUFFERS[pointer]._values for pointer in (lu, pivots, b))
+    assert b.flags.f_contiguous
+    b[...] = scipy.linalg.get_lapack_funcs("getrs", (lu,))(lu, pivots, b, trans=trans)[0]
+
+
+def _module(name, source=None, names="", **members):
     module = sys.modules[name] = types.ModuleType(name)
     module.__spec__, module.__path__ = importlib.machinery.ModuleSpec(name, None), []
-    for key in getattr(source, "__all__", ()):
+    for key in names.split():
         value = getattr(source, key)
         if not isinstance(value, types.ModuleType) and not key.startswith("_"):
             setattr(module, key, _kernel(value) if callable(value) and not isinstance(value, type) else value)
@@ -153,17 +204,24 @@ def install():
     _module("cupyx.scipy")
     _module("cupyx.scipy.linalg", solve_triangular=_solve_triangular)
     _module("cupy.cublas", syrk=_kernel(_syrk))
-    _module("cupy.cuda.device", Device=Device)
+    routines = {"getrf": _kernel(_getrf), "getrs": _kernel(_getrs), "getrf_bufferSize": lambda *_: 1}
+    cusolver = types.SimpleNamespace(**{kind + name: call for kind in "sdcz" for name, call in routines.items()})
+    _module("cupy_backends")
+    _module("cupy_backends.cuda")
+    _module("cupy_backends.cuda.libs", cusolver=cusolver)
+    device = _module("cupy.cuda.device", Device=Device, get_cusolver_handle=lambda: 0)
+    runtime = types.SimpleNamespace(getDeviceProperties=lambda _: {"name": b"a test double"})
     return _module(
         "cupy",
         np,
+        _NAMES,
         ndarray=ndarray,
         asarray=_asarray,
         array=_asarray,
         nonzero=_nonzero,
         is_available=lambda: True,
-        get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0),
-        cuda=_module("cupy.cuda", Device=Device, Stream=type("Stream", (), {})),
-        linalg=_module("cupy.linalg", np.linalg, **solvers),
-        fft=_module("cupy.fft", np.fft),
+        get_default_memory_pool=lambda: pool,
+        cuda=_module("cupy.cuda", Device=Device, device=device, runtime=runtime, Stream=type("Stream", (), {})),
+        linalg=_module("cupy.linalg", np.linalg, _LINALG, **solvers),
+        fft=_module("cupy.fft", np.fft, " ".join(np.fft.__all__)),
     )

@@ -1,7 +1,8 @@
 """Problems and expected values that owe nothing to the solver."""
 
-import mpmath
 import numpy as np
+
+from bench.fields import by_mpmath as by_mpmath
 
 EPS = np.finfo(float).eps
 
@@ -32,18 +33,6 @@ def m_matrix_problem(n=4, seed=0, margin=0.3):
     N, Q = rng.random((2, n, n)) * (1 - identity)
     C = rng.uniform(0.5, 0.9) * (identity - 0.02 * Q / n)
     return identity, identity + C + np.diag(N.sum(axis=1) + margin) - N - (Q - np.diag(Q.sum(axis=1))), C
-
-
-def by_mpmath(A, B, C):
-    """The minimal solvent of the stored numbers, by textbook cyclic reduction at 80 digits."""
-    with mpmath.workdps(80):
-        A, B, C = (mpmath.matrix(np.asarray(M).tolist()) for M in (A, B, C))
-        H, first = B, C
-        while mpmath.mnorm(A, 1) * mpmath.mnorm(C, 1) > 1e-70:
-            WA, WC = (inverse := B**-1) * A, inverse * C
-            A, B, C, H = -A * WA, B - A * WC - C * WA, -C * WC, H - A * WC
-        X = np.array((-(H**-1) * first).tolist(), complex)
-    return X if X.imag.any() else X.real
 
 
 def derivative(problem, X, changes):

@@ -2,11 +2,13 @@
 
 import pytest
 
-import qme_xp
 from bench import harness, speed
 from bench.__main__ import SECTIONS
 from bench.flops import count_flops
+from qme_backends import HOST
 from qme_xp import examples
+from qme_xp._equation.problem import Problem, equation
+from qme_xp._methods import CyclicReduction
 
 
 @pytest.mark.parametrize("name", ["peers", "growth", "mixed", "modes"])
@@ -22,8 +24,6 @@ def test_a_section_prints_a_table(name, monkeypatch, tmp_path, capsys):
 
 
 def test_the_flop_count_of_a_general_step_is_the_textbooks():
-    problem = examples.example2(100)
-    counts = [
-        count_flops(lambda k=k: qme_xp.solve(*problem, method="cr", max_iter=k, throw=False)).total() for k in (2, 3)
-    ]
-    assert counts[1] - counts[0] == pytest.approx(14 * 100**3)
+    problem, method = Problem.unscaled(equation(HOST, *examples.stochastic(200))), CyclicReduction()
+    state = method.init(HOST, problem, None)
+    assert count_flops(lambda: method.step(HOST, problem, state)).total() == pytest.approx(14 * 200**3, rel=0.02)

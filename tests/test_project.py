@@ -47,7 +47,9 @@ def test_the_manual_explains_every_status():
     assert [status.name for status in Status if f"| `{status.name}` |" not in page] == []
 
 
-@pytest.mark.parametrize("name", ["_solve", "_certify", "_assess", "vibration", "qbd"])
+@pytest.mark.parametrize(
+    "name", ["_api.solve", "_api.certify", "_api.assess", "_api.roots", "vibration", "qbd", "leads", "dsge"]
+)
 def test_docstring_examples(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"qme_xp.{name}"))
     assert attempted > failed == 0

@@ -1,9 +1,9 @@
 """JAX: compiled loops, products at full precision, and implicit derivatives."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -13,32 +13,68 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from .generic import Array, Backend, Solver, T
+from .core import Backend, T, map_arrays
+from .kernels import Array, Solver
 from .memory import free_host_memory
 
 
 @dataclass(frozen=True)
 class JaxBackend(Backend):
     xp: Any = jnp
+    spread: tuple[Any, ...] = ()  # the devices of a sharded operand
 
-    fixed_shapes = True
-    compiles = True
     takes_host_arrays = True
+
+    @classmethod
+    def holding(cls, array: Array) -> "JaxBackend":
+        """The adapter that makes new arrays where `array` is bound to live, if that is one device."""
+        places = cls().placement(array) or []
+        return cls(device=places[0]) if len(places) == 1 else cls(spread=tuple(places))
 
     @contextmanager
     def scope(self) -> Iterator[None]:
         # The algorithms rely on the Array API's promotion and broadcasting, whatever the caller has chosen.
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), super().scope():
+        place = nullcontext() if self.device is None else jax.default_device(self.device)
+        with place, jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), super().scope():
             yield
 
     def asarray(self, x: Any, dtype: Any = None) -> Array:
-        return jnp.asarray(x, dtype=None if dtype is None else jax.dtypes.canonicalize_dtype(dtype))
+        return self.place(jnp.asarray(x, dtype=None if dtype is None else jax.dtypes.canonicalize_dtype(dtype)))
+
+    def place(self, x: Array) -> Array:
+        return x if self.device is None or not self.can_read(x) else jax.device_put(x, self.device)
+
+    def kept(self, make: Callable[[int], np.ndarray], n: int, dtype: Any) -> Array:
+        return jnp.asarray(make(n), dtype)  # a constant of the compiled program
+
+    def full(self, shape: tuple[int, ...], value: complex, dtype: Any) -> Array:
+        return jnp.full(shape, value, dtype)
+
+    def eye(self, n: int, dtype: Any) -> Array:
+        return jnp.eye(n, dtype=dtype)
+
+    def arange(self, n: int) -> Array:
+        return jnp.arange(n)
+
+    def _own_device(self) -> Any:
+        default = self.device or next(iter(self.spread), jax.config.jax_default_device)
+        return jax.local_devices(backend=default)[0] if default is None or isinstance(default, str) else default
 
     def default_float(self) -> Any:
-        return jax.dtypes.canonicalize_dtype(np.float64)
+        return np.dtype(np.float64 if self.has_double() else np.float32)
 
     def has_double(self) -> bool:
-        return self.default_float() == np.float64
+        return jax.dtypes.canonicalize_dtype(np.float64) == np.float64 and self._own_device().platform != "tpu"
+
+    def prefer_double(self) -> None:
+        if self._own_device().platform != "tpu":
+            jax.config.update("jax_enable_x64", True)
+
+    def describe(self) -> str:
+        return f"{self._own_device().device_kind} ({self._own_device()})"
+
+    def wait(self, x: Array) -> None:
+        x.block_until_ready()
 
     def placement(self, x: Array) -> Any:
         if isinstance(x, jax.core.Tracer) or not x.committed:
@@ -57,11 +93,13 @@ class JaxBackend(Backend):
         return np.asarray(x)
 
     def free_memory(self) -> float:
-        # Where the result will live is the compiler's choice, so all devices count.
-        statistics = [device.memory_stats() or {} for device in jax.local_devices()]
-        if not all("bytes_limit" in entry for entry in statistics):
-            return free_host_memory() * jax.process_count()
-        return sum(entry["bytes_limit"] - entry["bytes_in_use"] for entry in statistics) * jax.process_count()
+        return _free_memory(self.spread or [self._own_device()])
+
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+
+    def register(self, result_class: type) -> None:
+        _register(result_class)
 
     def matmul(self, a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -91,15 +129,33 @@ class JaxBackend(Backend):
     def _identity_like(self, a: Array) -> Array:
         return jnp.broadcast_to(self.eye(a.shape[-1], a.dtype), a.shape)
 
+    def eigvals(self, a: Array) -> Array:
+        return super().eigvals(a) if self._own_device().platform == "tpu" else jnp.linalg.eigvals(a)
+
+    # Control flow is Python's wherever values can be read, so that only the work that runs is compiled.
+
     def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-        return lax.while_loop(condition, body, state)
+        loop = super().while_loop if self.can_read(*jax.tree.leaves(state)) else lax.while_loop
+        return loop(condition, body, state)
+
+    def steady(self, first: Array, later: Callable[[], Array]) -> Array:
+        return first if self.can_read(first) else later()
+
+    def perhaps(self, flags: Array) -> Array:
+        return self.any(flags)
 
     def if_needed(self, needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
-        return lax.cond(jnp.any(needed), work, otherwise)
+        if self.can_read(needed):
+            return super().if_needed(needed, work, otherwise)
+        return lax.cond(self.any(needed), work, otherwise)
 
     def repair(self, members: Array, work: Callable[..., T], operands: tuple[Any, ...], current: T) -> T:
+        # All members are worked on, as each number of them would be compiled anew.
         def merge(old: Array, new: Array) -> Array:
-            return jnp.where(jnp.expand_dims(members, range(members.ndim, old.ndim)), new, old)
+            return jnp.where(jnp.expand_dims(members, range(members.ndim, old.ndim)), new, old) if members.ndim else new
+
+        if self.can_read(members, *jax.tree.leaves(operands)):
+            return jax.tree.map(merge, current, work(*operands)) if self.any(members) else current
 
         def once(state: tuple[Array, T]) -> tuple[Array, T]:
             # The barrier ties the work to the loop's state, so that the compiler cannot hoist it out.
@@ -107,17 +163,41 @@ class JaxBackend(Backend):
             return ~pending, jax.tree.map(merge, state[1], work(*tied))
 
         # Under vmap a cond runs both branches, but a loop that no member enters still costs nothing.
-        return lax.while_loop(lambda state: state[0], once, (jnp.any(members), current))[1]
+        return lax.while_loop(lambda state: state[0], once, (self.any(members), current))[1]
 
     def run(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
         return _compiled(function, self, static, *operands)
 
     def stepwise(self) -> Backend:
-        return StepwiseJaxBackend()
+        return StepwiseJaxBackend(device=self.device)
+
+    def on_host(self, function: Callable[..., Any], like: T, *operands: Any) -> T:
+        def call(*arrays: Any) -> Any:
+            with np.errstate(all="ignore"):
+                results = function(*jax.tree.map(np.asarray, arrays))
+            return map_arrays(lambda dtype, result: np.asarray(result, dtype), dtypes, results)
+
+        def send(model: Array, result: np.ndarray) -> Array:
+            return jax.device_put(result, model.sharding if model.committed else None)
+
+        dtypes = map_arrays(lambda model: model.dtype, like)
+        if self.can_read(*jax.tree.leaves((like, operands))):
+            return map_arrays(send, like, call(*map_arrays(self.to_host, operands)))
+        shapes = map_arrays(lambda model: jax.ShapeDtypeStruct(model.shape, model.dtype), like)
+        return jax.pure_callback(call, shapes, *operands, vmap_method="broadcast_all")
+
+    def gradient(self, function: Callable[[Array], Array], x: Array) -> Array:
+        return jax.jit(jax.grad(function))(x)
+
+    def detach(self, x: Array) -> Array:
+        return lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
 
     def with_derivative(
         self, function: Callable[..., T], rule: Callable[..., Any], inputs: Sequence[Array], fixed: Any
     ) -> T:
+        if self.can_read(*jax.tree.leaves((inputs, fixed))):
+            return function(inputs, fixed)
+
         @jax.custom_jvp
         def primal(inputs: Sequence[Array], fixed: Any) -> T:
             # The barrier hides constants, around which XLA would reassociate error-free sums.
@@ -141,13 +221,20 @@ class JaxBackend(Backend):
 class StepwiseJaxBackend(JaxBackend):
     """JAX one operation at a time."""
 
-    compiles = False
-
-    while_loop = Backend.while_loop
-    if_needed = Backend.if_needed
-    repair = Backend.repair
     run = Backend.run
-    with_derivative = Backend.with_derivative
+
+
+@cache
+def _register(result_class: Any) -> None:
+    jax.tree_util.register_pytree_node(result_class, result_class._flatten, result_class._unflatten)
+
+
+def _free_memory(devices: Sequence[Any]) -> float:
+    """Work is spread evenly, so the fullest device decides. Devices that report nothing share the host's memory."""
+    statistics = [device.memory_stats() or {} for device in devices if device.process_index == jax.process_index()]
+    if not all("bytes_limit" in entry for entry in statistics):
+        return free_host_memory() * len({device.process_index for device in devices})
+    return min(entry["bytes_limit"] - entry["bytes_in_use"] for entry in statistics) * len(devices)
 
 
 @jax.jit

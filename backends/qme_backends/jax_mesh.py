@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .generic import Array, Backend, Solver, T
-from .jax import JaxBackend, StepwiseJaxBackend, forget_sharding
+from .core import Backend, T
+from .jax import JaxBackend, _free_memory, forget_sharding
+from .kernels import Array, Solver
 
 _LOCAL = JaxBackend()
 
@@ -27,8 +28,6 @@ class MeshBackend(JaxBackend):
     """Elimination pivots within blocks only. M-matrices and definite matrices need no more than that."""
 
     mesh: Any = None
-
-    distributed = True
 
     def __post_init__(self) -> None:
         if len(self.mesh.axis_names) != 2:
@@ -47,13 +46,16 @@ class MeshBackend(JaxBackend):
         if isinstance(x, np.ndarray) and self._is_spread(x) and self.can_read():
             # Each device is sent its own block only.
             return jax.make_array_from_callback(x.shape, self._sharding(x), lambda block: np.asarray(x[block], dtype))
-        return super().asarray(x, dtype)
+        return _LOCAL.asarray(x, dtype)
 
     def place(self, x: Array) -> Array:
         return x if isinstance(x, jax.core.Tracer) or not self.can_read() else jax.device_put(x, self._sharding(x))
 
     def placement(self, x: Array) -> None:
         return None
+
+    def free_memory(self) -> float:
+        return _free_memory(list(self.mesh.devices.flat))
 
     def eye(self, n: int, dtype: Any) -> Array:
         return _compiled(_eye, self, (n, dtype))
@@ -87,7 +89,7 @@ class MeshBackend(JaxBackend):
 
 
 @dataclass(frozen=True)
-class StepwiseMeshBackend(StepwiseJaxBackend, MeshBackend):
+class StepwiseMeshBackend(MeshBackend):
     def run(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
         inner = self._automatic()
         with jax.set_mesh(inner.mesh):

@@ -14,16 +14,18 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, eigh, lapack
+from scipy.linalg import blas, eigh, lapack, qr
 
 from . import numpy_stack
-from .generic import Array, Backend, Solver, T
+from .core import Backend
+from .kernels import Array, Solver
 from .memory import free_host_memory
 
 _SMALL = 64 * 64  # entries up to which a product runs on one thread, so NumPy's cheaper call serves
 _LARGE = 96  # order from which subnormals can appear, and blocking pays
 _RECURSIVE = 256
 _TILE = 128
+_LONGEST = 2**30  # SciPy's BLAS takes 32-bit lengths, and answers a longer vector with zero
 _ABOVE = ~np.tri(_TILE, dtype=bool)
 
 
@@ -41,19 +43,6 @@ def _small_eye(n: int, dtype: Any) -> Array:
 def _transposed(a: Array) -> tuple[Array, int]:
     """aᵀ as a column-major array, and the BLAS flag that says whether it has yet to be transposed."""
     return (a, 1) if a.flags.f_contiguous and not a.flags.c_contiguous else (a.T, 0)
-
-
-def _workspace(a: Array) -> Array:
-    """A column-major copy of aᵀ for LAPACK to overwrite, lifted off zero.
-
-    The inverse of a banded matrix decays into subnormal numbers, on which many processors are tens of times
-    slower. Subtracting a constant far below rounding from every entry stops the decay at that level, and keeps
-    the signs of an M-matrix. The level's square, with room to spare, is still a normal number.
-    """
-    if len(a) < _LARGE:
-        return a.copy().T
-    level = np.finfo(a.dtype).smallest_normal ** 0.375 * np.abs(a.diagonal()).min()
-    return np.subtract(a, level, order="C").T
 
 
 def _mirror(a: Array) -> Array:
@@ -90,6 +79,9 @@ class NumpyBackend(Backend):
 
     def eye(self, n: int, dtype: Any) -> Array:
         return _small_eye(n, dtype) if n < _LARGE else super().eye(n, dtype)
+
+    def full(self, shape: tuple[int, ...], value: complex, dtype: Any) -> Array:
+        return np.full(shape, value, dtype) if shape else np.dtype(dtype).type(value)
 
     def default_float(self) -> Any:
         return np.dtype(np.float64)
@@ -130,11 +122,18 @@ class NumpyBackend(Backend):
         if a.size <= _SMALL:
             return (flat.dot(flat) if flat.dtype.kind == "f" else np.vdot(flat, flat).real) ** 0.5
         flat = flat.view(flat.real.dtype)
-        return flat.dtype.type(_routine("dot", flat.dtype)(flat, flat) ** 0.5)
+        pieces = (flat[start : start + _LONGEST] for start in range(0, len(flat), _LONGEST))
+        return flat.dtype.type(sum(_routine("dot", flat.dtype)(piece, piece) for piece in pieces) ** 0.5)
 
-    def norm_inf(self, a: Array) -> Array:
-        # sum is slow along many short rows
-        return (np.abs(a).sum(axis=-1) if a.ndim == 2 else np.einsum("...j->...", np.abs(a))).max(axis=-1)
+    # Reductions along many short rows are slow, so stacks avoid them.
+
+    def row_sums(self, a: Array) -> Array:
+        return np.add.reduce(a, -1) if a.ndim == 2 else np.einsum("...j->...", a)
+
+    def largest(self, v: Array) -> Array:
+        if v.ndim == 1 or v.shape[-1] > 32:
+            return np.maximum.reduce(v, -1)
+        return np.maximum.reduce(np.ascontiguousarray(np.moveaxis(v, -1, 0)))
 
     def power_of_two(self, x: Array) -> Array:
         if x.ndim:
@@ -147,7 +146,7 @@ class NumpyBackend(Backend):
     def inv(self, a: Array) -> Array:
         if a.ndim > 2:
             return numpy_stack.inv(a) if numpy_stack.suits(a) else super().inv(a)
-        lu, pivots, singular = _routine("getrf", a.dtype)(_workspace(a), True)
+        lu, pivots, singular = _routine("getrf", a.dtype)(a.copy().T, True)
         if singular:
             return np.full_like(a, np.nan)
         return _routine("getri", a.dtype)(lu, pivots, 64 * len(a), True)[0].T
@@ -156,7 +155,7 @@ class NumpyBackend(Backend):
         if a.ndim > 2:
             return self._factor_by_inverse(a) if numpy_stack.suits(a) else super().factor(a)
         # Row pivoting makes the solve indifferent to the units of the unknowns, so it is `a` that is factored.
-        lu, pivots, singular = _routine("getrf", a.dtype)(_workspace(a.T), True)
+        lu, pivots, singular = _routine("getrf", a.dtype)(a.copy("F"), True)
         if singular:
             return lambda b: np.full_like(b, np.nan)
 
@@ -173,7 +172,24 @@ class NumpyBackend(Backend):
     def inverse_cholesky(self, a: Array) -> Array:
         if a.ndim > 2:
             return super().inverse_cholesky(a)
-        return _inverse_cholesky(_workspace(a)).T
+        return _inverse_cholesky(a.copy().T).T
+
+    def qr(self, a: Array) -> tuple[Array, Array]:
+        return super().qr(a) if a.ndim > 2 else qr(a, mode="economic", check_finite=False)
+
+    def lift(self, a: Array) -> Array:
+        # The inverse of a banded matrix decays into subnormal numbers, on which many processors are tens of times
+        # slower. Taking a constant from every entry stops the decay at that level, and keeps the signs of an
+        # M-matrix. The level's square, with room to spare, is still a normal number.
+        if a.ndim > 2 or len(a) < _LARGE:
+            return a
+        return a - np.finfo(a.dtype).smallest_normal ** 0.375 * np.abs(a.diagonal()).min()
+
+    def unlift(self, a: Array) -> Array:
+        if a.ndim > 2 or len(a) < _LARGE:
+            return a
+        sizes = np.abs(a)
+        return np.where(sizes < np.finfo(a.dtype).smallest_normal ** 0.22 * sizes.max(), 0, a)
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
         return eigh(a, driver="evd", check_finite=False)
@@ -185,5 +201,5 @@ class NumpyBackend(Backend):
         chosen, other = (x, y) if condition else (y, x)
         return chosen if hasattr(chosen, "dtype") else other.dtype.type(chosen)
 
-    def if_needed(self, needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
-        return work() if self.any(needed) else otherwise()
+    def perhaps(self, flags: Array) -> Array:
+        return self.any(flags)

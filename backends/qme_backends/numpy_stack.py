@@ -6,7 +6,7 @@ products. It does not pivot, so it serves diagonally dominant matrices only.
 
 import numpy as np
 
-from .generic import Array
+from .kernels import Array
 
 _LEAF = 5
 

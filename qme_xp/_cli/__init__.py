@@ -10,14 +10,14 @@ from pathlib import Path
 from qme_backends import NAMES
 
 from .. import __version__
+from .._api.solve import PRECISIONS
+from .._equation.results import SolveError
 from .._methods import METHODS
-from .._solution import SolveError
-from .._solve import PRECISIONS
-from . import commands, demo
+from . import check, commands, demo
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 for success, 1 for a failed solve or certificate, 2 for bad input."""
+    """Exit status: 0 for success, 1 for a failed solve, certificate or check, 2 for bad input."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # formulas must not crash a console that has no Unicode
@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         "coefficients",
         nargs="+",
         metavar="COEFFICIENT",
-        help="A, B and C, each a number or a .npy, .npz, .mat, .mtx or text file; or one .mat or .npz with all three",
+        help="A, B and C, each a number, a FILE or FILE:NAME; or one file that holds all three",
     )
 
     solve = add("solve", parents=[problem], help="find the minimal solvent")
@@ -69,6 +69,8 @@ def _parser() -> argparse.ArgumentParser:
     add("certify", parents=[problem], help="check the paper's M-matrix hypotheses").set_defaults(
         run=commands.certify_files
     )
+
+    add("check", parents=[backend], help="test one backend on its device, against NumPy").set_defaults(run=check.run)
 
     tables = add("demo", parents=[backend], help="reproduce the paper's tables, and solve its examples at n = 1000")
     plot = "draw the paper's two figures, into a directory (default: this one) or together into one image"

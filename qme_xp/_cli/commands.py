@@ -10,13 +10,15 @@ import scipy.sparse
 
 from qme_backends import Backend
 
-from .. import _banded, _driver
-from .._certify import certify
-from .._files import check_matrix_target, read_coefficient, read_problem, write_matrix
-from .._inputs import common_shape, prepare
-from .._plot import plot_history
-from .._solution import Solution, SolveError
-from .._solve import solve
+from .._api.banded import solve_banded
+from .._api.certify import certify
+from .._api.inputs import common_shape, prepare
+from .._api.plot import plot_history
+from .._api.solve import solve
+from .._equation.results import Solution, SolveError
+from .._files import Table, aligned, check_matrix_target, read_table, read_tables, split_name, write_matrix
+from .._methods import banded as _banded
+from .._methods import loop
 from .common import check_figure_target, new_figure, open_backend, progress, save_figure
 
 _DENSE_ORDER = 4000  # above this a dense solve takes minutes, so sparse input tries the banded one first
@@ -24,20 +26,25 @@ _SHOWN_ORDER = 6
 
 
 def solve_files(args: Namespace) -> int:
-    be, (coefficients, inputs, shape) = open_backend(args.backend), _read(args.coefficients)
+    be, (coefficients, inputs, shape, notes) = open_backend(args.backend), _read(args.coefficients)
     if args.output:
         check_matrix_target(args.output, shape, inputs)
     if args.plot:
         check_figure_target(args.plot, inputs)
 
     start = time.perf_counter()
-    solution = _solve(be, coefficients, shape, args)
+    try:
+        solution = _solve(be, coefficients, shape, args)
+    except SolveError:
+        for note in notes:
+            print(note)
+        raise
     banded = scipy.sparse.issparse(solution.X)
     X: Any = solution.X if banded else be.to_host(solution.X)
     steps, residual = (np.max(x if banded else be.to_host(x)) for x in (solution.iterations, solution.residual))
     form = f"sparse with {X.nnz} entries, by solve_banded" if banded else "dense"
     print(f"CONVERGED after {steps} iterations in {time.perf_counter() - start:.2f} s, residual {residual:.1e}")
-    print(f"X: {' x '.join(map(str, X.shape))}, {X.dtype}, {form}")
+    print(f"X: {' x '.join(map(str, X.shape))}, {X.dtype}, {form}", *notes, sep="\n")
 
     if args.output:
         write_matrix(args.output, X)
@@ -52,8 +59,10 @@ def solve_files(args: Namespace) -> int:
 
 
 def certify_files(args: Namespace) -> int:
-    be = open_backend(args.backend)
-    certificate = certify(*_place(be, _read(args.coefficients)[0]))
+    be, (coefficients, _, _, notes) = open_backend(args.backend), _read(args.coefficients)
+    certificate = certify(*_place(be, coefficients))
+    for note in notes:
+        print(note)
     if certificate.failures:
         print("The hypotheses fail (solve does not need them):", *certificate.failures, sep="\n  ")
         return 1
@@ -63,28 +72,37 @@ def certify_files(args: Namespace) -> int:
     return 0
 
 
-def _read(words: list[str]) -> tuple[list[Any], list[Path], tuple[int, ...]]:
-    """The coefficients, the files that they came from, and the shape of X."""
+def _read(words: list[str]) -> tuple[list[Any], list[Path], tuple[int, ...], list[str]]:
+    """The coefficients, the files that they came from, the shape of X, and notes on what was taken for what."""
     words = [word.removeprefix(" ") for word in words]
     if len(words) not in (1, 3):
         raise ValueError(f"give A, B and C, or one file that holds all three; got {len(words)} arguments")
+    paths = [split_name(word)[0] for word in words]
     if len(words) == 1:
-        sources, coefficients = words * 3, read_problem(Path(words[0]))
+        (tables, names), paths = read_tables(*split_name(words[0])), paths * 3
     else:
-        sources, coefficients = words, [_number_or_file(word, name) for word, name in zip(words, "ABC", strict=True)]
-    labels = (f"{name} ({source})" for name, source in zip("ABC", sources, strict=True))
-    n, batch = common_shape({label: np.shape(M) for label, M in zip(labels, coefficients, strict=True)})
-    return coefficients, [Path(word) for word in words if Path(word).exists()], (*batch, n or 1, n or 1)
+        tables, names = zip(
+            *(_number_or_file(word, role) for word, role in zip(words, "ABC", strict=True)), strict=True
+        )  # type: ignore[assignment]
+    labels = [
+        f"{role} ({path}{f':{name}' if name else ''})" for role, path, name in zip("ABC", paths, names, strict=True)
+    ]
+    n, batch = common_shape({label: np.shape(table.values) for label, table in zip(labels, tables, strict=True)})
+    coefficients, notes = aligned(dict(zip(labels, tables, strict=True)))
+    if taken := [f"{role} = {name}" for role, name in zip("ABC", names, strict=True) if name]:
+        notes.insert(0, f"took {', '.join(taken)}")
+    return coefficients, [path for path in paths if path.exists()], (*batch, n or 1, n or 1), notes
 
 
-def _number_or_file(word: str, name: str) -> Any:
+def _number_or_file(word: str, role: str) -> tuple[Table, str | None]:
     try:
         number = complex(word[:-1] + "j" if word[-2:-1].isdigit() and word.endswith("i") else word)
     except ValueError:
-        return read_coefficient(Path(word), name)
-    if word.isalpha() and Path(word).exists():  # a file called "j" or "inf"
-        return read_coefficient(Path(word), name)
-    return number if number.imag else number.real
+        number = None
+    if number is None or (word.isalpha() and Path(word).exists()):  # a file may be called "j" or "inf"
+        path, name = split_name(word)
+        return read_table(path, role, name)
+    return Table(number if number.imag else number.real), None
 
 
 def _place(be: Backend, coefficients: list[Any]) -> list[Any]:
@@ -96,12 +114,12 @@ def _place(be: Backend, coefficients: list[Any]) -> list[Any]:
 def _solve(be: Backend, coefficients: list[Any], shape: tuple[int, ...], args: Namespace) -> Solution:
     def dense() -> Solution:
         options = {name: getattr(args, name) for name in ("method", "precision", "tol", "max_iter")}
-        with progress(_driver.__name__):
+        with progress(loop.__name__):
             return solve(*_place(be, coefficients), history=bool(args.plot), **options)
 
     def banded() -> Solution:
         with progress(_banded.__name__):
-            return _banded.solve_banded(*coefficients, tol=args.tol, backend=args.backend)
+            return solve_banded(*coefficients, tol=args.tol, backend=args.backend)
 
     if len(shape) > 2 or not any(map(scipy.sparse.issparse, coefficients)):
         return dense()

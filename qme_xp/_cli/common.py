@@ -11,17 +11,17 @@ from typing import Any
 
 from qme_backends import Backend, backend_named
 
+from .._api.plot import require_matplotlib
 from .._files import check_target, replacing
-from .._plot import require_matplotlib
 
 IMAGES = (".png", ".pdf", ".svg", ".jpg")
 
 
 def open_backend(name: str) -> Backend:
     be = backend_named(name)
-    if name == "jax":
-        # Files hold double precision, which JAX would otherwise round away.
-        sys.modules["jax"].config.update("jax_enable_x64", True)
+    be.prefer_double()  # files hold double precision
+    if not be.has_double():
+        print(f"qme-xp: {be.describe()} has no double precision, so it computes in single", file=sys.stderr)
     return be
 
 

@@ -1,6 +1,19 @@
 """Read and write matrices in the formats that users have them in. Nothing is ever unpickled."""
 
-from .read import read_coefficient, read_problem
+from .labels import Table, aligned
+from .read import read_coefficient, read_problem, read_table, read_tables, split_name
 from .write import check_matrix_target, check_target, replacing, write_matrix
 
-__all__ = ["check_matrix_target", "check_target", "read_coefficient", "read_problem", "replacing", "write_matrix"]
+__all__ = [
+    "Table",
+    "aligned",
+    "check_matrix_target",
+    "check_target",
+    "read_coefficient",
+    "read_problem",
+    "read_table",
+    "read_tables",
+    "replacing",
+    "split_name",
+    "write_matrix",
+]

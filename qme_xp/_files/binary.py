@@ -1,7 +1,9 @@
 """NumPy's and MATLAB's files. Declared sizes are checked before anything is loaded."""
 
+import struct
 import zipfile
-from collections.abc import Collection
+import zlib
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,7 +14,8 @@ from numpy.lib import format as npy
 
 from .limits import require_room, require_room_for_sparse
 
-_NOT_NUMERIC = ("cell", "char", "function", "object", "opaque", "struct", "unknown")
+AMBIGUOUS = "three-dimensional (its batch axis is ambiguous, so use .npy for stacks)"
+_COMPRESSED = 15
 
 
 def read_npy(stream: IO[bytes]) -> np.ndarray:
@@ -32,55 +35,61 @@ def _check_npy(stream: IO[bytes]) -> None:
     require_room(f"its declared shape {shape}", shape, dtype.itemsize)
 
 
-def read_npz(path: Path, names: list[str]) -> list[Any]:
-    """Named arrays, or the one matrix of `scipy.sparse.save_npz`."""
+def read_npz(path: Path) -> Any:
+    """A reader for each named array, or the one matrix of `scipy.sparse.save_npz`."""
+
+    def load(member: str) -> np.ndarray:
+        with zipfile.ZipFile(path) as archive:
+            return read_npy(archive.open(member))
+
     with zipfile.ZipFile(path) as archive:
         members = {member.removesuffix(".npy"): member for member in archive.namelist()}
-        if len(names) > 1 or not {"format", "shape", "data"} <= members.keys():
-            return [read_npy(archive.open(members[name])) for name in _choose(names, members)]
+        if not {"format", "shape", "data"} <= members.keys():
+            return {name: partial(load, member) for name, member in members.items()}
         for member in members.values():
             _check_npy(archive.open(member))
-        require_room_for_sparse(tuple(read_npy(archive.open(members["shape"]))))
-    return [_checked(scipy.sparse.load_npz(path))]
+    require_room_for_sparse(tuple(load(members["shape"])))
+    return checked(scipy.sparse.load_npz(path))
 
 
-def read_mat(path: Path, names: list[str]) -> list[Any]:
+def read_mat(path: Path) -> dict[str, Any]:
+    """A reader for each variable of a MAT-file up to version 7."""
+
+    def load(position: int, name: str, shape: tuple[int, ...], kind: str) -> Any:
+        if kind in ("sparse", "logical"):  # a sparse logical array is declared as the latter
+            require_room_for_sparse(shape)
+        else:
+            require_room(f"the declared shape {shape} of variable {name}", shape, 8)
+        with path.open("rb") as stream:
+            if kind in ("cell", "struct"):  # their shapes say nothing of what they hold
+                require_room(f"variable {name}", (_stored_bytes(stream, position),), 8)
+            return _unpacked(scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)[name])
+
     with path.open("rb") as stream:
-        start = stream.read(128)
-        if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
-            raise ValueError("MAT-files of version 7.3 (HDF5) are not read; save it again with save(..., '-v7')")
-        if b"\0" not in start:
-            raise ValueError("it is text, not a binary MAT-file; rename it to .txt, or save it with '-v7'")
-        stream.seek(0)
-        declared = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
-        chosen = _choose(names, declared)
-        for name in chosen:
-            shape, kind = declared[name]
-            if kind in _NOT_NUMERIC:
-                raise ValueError(f"variable {name} is a {kind} array, not a matrix of numbers")
-            if len(shape) > 2:
-                raise ValueError(
-                    f"variable {name} has shape {shape}, whose batch axis is ambiguous; use .npy for stacks"
-                )
-            if kind in ("sparse", "logical"):  # a sparse logical array is declared as the latter
-                require_room_for_sparse(shape)
-            else:
-                require_room(f"the declared shape {shape} of variable {name}", shape, 8)
-        stream.seek(0)
-        variables = scipy.io.loadmat(stream, variable_names=chosen, spmatrix=False)
-    return [_checked(variables[name]) for name in chosen]
+        return {entry[0]: partial(load, position, *entry) for position, entry in enumerate(scipy.io.whosmat(stream))}
 
 
-def _choose(names: list[str], present: Collection[str]) -> list[str]:
-    """The wanted variables. Where one is wanted and the file has one, its name does not matter."""
-    if len(names) == len(present) == 1:
-        return list(present)
-    if missing := [name for name in names if name not in present]:
-        raise ValueError(f"it has no variable {' or '.join(missing)}; it holds {', '.join(present) or 'none'}")
-    return names
+def _stored_bytes(stream: IO[bytes], position: int) -> int:
+    """The expanded size of a variable, from its tag."""
+    order = "<II" if stream.read(128).endswith(b"IM") else ">II"
+    for _ in range(position):
+        stream.seek(struct.unpack(order, stream.read(8))[1], 1)
+    kind, size = struct.unpack(order, stream.read(8))
+    if kind == _COMPRESSED:
+        size = struct.unpack(order, zlib.decompressobj().decompress(stream.read(4096), 8))[1]
+    stream.seek(0)
+    return size
 
 
-def _checked(M: Any) -> Any:
+def _unpacked(M: Any) -> Any:
+    if M.dtype.names:
+        return {key: _unpacked(M[key].item()) for key in M.dtype.names} if M.size == 1 else "multiple struct"
+    if M.dtype.hasobject:
+        return [_unpacked(item) for item in M.ravel("F")]
+    return "char" if M.dtype.kind == "U" else AMBIGUOUS if M.ndim > 2 else checked(M)
+
+
+def checked(M: Any) -> Any:
     """SciPy trusts stored indices, and would read out of bounds with damaged ones."""
     if hasattr(M, "check_format"):
         M.check_format(full_check=True)

@@ -7,8 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
+from .labels import Labels, Table
 from .limits import require_room
 from .numerals import convert, is_number
 
@@ -29,6 +28,18 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
+def is_wide(start: bytes) -> bool:
+    """Whether the first bytes of a file are text in UTF-16 or UTF-32."""
+    halves = start[::2], start[1::2]
+    return start.startswith(tuple(_MARKS)) or any(
+        not any(zeros) and all(rest) for zeros, rest in (halves, halves[::-1])
+    )
+
+
+def plain(content: str) -> str:
+    return content.translate(_PLAIN)
+
+
 def decode(path: Path) -> str:
     """The text of a file, with plain line endings and minus signs."""
     require_room("its text", (path.stat().st_size,), 8)
@@ -42,12 +53,11 @@ def decode(path: Path) -> str:
         # Legacy code pages agree on digits and signs, so which one it is matters only to labels.
         content = data.decode("latin-1")
     if "\0" in content:
-        raise ValueError("it is not text, and its name does not end in .npy, .npz or .mat")
-    return re.sub("\r+\n|[\r\u2028]", "\n", content).translate(_PLAIN).rstrip("\x1a")
+        raise ValueError("it is not text, and its name does not end in .npy, .npz, .mat or .xlsx")
+    return plain(re.sub("\r+\n|[\r\u2028]", "\n", content)).rstrip("\x1a")
 
 
-def parse(content: str) -> np.ndarray:
-    """The 2-D block of numbers."""
+def parse(content: str) -> Table:
     lines = {
         number: line
         for number, line in enumerate(content.split("\n"), 1)
@@ -55,20 +65,40 @@ def parse(content: str) -> np.ndarray:
     }
     sample = list(lines.values())[-8:]
     delimiter = max(_DELIMITERS, key=lambda mark: sum(_merit(_split(line, mark)) for line in sample))
-    rows = [_Row(number, _split(line, delimiter)) for number, line in lines.items()]
-    rows, first = _block(rows)
+    return table({number: _split(line, delimiter) for number, line in lines.items()}, delimiter == ";")
+
+
+def table(lines: dict[int, list[str]], semicolons: bool) -> Table:
+    """The 2-D block of numbers among the cells of numbered lines, and its labels."""
+    rows, first, labels = _block(_with_labels_first([_Row(*item) for item in lines.items()]))
     width = len(rows[0].cells) - first
 
     def place(i: int) -> str:
         return f"line {rows[i // width].line}, column {first + i % width + 1}"
 
-    values = convert([cell for row in rows for cell in row.cells[first:]], place, semicolons=delimiter == ";")
+    values = convert([cell for row in rows for cell in row.cells[first:]], place, semicolons=semicolons)
     if len(rows) != width and 1 not in (len(rows), width):
         raise ValueError(
             f"lines {rows[0].line} to {rows[-1].line} hold {len(rows)} rows of {width} numbers, "
             "which is neither square nor a single row or column"
         )
-    return values.reshape(-1, width)
+    return Table(values.reshape(-1, width), *labels)
+
+
+def _with_labels_first(rows: list[_Row]) -> list[_Row]:
+    """Move a last column of names to the front."""
+    width = _extent(rows[-1].cells) if rows else 0
+    body = [row.cells for row in rows if not _is_heading(row.cells, width)]
+    names = [cells[width - 1] for cells in body if len(cells) >= width > 1 and is_number(cells[0])]
+    if len(names) < max(2, len(body)) or width - 1 not in (1, len(body)) or not all(map(_is_name, names)):
+        return rows
+    padded = ((row.line, row.cells + [""] * (width - len(row.cells))) for row in rows)
+    return [_Row(line, [cells[width - 1], *cells[: width - 1]]) for line, cells in padded]
+
+
+def _is_name(cell: str) -> bool:
+    """Whether a cell is text, and no damaged number or spreadsheet error."""
+    return _is_text(cell) and not re.match(rf"[-+.,]?\d[^ ]*$|{_SPREADSHEET_ERROR}", cell)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -104,8 +134,8 @@ def _extent(cells: list[str]) -> int:
     return next((i for i in range(len(cells), 0, -1) if cells[i - 1]), 0)
 
 
-def _block(rows: list[_Row]) -> tuple[list[_Row], int]:
-    """The rows of numbers, of equal length, and the index of their first column."""
+def _block(rows: list[_Row]) -> tuple[list[_Row], int, tuple[Labels, Labels]]:
+    """The rows of numbers, of equal length, the index of their first column, and the labels of both sides."""
     width = Counter(_extent(row.cells) for row in reversed(rows)).most_common(1)[0][0] if rows else 0
     start = next((i for i, row in enumerate(rows) if not _is_heading(row.cells, width)), None)
     if start is None:
@@ -122,7 +152,7 @@ def _block(rows: list[_Row]) -> tuple[list[_Row], int]:
         0,
     )
     if labelled := _has_numbered_header([row.cells[first:width] for row in rows]):
-        rows = rows[1:]
+        header, rows = rows[0].cells, rows[1:]
     for row in rows:
         if not _extent(row.cells) <= width <= len(row.cells):
             raise ValueError(f"line {row.line} has {_extent(row.cells)} cells, where other rows have {width}")
@@ -131,19 +161,23 @@ def _block(rows: list[_Row]) -> tuple[list[_Row], int]:
     index, columns = [row.cells[first] for row in rows], width - first
     blank_corner = _extent(header) == width and not header[first]
     numbered = columns == len(rows) + 1 > 2 and _counts(index)
-    if columns > 1 and (labelled or blank_corner or numbered or _are_labels(index)):
+    names = header[: _extent(header)]
+    # An index of any numbers is one if the header repeats it.
+    repeated = columns == len(rows) + 1 and sorted(names[-len(rows) :]) == sorted(index)
+    if indexed := columns > 1 and (labelled or blank_corner or numbered or repeated or _are_labels(index)):
         first, columns = first + 1, columns - 1
     top = rows[0].cells[first:]
     # pandas heads an unnamed column with 0, and gives each real number a decimal mark.
     series = top == ["0"] and not any(row.cells[first].lstrip("-").isdigit() for row in rows[1:]) and len(rows) > 1
     if not labelled and (series or (len(rows) == columns + 1 > 2 and _counts(top))):
-        rows = rows[1:]
-    return rows, first
+        names, index, rows = top, index[1:], rows[1:]
+    headed = len(names) in (columns, first + columns) and all(names[-columns:])
+    return rows, first, (tuple(index) if indexed else None, tuple(names[-columns:]) if headed else None)
 
 
 def _is_heading(cells: list[str], width: int) -> bool:
     """Whether a line above the numbers is a title or a header of names."""
-    words = sum(_is_text(cell) and not re.match(rf"[-+.,]?\d[^ ]*$|{_SPREADSHEET_ERROR}", cell) for cell in cells)
+    words = sum(map(_is_name, cells))
     numbers = sum(map(is_number, cells))
     return (
         not numbers
@@ -159,6 +193,8 @@ def _are_labels(cells: list[str]) -> bool:
 def _has_numbered_header(table: list[list[str]]) -> bool:
     """Whether the first row numbers the columns, above an index column. Its corner is empty, a name or absent."""
     top, index = table[0], [cells[0] for cells in table[1:] if cells]
+    if len(index) > 1 and sorted(top[-len(index) :]) == sorted(index) and len(table[1]) == len(index) + 1:
+        return len(top) == len(index) or not is_number(top[0])
     if not index or not (_counts(index) or _are_labels(index)):
         return False
     if len(top) == len(table[1]) - 1:

@@ -1,15 +1,12 @@
-"""The methods, one a file. Each is a small state and a step; `qme_xp._driver` owns the loop."""
+"""The methods, one a file. A method proposes an X and never decides success; `loop` runs the iterative ones."""
 
-from .base import Estimate, Method
+from .base import Method
 from .bernoulli import Bernoulli
 from .cyclic_reduction import CyclicReduction
-from .doubling import Doubling, NarrowDoubling, RotatedDoubling
+from .doubling import Doubling
 from .newton import Newton
 
-__all__ = ["METHODS", "CyclicReduction", "Estimate", "Method", "NarrowDoubling", "RotatedDoubling"]
-
-METHODS: dict[str, Method] = {
-    "auto": CyclicReduction(),
+ITERATIONS: dict[str, Method] = {
     "cr": CyclicReduction(),
     "da": Doubling(),
     "newton": Newton(),
@@ -19,3 +16,4 @@ METHODS: dict[str, Method] = {
     "bl2-du1": Bernoulli(implicit=False, gamma=1),
     "bl2-du2": Bernoulli(implicit=False, gamma=2),
 }
+METHODS = ("auto", *ITERATIONS, "qz")

@@ -1,22 +1,22 @@
-"""What the driver asks of a method."""
+"""What the loop asks of a method."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
-from qme_backends import Array, Backend
+from qme_backends import Array, Backend, Solver
 
-from .._equation import Problem
-from .._matrix import epsilon
+from .._equation.matrix import Thin, larger
+from .._equation.problem import Problem, linear_factor
 
 
-class Estimate(NamedTuple):
-    """An iterate, and what the method can offer to judge it by."""
+class Proposal(NamedTuple):
+    """An iterate in scaled units, and the by-products that the verifier's `Evidence` is made of."""
 
     X: Array
-    solve: Callable[[Array], Array] | None = None  # solves with A X + B; from the methods that double
-    error: Callable[[Array], Array] | None = None  # the norm of Newton's correction for a residual, where that is cheap
+    solve: Solver | None = None
+    thin: tuple[Thin, Thin] | None = None
 
 
 class Method(ABC):
@@ -25,14 +25,17 @@ class Method(ABC):
     takes_guess: ClassVar[bool] = False
 
     doubles: ClassVar[bool] = False
-    """Whether step k works with the roots' 2ᵏ-th powers, so that convergence shows a gap between them."""
+    """Whether step k works with the roots' 2ᵏ-th powers."""
+
+    reads_values: ClassVar[bool] = False
+    """Whether it steers by what it finds, so that it cannot be compiled whole. Its errors are then host arrays."""
 
     default_steps: ClassVar[int] = 1000
     """The cap for a method that does not double."""
 
     @abstractmethod
-    def init(self, be: Backend, problem: Problem, start: Any) -> Any:
-        """The first state. `start` is the guess, or whatever else the method was chosen with, or None."""
+    def init(self, be: Backend, problem: Problem, guess: Array | None) -> Any:
+        """The first state."""
 
     @abstractmethod
     def step(self, be: Backend, problem: Problem, state: Any) -> tuple[Any, Array]:
@@ -42,21 +45,26 @@ class Method(ABC):
         """
 
     @abstractmethod
-    def finish(self, be: Backend, problem: Problem, state: Any) -> Estimate:
+    def finish(self, be: Backend, problem: Problem, state: Any) -> Proposal:
         """The iterate that the state stands for."""
 
-    def finish_dual(self, be: Backend, problem: Problem, state: Any) -> Estimate | None:
+    def finish_dual(self, be: Backend, problem: Problem, state: Any) -> Proposal | None:
         """The dual equation's iterate, if the state has it too."""
         return None
 
 
-def doubling_error(be: Backend, X: Array, update: Array, coupling: Array) -> Array:
+def factor_on_demand(be: Backend, problem: Problem, X: Array) -> Solver:
+    """The solver of A X + B, for a method that has not factored it on its way."""
+    factor = cache(lambda: be.factor(linear_factor(be, problem.scaled, X)))
+    return lambda b: factor()(b)
+
+
+def doubling_error(be: Backend, n: int, eps: float, update: Array, coupling: Array, rate: Array = None) -> Array:
     """The error left after a doubling step, from its relative `update` of X and its `coupling` ‖W A‖ ‖W C‖.
 
-    The next update is about this one times the coupling. An update can vanish with no gap between the roots,
-    so the coupling must be small by itself; as a product of Frobenius norms it overstates by up to n. One that
-    grows without bound counts as a breakdown.
+    The next update is about this one times a `rate`, which is at most the coupling. An update can vanish with no gap
+    between the roots, so the coupling must be small by itself; as a product of Frobenius norms it overstates by up
+    to n. One that grows without bound counts as a breakdown.
     """
-    least = coupling / min(X.shape[-1], 1000)
-    error = coupling * be.select(update < least, least, update)
-    return be.select(coupling < epsilon(be, X) ** -2, error, math.inf)
+    error = (coupling if rate is None else rate) * larger(be, update, coupling / min(n, 1000))
+    return be.select(coupling < eps**-2, error, math.inf)

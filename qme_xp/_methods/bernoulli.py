@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from qme_backends import Array, Backend
 
-from .._equation import Problem
-from .._matrix import dense, diagonal, each, times
+from .._equation.matrix import dense, diagonal, each, times
+from .._equation.problem import Problem
 from .fixed_point import FixedPoint
 
 
@@ -22,7 +22,16 @@ class Bernoulli(FixedPoint):
 
     noise = 0.9
 
-    def next(self, be: Backend, problem: Problem, X: Array) -> Array:
+    def shared(self, be: Backend, problem: Problem) -> Array | None:
+        """B⁻¹ A and B⁻¹ C side by side, for the one baseline whose matrix never changes."""
+        A, B, C, _ = problem.scaled
+        return (
+            None if self.implicit or self.gamma else be.factor(B)(be.xp.concat([dense(be, A), dense(be, C)], axis=-1))
+        )
+
+    def next(self, be: Backend, problem: Problem, X: Array, fixed: Array | None) -> Array:
+        if fixed is not None:
+            return -be.matmul(be.matmul(fixed[..., : X.shape[-1]], X), X) - fixed[..., X.shape[-1] :]
         xp, (A, B, C, _) = be.xp, problem.scaled
         one = 1.0 if problem.units is None else 1 / problem.units.roots
         s = each(self.gamma * xp.minimum(xp.min(xp.abs(diagonal(be, X)), axis=-1), one))

@@ -2,18 +2,19 @@
 
 import math
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._equation import Problem
-from .._matrix import each, epsilon, ratio, scalars
-from .base import Estimate, Method
+from .._equation.matrix import each, epsilon, ratio, scalars
+from .._equation.problem import Problem
+from .base import Method, Proposal, factor_on_demand
 
 
 class State(NamedTuple):
     X: Array
     change: Array
+    fixed: Any  # whatever every step can share
 
 
 class FixedPoint(Method):
@@ -25,18 +26,25 @@ class FixedPoint(Method):
     """A relative change below eps to this power is taken for rounding noise once it stops shrinking."""
 
     @abstractmethod
-    def next(self, be: Backend, problem: Problem, X: Array) -> Array: ...
+    def next(self, be: Backend, problem: Problem, X: Array, fixed: Any) -> Array: ...
 
-    def init(self, be: Backend, problem: Problem, start: Array | None) -> State:
+    def shared(self, be: Backend, problem: Problem) -> Any:
+        return None
+
+    def init(self, be: Backend, problem: Problem, guess: Array | None) -> State:
         B = problem.scaled.B
-        return State(be.xp.zeros_like(B) if start is None else start, scalars(be, B, math.inf))
+        return State(
+            be.xp.zeros_like(B) if guess is None else guess, scalars(be, B, math.inf), self.shared(be, problem)
+        )
 
     def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:
-        xp, X = be.xp, self.next(be, problem, state.X)
+        xp, X = be.xp, self.next(be, problem, state.X, state.fixed)
         change = ratio(be, be.norm(X - state.X), be.norm(X) + be.norm(state.X))
         stalled = (change >= state.change) & (change < epsilon(be, X) ** self.noise)
         # After a breakdown the last good iterate is kept: it may be a solvent, though not the minimal one.
-        return State(xp.where(each(xp.isfinite(change)), X, state.X), change), xp.where(stalled, 0.0, change)
+        return State(xp.where(each(xp.isfinite(change)), X, state.X), change, state.fixed), xp.where(
+            stalled, 0.0, change
+        )
 
-    def finish(self, be: Backend, problem: Problem, state: State) -> Estimate:
-        return Estimate(state.X)
+    def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
+        return Proposal(state.X, factor_on_demand(be, problem, state.X))

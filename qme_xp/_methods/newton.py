@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from qme_backends import Array, Backend
 
-from .._correction import correction
-from .._equation import Problem, linear_factor, residual
+from .._accuracy.correction import correction
+from .._equation.problem import Problem, linear_factor, residual
 from .fixed_point import FixedPoint
 
 
@@ -16,6 +16,6 @@ class Newton(FixedPoint):
     default_steps = 100
     noise = 0.5
 
-    def next(self, be: Backend, problem: Problem, X: Array) -> Array:
+    def next(self, be: Backend, problem: Problem, X: Array, fixed: None) -> Array:
         eq = problem.scaled
         return X + correction(be, eq.A, linear_factor(be, eq, X), X, residual(be, eq, X)).D

@@ -1,0 +1,1 @@
+"""The verifier, and the correction equation and exact products on which it rests."""

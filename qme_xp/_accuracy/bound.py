@@ -1,0 +1,142 @@
+"""A bound on the error of any X, for about the price of its residual.
+
+Let W = A X + B and R = W X + C, let Z be any approximation of W⁻¹, and put P = −Z A. Then X + D is a solvent
+just when
+
+    D − P D X = −Z R + (I − Z W) D + P D².
+
+The operator on the left has the inverse Σ Pʲ (·) Xʲ. Suppose that K ≥ Σ ‖Pʲ‖ ‖Xʲ‖ and δ ≥ ‖I − Z W‖, that r is
+twice a bound on Σ ‖Pʲ Z R Xʲ‖, and that
+
+    K (δ + 2 ‖P‖ r) ≤ 1/2.
+
+Then the right side contracts the ball ‖D‖ ≤ r into itself, so a solvent lies within r of X. That solvent is
+minimal: D − ζ P D X has an inverse of norm at most K for every |ζ| ≤ 1, the same operator at the solvent differs
+from it by less than 1 / K, and so no product of one of its roots and the reciprocal of another reaches modulus one.
+
+Only norms of powers appear, never eigenvalues, so this holds however far X is from normal. The powers are bounded
+in one of two ways:
+
+- in the ∞-norm K = 1 / (1 − ‖P‖ ‖X‖), if that product is below one, as it is for diagonally dominant problems;
+- in the Frobenius norm K = Σⱼ₌₀ᵐ⁻¹ tⱼ / (1 − tₘ) with tⱼ = ‖Pʲ‖ ‖Xʲ‖, for any m with tₘ < 1.
+
+R is the exact residual, which the computed one misses by its rounding. So ‖R‖ counts as the computed norm plus
+2 eps times that of |A| |X| |X| + |B| |X| + |C|. That is the worst case for short sums. For long ones it takes the
+errors not to conspire (Higham and Mary, 2019). Norms of matrices that are not formed are taken from their products
+with the probes, which is exact up to n = 8; beyond that, the factor 2 in r and the verifier's margin cover it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from qme_backends import Array, Backend, Solver
+
+from .._equation.matrix import (
+    PROBES,
+    Thin,
+    balance,
+    dense,
+    each,
+    epsilon,
+    probes,
+    ratio,
+    scalars,
+    stacked_like,
+    times,
+    times_right,
+)
+from .._equation.problem import Equation
+
+_SMALL_TERM = 1 / 16
+
+
+class Evidence(NamedTuple):
+    """By-products of a method that save the verifier work. Poor ones make the bound large, not wrong."""
+
+    solve: Solver  # multiplies by Z
+    terms: Any  # about how many powers it takes for ‖Pʲ‖ ‖Xʲ‖ to vanish
+    thin: tuple[Thin, Thin] | None = None  # A, exactly, and the factors from which X was formed
+
+
+def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough: float) -> tuple[Array, Array]:
+    """The residual, and a bound on the relative error of X in the Frobenius norm: infinite where none was found.
+
+    The search ends at a bound below `enough`.
+    """
+    xp, n, rounding, solve = be.xp, X.shape[-1], 2 * epsilon(be, X), evidence.solve
+    A, X_form = evidence.thin or (eq.A, X)
+    V = stacked_like(be, probes(be, X), X)
+    W = times(be, A, X)
+    W += eq.B
+    R = times_right(be, W, X_form)
+    R += dense(be, eq.C)
+    ZV, slip = solve(V), solve(be.matmul(W, V)) - V
+    del W
+    minus_P = Thin(solve(A.left), A.right) if isinstance(A, Thin) else solve(dense(be, A))
+
+    (a, b, c), x, size = eq.norms, be.norm_inf(X), be.norm(X)
+    p = be.norm_inf(be.matmul(*minus_P) if isinstance(minus_P, Thin) else minus_P)
+    width = 1 if n <= PROBES else math.sqrt(n / 4)  # a row's sum is at most √n times its length
+    K = 1 / (1 - p * x)
+    r = 2 * width * K * be.norm_inf(ZV) * (be.norm_inf(R) + rounding * (x * (a * x + b) + c))
+    contracts = (K > 0) & (K * (width * be.norm_inf(slip) + 2 * p * r) <= 0.5)
+    bound = be.select(contracts, math.sqrt(n) * ratio(be, r, size), math.inf)
+
+    def by_powers(minus_P: Any, X_form: Any, eq: Equation, R: Array, ZV: Array, slip: Array, size: Array) -> Array:
+        V = stacked_like(be, probes(be, R), R)
+        z = be.norm(ZV) / math.sqrt(n)
+        K = _sum_of_powers(be, minus_P, X_form, xp.concat([V, ZV / each(z)], axis=-1), V, evidence.terms)
+        a, b, c = (be.norm(M) for M in eq[:3])
+        # The rounding of A X is multiplied by X itself, and that of W X by nothing.
+        r = 2 * K * z * (be.norm(R) + rounding * (size * (2 * a * _spectral(be, X_form, V) + b) + c))
+        contracts = K * (be.norm(slip) + 2 * _spectral(be, minus_P, V) * r) <= 0.5
+        return be.select(contracts, ratio(be, r, size), math.inf)
+
+    return R, be.repair(~(bound <= enough), by_powers, (minus_P, X_form, eq, R, ZV, slip, size), bound)
+
+
+def _spectral(be: Backend, M: Array | Thin, V: Array) -> Array:
+    """‖Mᴴ M‖^½ in the Frobenius norm, which lies above the 2-norm of M and close to it."""
+    return be.norm(times_right(be, be.adjoint(times(be, M, V)), M)) ** 0.5
+
+
+class _Powers(NamedTuple):
+    number: Any
+    left: Array
+    right: Array
+    total: Array
+    term: Array
+
+
+def _sum_of_powers(be: Backend, P: Any, X: Any, left: Array, right: Array, terms: Any) -> Array:
+    """A bound on Σ ‖Pʲ left‖ ‖Xʲ right‖, from thin products. It is infinite if the terms have not vanished in time.
+
+    Small matrices are first squared a few times, with the powers in between side by side. By Cauchy and Schwarz,
+    the norms of those blocks bound the sum of their terms.
+    """
+    xp, n, stride = be.xp, left.shape[-2], 1
+    tiny = float(xp.finfo(left.dtype).smallest_normal) ** 0.5
+    most = max(64, n // 4)
+    for _ in range(3 if isinstance(P, Thin) else 0 if n > 640 else 1 if n > 128 or left.ndim > 2 else 3):
+        ahead = times(be, P, left), times(be, X, right)
+        s = each(balance(be, be.norm(ahead[0]) / be.norm(left), be.norm(ahead[1]) / be.norm(right)))
+        left, right = xp.concat([left, ahead[0] * s], axis=-1), xp.concat([right, ahead[1] / s], axis=-1)
+        P, X, stride = _square(be, P), _square(be, X), 2 * stride
+
+    def advance(old: _Powers) -> _Powers:
+        right = times(be, X, old.right)
+        size = each(be.norm(right) + tiny)
+        left = times(be, P, old.left) * size
+        return _Powers(old.number + 1, left, right / size, old.total + old.term, be.norm(left))
+
+    def going(state: _Powers) -> Array:
+        in_time = (state.number < most) & (state.number * stride < terms) & (terms < 8 * most * stride)
+        return in_time & be.perhaps(state.term > _SMALL_TERM)
+
+    start = _Powers(0, left, right, scalars(be, left, 0.0), be.norm(left) * be.norm(right))
+    end = be.while_loop(going, advance, start)
+    return be.select(end.term <= _SMALL_TERM, end.total / (1 - end.term), math.inf)
+
+
+def _square(be: Backend, M: Array | Thin) -> Array | Thin:
+    return Thin(times(be, M, M.left), M.right) if isinstance(M, Thin) else be.matmul(M, M)

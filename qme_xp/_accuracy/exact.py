@@ -1,0 +1,79 @@
+"""The residual in nearly doubled precision, from ordinary products alone (Ozaki's scheme).
+
+Each factor is cut into slices so short that their products round nowhere. The exact products are then added
+with their rounding errors carried along.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from qme_backends import Array, Backend
+
+from .._equation.matrix import dense, epsilon, is_complex, is_single, times, to_double
+from .._equation.problem import Equation
+
+
+def exact_residual(be: Backend, eq: Equation, X: Array, gain: float) -> tuple[Array, Array, float]:
+    """A X² + B X + C and W = A X + B, each rounded only at the end, and the unit roundoff of the way there.
+
+    `gain` is the least number of bits to gain, as a share of the dtype's own.
+    """
+    xp, eps = be.xp, epsilon(be, X)
+    if is_single(be, X) and be.has_double():
+        A, B, C, wide = (to_double(be, M) for M in (*eq[:3], X))
+        W = times(be, A, wide) + B
+        return xp.astype(be.matmul(W, wide) + dense(be, C), X.dtype), xp.astype(W, X.dtype), epsilon(be, wide)
+    digits = 1 - round(math.log2(eps))
+    # A dot product of two slices must fit in the dtype, with room for the sums within a complex product.
+    bits = max(1, (digits - 2 * is_complex(be, X) - math.ceil(math.log2(X.shape[-1]))) // 2)
+    count = math.ceil(gain * digits / bits)
+    W, W_low = _sum(eq.B, _product_terms(be, eq.A, X, bits, count))
+    R, R_low = _sum(dense(be, eq.C), _product_terms(be, W, X, bits, count))
+    return R + (R_low + be.matmul(W_low, X)), W + W_low, eps * max(eps, 2.0 ** (-bits * count))
+
+
+def exact_product(be: Backend, start: Array, terms: Iterable[tuple[Array, Array]]) -> Array:
+    """`start` + Σ M x over pairs of a coefficient M and a column x, rounded only at the end."""
+    digits = 1 - round(math.log2(epsilon(be, start)))
+    bits = max(1, (digits - math.ceil(math.log2(start.shape[-2]))) // 2)
+    parts = (part for M, x in terms for part in _product_terms(be, M, x, bits, math.ceil(0.7 * digits / bits)))
+    return sum(_sum(start, parts))
+
+
+def _sum(total: Array, terms: Iterable[Array]) -> tuple[Array, Array]:
+    """A sum as a rounded part and the rounding errors (Knuth's two-sum)."""
+    low = 0.0
+    for term in terms:
+        new = total + term
+        part = new - total
+        low = low + ((total - (new - part)) + (term - part))
+        total = new
+    return total, low
+
+
+def _product_terms(be: Backend, M: Array, X: Array, bits: int, count: int) -> Iterator[Array]:
+    """Matrices that add up to M X: exact products of slices, then a small rounded remainder."""
+    right = list(_slices(be, X, -2, bits, count))
+    remainder = 0.0
+    for i, (piece, rest) in enumerate(_slices(be, M, -1, bits, count)):
+        for other, _ in right[: count - i]:
+            yield times(be, piece, other)
+        remainder = remainder + times(be, piece, right[count - i - 1][1])
+        if i == count - 1:
+            yield remainder + times(be, rest, X)
+
+
+def _slices(be: Backend, M: Array, axis: int, bits: int, count: int) -> Iterator[tuple[Array, Array]]:
+    """The leading slices of M, each with what is left after it. Along `axis` a slice shares one unit."""
+    xp = be.xp
+    unit = 2 * be.power_of_two(xp.max(xp.abs(M), axis=axis, keepdims=True))
+    for _ in range(count):
+        unit = xp.clip(unit * 2.0**-bits, min=float(xp.finfo(M.dtype).smallest_normal))
+        piece = _rounded(be, M * (1 / unit)) * unit
+        M = M - piece
+        yield piece, M
+
+
+def _rounded(be: Backend, M: Array) -> Array:
+    xp = be.xp
+    return xp.round(xp.real(M)) + 1j * xp.round(xp.imag(M)) if is_complex(be, M) else xp.round(M)

@@ -1,0 +1,106 @@
+"""Newton refinement with a residual more precise than the correction. It finds the solvent that an X stands for."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from qme_backends import HOST, Array, Backend
+
+from .._equation.matrix import each, epsilon, larger, ratio, relative, scalars, times_right
+from .._equation.pencil import Split, sylvester
+from .._equation.problem import Equation, Problem
+from .correction import sum_series
+from .exact import exact_residual
+
+_MAX_CORRECTIONS = 24
+
+
+class Correction(NamedTuple):
+    D: Array  # to first order, the minimal solvent less X; NaN if X was not shown to lead there
+    blur: Array  # the relative error of X that the rounding of the residual could hide
+    reach: Array  # the relative change in X up to which its minimality, and the first order, can be relied on
+    log_ratio: Array  # as in `Series`
+
+
+Corrector = Callable[[Backend, Equation, Array, Array], Correction]
+
+
+def by_series(be: Backend, eq: Equation, X: Array, active: Array, *, gain: float) -> Correction:
+    """The correction by doubling, on the device.
+
+    Its reach is the condition of `bound`, K ‖P‖ ‖D‖ ≪ 1, with K from the squarings and root-mean-square norms. A W
+    that is singular to rounding has no reach at all: its computed inverse could be far too small.
+    """
+    xp, n = be.xp, X.shape[-1]
+    R, W, roundoff = exact_residual(be, eq, X, gain)
+    inverse = -be.inv(W)
+    condition = be.norm_inf(be.matmul(xp.abs(inverse), be.row_sums(xp.abs(W))[..., None]))
+    a, b, c, x, z = (be.norm(M) / math.sqrt(n) for M in (*eq[:3], X, inverse))
+    P, first = times_right(be, inverse, eq.A), be.matmul(inverse, R)
+    del R, W, inverse
+    coupling = larger(be, be.norm(P) * x / math.sqrt(n), 1.0)
+    D, _, log_ratio, growth = sum_series(be, P, first, X, active)
+    sound = condition * epsilon(be, X) < 0.03
+    blur = roundoff * (1 + growth) * z * ratio(be, x * (a * x + b) + c, x)
+    reach = be.select(sound, 1 / (8 * (1 + growth) * coupling), 0.0)
+    return Correction(D, blur, reach, be.select(sound, log_ratio, math.nan))
+
+
+def by_schur(be: Backend, eq: Equation, X: Array, active: Array, *, split: Split) -> Correction:
+    """The correction from a split of the companion pencil, whose roots have shown the gap.
+
+    The last n rows of Qᴴ (M [I; X] − N [I; X] X) = Qᴴ [0; −R] read S₂₂ E − T₂₂ E X = Q₂₂ᴴ R for E = Z₂₂ᴴ D. That is
+    exact for any X, not only to first order, and W does not appear in it.
+    """
+    n, R = len(X), exact_residual(HOST, eq, X, 0.9)[0]
+    S, T, Q, Z = (M[n:, n:] for M in split[:4])
+    D = HOST.factor(Z.conj().T)(sylvester(S, -T, X, Q.conj().T @ R))
+    return Correction(D, *(scalars(HOST, X, value) for value in (0, math.inf, math.nan)))
+
+
+class Refined(NamedTuple):
+    X: Array
+    error: Array  # the relative size of the last correction; infinite unless it leads to the minimal solvent
+    log_ratio: Array
+
+
+class _State(NamedTuple):
+    number: Array
+    refined: Refined
+    change: Array
+    active: Array
+
+
+def refine(be: Backend, problem: Problem, X: Array, active: Array, correct: Corrector, goal: float) -> Refined:
+    """Correct the `active` members until a reliable correction is below `goal`, or corrections stop shrinking."""
+    xp, eps = be.xp, epsilon(be, X)
+
+    def improve(state: _State) -> _State:
+        old = state.refined
+        D, blur, reach, log_ratio = correct(be, problem.scaled, old.X, state.active)
+        X = old.X + D
+        scaled = ratio(be, be.norm(D), be.norm(X))
+        change = scaled if problem.units is None else larger(be, scaled, distance(be, problem, D, X))
+        error = be.select(scaled + eps <= reach, change + blur, math.inf)
+        # Near a narrow gap Newton's first step can overshoot, so the second correction may be the larger.
+        shrinking = state.active & ((change < 0.75 * state.change) | (state.number < 2))
+        taken = state.active & (change < math.inf) & (error <= old.error)
+        new = Refined(
+            xp.where(each(taken), X, old.X),
+            be.select(taken, error, old.error),
+            be.select(state.active, log_ratio, old.log_ratio),
+        )
+        return _State(state.number + 1, new, change, shrinking & taken & (error > goal) & (change > eps))
+
+    unknown = scalars(be, X, math.inf)
+    start = _State(0, Refined(X, unknown, scalars(be, X, math.nan)), unknown, active)
+    return be.while_loop(lambda s: be.any(s.active) & (s.number < _MAX_CORRECTIONS), improve, start).refined
+
+
+def distance(be: Backend, problem: Problem, D: Array, X: Array) -> Array:
+    """‖D‖ / ‖X‖ in the caller's units, for matrices in the scaled ones."""
+    if problem.units is None:
+        return relative(be, D, X)
+    columns = problem.units.columns
+    weights = columns[..., None] / columns[..., None, :]
+    return relative(be, D * weights, X * weights)

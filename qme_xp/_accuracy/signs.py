@@ -1,0 +1,73 @@
+"""Give a verified solvent the signs and the zeros that the theory of M-matrices proves it to have.
+
+Pivoting, sketches and corrections are right in norm only, and leave rounding where the answer is zero. It is
+removed only where the hypotheses are shown to hold, so a general equation's small entries are never touched.
+"""
+
+from functools import partial
+
+from qme_backends import Array, Backend
+
+from .._equation import m_matrix
+from .._equation.matrix import dense, diagonal, each
+from .._equation.problem import Problem, residual_of
+from .verifier import Verdict
+
+
+def is_suspect(be: Backend, X: Array, promise: float) -> Array:
+    """Whether X has one sign up to its error, and entries so small that they could be that error alone."""
+    xp = be.xp
+    flat = xp.reshape(X, (*X.shape[:-2], -1))
+    top, bottom = be.largest(flat), be.largest(-flat)
+    level = promise * (top + bottom + xp.abs(top - bottom))
+    return (xp.abs(top) <= level) | (xp.abs(bottom) <= level)
+
+
+def tidy(be: Backend, problem: Problem, verdict: Verdict) -> Verdict:
+    xp, units = be.xp, problem.units
+    coefficients = problem.given[:3] if units is None else [units.coefficient(M, 0) for M in problem.given[:3]]
+    eq = m_matrix.signed(be, *coefficients)
+    axes = (-2, -1)
+    plausible = xp.all(eq.A >= 0, axis=axes) & xp.all(m_matrix.off_diagonal(be, eq.B) <= 0, axis=axes)
+    wrong = xp.any(eq.sign * verdict.X < 0, axis=axes) | ~_is_chain(be, eq.B)
+    return be.repair(plausible & wrong, partial(be.run, _mend, None), (problem, eq, verdict), verdict)
+
+
+def _mend(be: Backend, _: None, problem: Problem, eq: m_matrix.Signed, verdict: Verdict) -> Verdict:
+    xp, axes = be.xp, (-2, -1)
+    A, C = dense(be, eq.A), dense(be, eq.C)
+    u = m_matrix.witness(be, eq.B - A - C, diagonal(be, eq.B)[..., None], be.inv)
+    proven = m_matrix.holds(be, m_matrix.margin_conditions(be, eq, u), C)
+    # With C ≥ 0 the quotient is nonnegative by itself, whatever rounding makes of it.
+    quotient = m_matrix.quotient_condition(be, be.inv(eq.B), C)[1]
+    proven = proven & (xp.all(C >= 0, axis=axes) | m_matrix.holds(be, [quotient], C))
+    possible = joined(be, reach(be, A, eq.B, C), C != 0) & (eq.sign * verdict.X > 0)
+    X = xp.where(possible | ~each(proven), verdict.X, 0.0)
+    return verdict._replace(X=X, residual=residual_of(be, Problem.unscaled(problem.given), X).given)
+
+
+def _is_chain(be: Backend, B: Array) -> Array:
+    """Whether every unknown is linked with the next, both ways. That is the quick proof that B is irreducible."""
+    steps = be.arange(B.shape[-1])
+    return ~be.xp.any((be.xp.abs(steps[:, None] - steps) == 1) & (B == 0), axis=(-2, -1))
+
+
+def reach(be: Backend, A: Array, B: Array, C: Array) -> Array:
+    """The pattern of (A X + B)⁻¹. That of X is this one times C's.
+
+    As a queue would say: the phases that can be reached on a level without going below it.
+    """
+    xp, rises, falls = be.xp, A != 0, C != 0
+
+    def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        known = state[0]
+        wider = joined(be, known, known) | joined(be, rises, joined(be, known, falls))
+        return wider, xp.any(wider != known) & ~xp.all(wider)
+
+    start = (B != 0) | (be.eye(B.shape[-1], B.dtype) != 0) | each(_is_chain(be, B))
+    return be.while_loop(lambda state: state[1], widen, (start, ~xp.all(start)))[0]
+
+
+def joined(be: Backend, first: Array, second: Array) -> Array:
+    """The pattern of a product."""
+    return be.matmul(*(be.xp.astype(M, be.xp.float32) for M in (first, second))) > 0

@@ -1,0 +1,1 @@
+"""The public functions: their inputs and options, the ladder, and derivatives."""

@@ -1,0 +1,1 @@
+"""What the applications need beyond the public functions."""

@@ -1,0 +1,109 @@
+"""G, R and U of a chain: by a shift where it has one closed class, and with no subtraction otherwise."""
+
+import math
+from typing import NamedTuple
+
+from qme_backends import Array, Solver
+
+from .._accuracy.signs import joined, reach
+from .._api.rungs import Request
+from .._api.solve import solve_arrays
+from .._equation.m_matrix import differentiable_inverse, off_diagonal
+from .._equation.matrix import diagonal, each, epsilon
+from .._equation.results import Solution, SolveError
+from .chain import Chain, balance, closed_classes, cycles, without
+
+
+class Drift(NamedTuple):
+    phases: Array  # the stationary row vector, if there is one closed class
+    drift: Array  # of the closed class that rises fastest
+    noise: Array  # the size below which that is rounding
+    single: Array  # whether there is one closed class
+
+
+def find_drift(chain: Chain) -> Drift:
+    be, xp = chain.be, chain.be.xp
+    generator = chain.down + chain.local + chain.up + chain.slack * chain.identity
+    phases, _, single = balance(be, generator)
+    rows, marks = phases, xp.ones_like(phases[..., :1], dtype=xp.bool)
+    if not chain.readable or not bool(xp.all(single)):
+        marks = closed_classes(be, generator)
+        rows = cycles(be, generator, marks)
+        phases = xp.sum(xp.where(marks, rows, 0.0), axis=-2, keepdims=True)
+    rise, fall = (be.matmul(rows, be.row_sums(M)[..., None]) for M in (chain.up, chain.down))
+    drift, size = (xp.max(xp.where(marks, x, -math.inf), axis=(-2, -1)) for x in (rise - fall, rise + fall))
+    still = xp.any(marks & (rise + fall <= 0), axis=(-2, -1)) & xp.all(chain.slack == 0, axis=(-2, -1))
+    chain.forbid(
+        still, "the chain must move down at some positive rate, or else up", "its mean rate of moving", 0 * size
+    )
+    return Drift(phases, drift, 8 * epsilon(be, phases) * size, single)
+
+
+class Passage(NamedTuple):
+    G: Array
+    R: Array
+    U: Array  # as a generator
+    iterations: Array
+
+
+def passage(chain: Chain, drift: Drift, precision: str, killing: bool) -> Passage:
+    be, xp, mul = chain.be, chain.be.xp, chain.be.matmul
+    solution = None
+    if precision != "entrywise" and not killing and (not chain.readable or bool(xp.all(drift.single))):
+        solution, G = _by_shift(chain, drift)
+        if chain.readable and not bool(xp.all(solution.success)):
+            solution = None  # a periodic chain with no drift has more double roots on the unit circle
+    if solution is None:
+        given = {"A": chain.up, "B": chain.local, "C": chain.down}
+        solution = solve_arrays(be, Request(precision="entrywise"), given, False, be.detach(chain.slack))
+        G = solution.X
+        # What the rows of G lack is lost for good.
+        lack = 1 - be.row_sums(G)[..., None]
+        lack = without(
+            be, lack, (lack < 0) | (each(drift.drift <= drift.noise) & xp.all(chain.slack == 0, axis=-2, keepdims=True))
+        )
+        exits = chain.slack + be.row_sums(chain.down)[..., None] + mul(chain.up, lack)
+        moves = off_diagonal(be, chain.local + mul(chain.up, G))
+        U = moves - chain.identity * (exits + be.row_sums(moves)[..., None])
+        times = differentiable_inverse(be, moves, xp.ones_like(exits), exits)
+        R, sojourn = mul(chain.up, times), xp.sum(times, axis=-2)
+    else:
+        pattern = reach(be, chain.up, chain.local, chain.down)
+        G = without(be, G, (G < 0) | ~joined(be, pattern, chain.down != 0))
+        G = G / xp.where(each(drift.drift <= drift.noise), be.row_sums(G)[..., None], 1.0)
+        U = chain.local + mul(chain.up, G)
+        solve: Solver = be.factor(-U.mT)
+        R, sojourn = solve(chain.up.mT).mT, solve(xp.ones_like(G[..., :1]))[..., 0]
+        R = without(be, R, (R < 0) | ~joined(be, chain.up != 0, pattern))
+    visits = -diagonal(be, chain.local) * sojourn
+    rule = "the chain must leave each level for good or go below it, in time"
+    chain.forbid(~((visits > 0) & (visits < 0.01 / epsilon(be, U))), rule, "visits", visits)
+    if chain.readable and not bool(xp.all(solution.success)):
+        raise SolveError("G was not found to full accuracy: the chain is too stiff for this precision.", solution)
+    chain.valid = chain.valid & solution.success
+    return Passage(G, R, U, solution.iterations)
+
+
+def _by_shift(chain: Chain, found: Drift) -> tuple[Solution, Array]:
+    """One root is 1, and the drift says on which side of the gap. Shifting it away widens the gap.
+
+    With no drift it is a double root, and both shifts apply.
+    """
+    be, xp, mul, (phases, drift, noise, single) = chain.be, chain.be.xp, chain.be.matmul, found
+    A, B, C = chain.up, chain.local, chain.down
+    chain.valid = chain.valid & single
+
+    # Beyond the gap: α up G = α down for the phases' vector α, so the root moves to infinity and G stays.
+    alpha = xp.where(each(drift >= -noise), phases, 0.0)
+    rates = -diagonal(be, B)[..., None]
+    weights = rates / mul(phases, rates)
+    weights = xp.where(xp.isfinite(weights), weights, 0.0)
+    A, B = A - weights * mul(alpha, A), B + weights * mul(alpha, C)
+
+    # Within the gap: G 1 = 1, so G − 1 uᵀ has the root at zero instead, for any u that sums to one.
+    landing = mul(phases, C)
+    total = xp.sum(landing, axis=-1, keepdims=True)
+    u = xp.where(each(drift <= noise), landing / xp.where(total > 0, total, 1.0), 0.0)
+    B, C = B + be.row_sums(A)[..., None] * u, C - be.row_sums(C)[..., None] * u
+    solution = solve_arrays(be, Request(host_allowed=False), {"A": A, "B": B, "C": C}, throw=False)
+    return solution, solution.X + u

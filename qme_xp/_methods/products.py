@@ -1,0 +1,112 @@
+"""The products of a cyclic reduction step, in a variant for each structure.
+
+With W = B⁻¹ the step needs A W C, C W A, A W A and C W C. The last step needs only the first, so each variant has a
+`head` that gives it, then `rest` for the second and `squares` for the last two. Those empty the list of halves that
+the head leaves them, so that each is freed when it has been used.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._equation.collapse import MIN_ORDER
+from .._equation.matrix import each, is_column, probes, times, times_right
+from .._equation.structure import Structure
+
+
+class Head(NamedTuple):
+    AWC: Array
+    sizes: tuple[Array, Array]  # of W A and W C
+    halves: list[Array]
+
+
+class Variant(NamedTuple):
+    head: Callable[[Backend, Array, Array, Array], Head]
+    rest: Callable[[Backend, Head], Array]
+    squares: Callable[[Backend, Head], tuple[Array, Array]]
+
+
+def _general_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
+    W = be.inv(B)
+    WC = times_right(be, W, C)
+    if _is_cheap(A):
+        W = times_right(be, W, A)
+    a = be.norm(W if _is_cheap(A) else be.matmul(W, times(be, A, probes(be, B))))
+    return Head(times(be, A, WC), (a, be.norm(WC)), [A, C, WC, W])
+
+
+def _is_cheap(A: Array) -> bool:
+    """Whether W A is so cheap that it is formed at once."""
+    return is_column(A) or A.shape[-1] < MIN_ORDER
+
+
+def _general_rest(be: Backend, head: Head) -> Array:
+    A, C = head.halves[:2]
+    if not _is_cheap(A):
+        head.halves[3] = be.matmul(head.halves[3], A)
+    return times(be, C, head.halves[3])
+
+
+def _general_squares(be: Backend, head: Head) -> tuple[Array, Array]:
+    A = times(be, head.halves.pop(0), head.halves.pop())
+    return _levelled(be, A, times(be, head.halves.pop(0), head.halves.pop()), *head.sizes)
+
+
+def _twin_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
+    WA = times_right(be, be.inv(B), A)
+    a = be.norm(WA)
+    return Head(times(be, A, WA), (a, a), [])
+
+
+def _hermitian_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
+    (S, a), (T, c) = _half_solved(be, B, A, C)
+    return Head(be.matmul(be.adjoint(S), T), (a, c), [T, S])
+
+
+def _hermitian_squares(be: Backend, head: Head) -> tuple[Array, Array]:
+    return _levelled(be, be.gram(head.halves.pop()), be.gram(head.halves.pop()), *head.sizes)
+
+
+def _hermitian_twin_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
+    [(S, a)] = _half_solved(be, B, A)
+    return Head(be.gram(S), (a, a), [])
+
+
+def _adjoint_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
+    (S, a), (T, c) = _half_solved(be, B, A, C)
+    return Head(be.gram(T), (a, c), [S, T])
+
+
+def _adjoint_squares(be: Backend, head: Head) -> tuple[Array, Array]:
+    A = be.matmul(be.adjoint(head.halves.pop()), head.halves.pop())
+    return A, be.adjoint(A)
+
+
+def _half_solved(be: Backend, B: Array, *coefficients: Array) -> list[tuple[Array, Array]]:
+    """L⁻¹ M and an estimate of ‖B⁻¹ M‖, for B = L Lᴴ and each coefficient M."""
+    inverse, V = be.inverse_cholesky(B), probes(be, B)
+    halves = [times_right(be, inverse, M) if is_column(M) else be.lower_matmul(inverse, M) for M in coefficients]
+    return [(S, be.norm(be.matmul(be.adjoint(be.matmul(S, V)), inverse))) for S in halves]
+
+
+def _levelled(be: Backend, A: Array, C: Array, a: Array, c: Array) -> tuple[Array, Array]:
+    """Rescale new products against each other. Their sizes go as a² and c²."""
+    s = each(be.power_of_two(c / a))
+    A *= s
+    C /= s
+    return A, C
+
+
+# The flops of a step are 14, 6, 6.7, 2.7 and 6.7 times n³.
+GENERAL = Variant(_general_head, _general_rest, _general_squares)
+TWIN = Variant(_twin_head, lambda _, head: head.AWC, lambda _, head: (head.AWC, head.AWC))
+HERMITIAN = Variant(_hermitian_head, lambda be, head: be.adjoint(head.AWC), _hermitian_squares)
+HERMITIAN_TWIN = TWIN._replace(head=_hermitian_twin_head)
+ADJOINT = Variant(_adjoint_head, lambda be, head: be.gram(head.halves[0]), _adjoint_squares)
+
+
+def variant_for(structure: Structure) -> Variant:
+    if structure.hermitian:
+        return HERMITIAN_TWIN if structure.twin else HERMITIAN
+    return ADJOINT if structure.adjoint else TWIN if structure.twin else GENERAL

@@ -1,0 +1,95 @@
+"""The adapters keep one contract."""
+
+import numpy as np
+import pytest
+
+import qme_xp
+from qme_backends import backend_of, numpy_stack
+from qme_xp import examples
+
+from .. import cupy_double
+from ..conftest import library
+from ..reference import error
+
+
+def apply(lib, operation, *matrices):
+    arrays = [lib.put(M) for M in matrices]
+    be = backend_of(arrays[0])
+    with be.scope():
+        return lib.get(be.factor(arrays[0])(arrays[1]) if operation == "factor" else getattr(be, operation)(*arrays))
+
+
+def check_operations(lib, shape, dtype):
+    rng = np.random.default_rng(0)
+    G, M = (rng.standard_normal((2, *shape)) + (1j * rng.random((2, *shape)) if dtype == "complex128" else 0)).astype(
+        dtype
+    )
+    S = G @ G.conj().mT + shape[-1] * np.eye(shape[-1], dtype=dtype)
+    L, shuffled = np.linalg.cholesky(S), S[..., ::-1, :]
+    expected = {
+        "matmul": ((G.mT, M), G.mT @ M),
+        "lower_matmul": ((L, M), L @ M),
+        "gram": ((G,), G.conj().mT @ G),
+        "inv": ((shuffled,), np.linalg.inv(shuffled)),
+        "factor": ((shuffled, M[..., :3]), np.linalg.solve(shuffled, M[..., :3])),
+        "inverse_cholesky": ((S,), np.linalg.inv(L)),
+        "norm": ((G,), np.linalg.norm(G, axis=(-2, -1))),
+        "norm_inf": ((G,), np.linalg.norm(G, np.inf, axis=(-2, -1))),
+    }
+    for operation, (operands, result) in expected.items():
+        computed = apply(lib, operation, *operands)
+        assert computed.dtype == result.dtype, operation
+        assert error(computed, result) < 500 * np.finfo(dtype).eps, operation
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((5, 5), "float64"), ((2, 3, 5, 5), "complex128")])
+def test_operations_match_numpy(lib, shape, dtype):
+    check_operations(lib, shape, dtype)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("n", [70, 150, 531])
+def test_the_blocked_paths_match_numpy(n, dtype):
+    check_operations(library("numpy"), (n, n), dtype)
+
+
+@pytest.mark.parametrize("shape", [(70000, 1, 1), (40, 50, 7, 7), (20, 61, 61)])
+def test_dominant_stacks_are_inverted_by_blocks(shape):
+    rng, lib = np.random.default_rng(0), library("numpy")
+    stack = rng.uniform(-1, 1, shape) + 1j * (shape[-1] + 1) * np.eye(shape[-1])
+    assert numpy_stack.suits(stack)
+    assert error(apply(lib, "inv", stack), np.linalg.inv(stack)) < 1e-15
+    assert error(apply(lib, "factor", stack, stack.mT), np.linalg.solve(stack, stack.mT)) < 1e-15
+    stack[(-1,) * (len(shape) - 2)][0, 0] = 0
+    assert not numpy_stack.suits(stack)
+
+
+@pytest.mark.parametrize("operation", ["inv", "factor", "inverse_cholesky"])
+def test_a_member_that_cannot_be_factored_is_not_finite_and_alone(lib, operation):
+    good, bad = np.diag([1.0, 4.0]), np.array([[1.0, 2.0], [2.0, 4.0 - (operation == "inverse_cholesky")]])
+    stack = np.stack([good, bad, good])
+    result = apply(lib, operation, *[stack, np.stack([np.eye(2)] * 3)][: 2 if operation == "factor" else 1])
+    assert not np.isfinite(result[1]).all()
+    np.testing.assert_allclose(result[::2], [np.diag([1, 0.5 if operation == "inverse_cholesky" else 0.25])] * 2)
+
+
+def test_powers_of_two_are_exact(lib):
+    values = np.array([3.0, 0.3, 1e300, 1e-300, 0.0, np.inf, np.nan])
+    assert apply(lib, "power_of_two", values).tolist() == [2, 0.25, 2.0**996, 2.0**-997, 1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"assume": "general"}, {"method": "da"}, {"method": "bl1", "tol": 1e-12}, {"history": True}]
+)
+def test_cupy_waits_once_a_step_and_copies_no_matrix(options):
+    lib, log, extra = library("cupy-double"), cupy_double.log, []
+    for shift in (30, 0):
+        A, B, C = examples.example2(40)
+        log.waits, log.copied = 0, []
+        solution = qme_xp.solve(*map(lib.put, (A, B + shift * A, C)), **options)
+        assert all(len(shape) < 2 for shape in log.copied)
+        extra.append((log.waits, int(solution.iterations)))
+    (few_waits, few_steps), (waits, steps) = extra
+    assert steps > few_steps + 3
+    # A baseline's result is verified by a doubling loop of its own, which takes about log₂ as many steps.
+    assert waits - few_waits <= steps - few_steps + (np.log2(steps) if "tol" in options else 0)

@@ -1,0 +1,120 @@
+import re
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+import qme_xp
+from qme_backends import HOST
+from qme_xp import examples
+from qme_xp._api import memory
+from qme_xp._cli import commands, demo, main
+
+from ..conftest import library
+from ..methods.test_paper import TABLES
+
+X5 = examples.example2_solvent(5)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command line in an empty directory that holds B.npy, and gives its status and all that it printed."""
+    monkeypatch.chdir(tmp_path)
+    np.save("B.npy", examples.example2(5)[1])
+    return lambda line: (main(line.split()), "".join(capsys.readouterr()))
+
+
+@pytest.mark.parametrize("options", ["", "--method da --tol 1e-15", "--precision extra", "--precision mixed"])
+def test_files_and_numbers(run, options):
+    status, output = run(f"solve 1 B.npy 1 -o X.npy {options}")
+    assert (status, output.split()[0]) == (0, "CONVERGED")
+    np.testing.assert_allclose(np.load("X.npy"), X5, atol=1e-15)
+
+
+@pytest.mark.parametrize("name", ["jax", "cupy-double", "cupy"])
+def test_other_backends_keep_double_precision(run, name):
+    library(name)
+    assert run(f"solve 1 B.npy 1 -o X.npy --backend {name.partition('-')[0]}")[0] == 0
+    np.testing.assert_allclose(np.load("X.npy"), X5, atol=1e-15)
+
+
+@pytest.mark.parametrize(("line", "X"), [("1 -2.5e0 1", "[[0.5]]"), ("0 -2 -1+2i", "[[-0.5+1.j]]")])
+def test_negative_and_complex_numbers(run, line, X):
+    assert X in run(f"solve {line}")[1]
+
+
+def test_one_file_with_all_three(run):
+    scipy.io.savemat("problem.mat", {"A": np.int8(1), "B": examples.example2(5, sparse=True)[1], "C": np.ones(5, bool)})
+    assert run("solve problem.mat -o X.mat")[0] == 0
+    np.testing.assert_allclose(scipy.io.loadmat("X.mat")["X"], X5, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "words"),
+    [
+        ("solve 1 0.5 1 -o old.npy", 1, "no gap"),
+        ("solve 1 nan 1 -o old.npy", 1, "B is not finite"),
+        ("solve 1 B.npy 1 --max-iter 1 -o old.npy", 1, "max_iter"),
+        ("solve 1 absent.csv 1 -o old.npy", 2, "absent.csv: No such file"),
+        ("solve 1 . 1", 2, "directory"),
+        ("solve B.npy", 2, "B.npy: a file alone must hold"),
+        ("solve 1 2", 2, "got 2 arguments"),
+        ("solve old.npy B.npy 1", 2, "B (B.npy) has shape (5, 5) and A (old.npy)"),
+        ("solve 1 B.npy 1 --tol -1", 2, "tol must be positive"),
+        ("solve 1 old.npy 1 -o ./old.npy", 2, "also an input"),
+        ("solve 1 B.npy 1 -o X.xlsx", 2, "must end in"),
+        ("solve 1 B.npy 1 -o nowhere/X.npy", 2, "directory does not exist"),
+        ("certify 1 B.npy 1", 0, "hypotheses hold"),
+        ("certify 1 B.npy 2", 1, "B − C − A is not a nonsingular M-matrix"),
+    ],
+)
+def test_statuses_and_messages(run, line, status, words):
+    np.save("old.npy", [3.0, 4.0])
+    result = run(line)
+    assert result[0] == status
+    assert words in result[1]
+    assert np.load("old.npy").tolist() == [3, 4]
+
+
+def test_the_version(run, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run("--version")
+    assert capsys.readouterr().out == f"qme-xp {qme_xp.__version__}\n"
+
+
+@pytest.mark.parametrize("limit", [(commands, "_DENSE_ORDER", 100), (memory, "SOLVE", int(HOST.free_memory() / 1.6e7))])
+def test_large_sparse_input_goes_to_the_banded_solver(run, monkeypatch, limit):
+    problem = examples.example1(2000, sparse=True)
+    scipy.io.savemat("chain.mat", dict(zip("ABC", problem, strict=True)))
+    # Under the second limit n = 2000 needs twice the free memory, while a batch of windows fits.
+    monkeypatch.setattr(*limit)
+    assert "solve_banded" in run("solve chain.mat -o X.npz")[1]
+    (A, B, C), X = problem, scipy.sparse.load_npz("X.npz")
+    assert abs(A @ X @ X + B @ X + C).max() < 1e-13
+
+
+def test_sparse_input_that_does_not_decay_is_solved_densely_if_it_fits(run, monkeypatch):
+    scipy.io.mmwrite("B.mtx", examples.example2(600, sparse=True)[1])
+    monkeypatch.setattr(commands, "_DENSE_ORDER", 100)
+    assert run("solve 1 B.mtx 1 -o X.npy")[0] == 0
+    np.testing.assert_allclose(np.load("X.npy"), examples.example2_solvent(600), atol=1e-14)
+
+
+def test_progress_is_shown_on_a_terminal_only(run, monkeypatch):
+    assert "step 2" not in run("solve 1 B.npy 1")[1]
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "solving: step 2" in run("solve 1 B.npy 1")[1]
+
+
+def test_the_demo_prints_the_tables_and_draws_the_figures(run, monkeypatch, tmp_path):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr(demo, "_LARGE", 50)
+    status, output = run("demo --plot")
+    assert status == 0
+    for method, columns in TABLES.items():
+        rows = re.findall(rf"^{method} +(\d+) +\S+ +\S+ +(\d+)", output, re.MULTILINE)
+        assert [int(steps) for row in rows for steps in row] == [steps for steps, _ in columns]
+    assert run("solve 1 B.npy 1 --plot")[0] == 0
+    assert [path.read_bytes()[:4] for path in tmp_path.glob("*.png")] == [b"\x89PNG"] * 3

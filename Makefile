@@ -10,12 +10,12 @@ ARGS ?=
 OLD_EMITTERS = --xla_cpu_use_fusion_emitters=false
 QUICK_XLA = $$(XLA_FLAGS=$(OLD_EMITTERS) .venv/bin/python -c 'import jax; jax.devices(); print("$(OLD_EMITTERS)")' 2>/dev/null)
 
-.PHONY: demo test lint bench campaign
+.PHONY: demo test lint bench campaign floors
 
 demo: .venv/.has-plot
 	.venv/bin/qme-xp demo $(ARGS)
 
-test: .venv/.has-test .venv/.has-jax .venv/.has-plot
+test: .venv/.has-test .venv/.has-jax .venv/.has-plot .venv/.has-files
 	XLA_FLAGS="$$(echo $$XLA_FLAGS $(QUICK_XLA))" .venv/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 lint: .venv/.has-lint
@@ -26,7 +26,17 @@ lint: .venv/.has-lint
 bench: .venv-bench/.has-$(BACKEND)
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python -m bench --backend $(BACKEND) $(ARGS)
 
-campaign: .venv/.has-plot
+# The suite at the oldest version of each dependency that pyproject.toml allows.
+floors: .venv-floors/.has-floors
+	.venv-floors/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+.venv-floors/.has-floors: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-floors
+	.venv-floors/bin/python -m pip install -q -e '.[test,jax,plot,files]' \
+		$$(grep -oE '"(numpy|scipy|array-api-compat|jax|matplotlib|h5py|openpyxl)>=[0-9.]+' $< | tr -d '"' | sed 's/>=/==/')
+	@touch $@
+
+campaign: .venv/.has-test .venv/.has-jax
 	.venv/bin/python -m bench.campaign $(ARGS)
 
 .venv/bin/python:
@@ -39,5 +49,6 @@ campaign: .venv/.has-plot
 .venv-bench/.has-%: pyproject.toml bench/requirements.txt
 	test -d .venv-bench || $(BENCH_PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python -m pip install -q -e '.[jax,plot]' -r bench/requirements.txt
+	$(if $(filter torch,$*),.venv-bench/bin/python -m pip install -q -e '.[torch]')
 	$(if $(filter cupy,$*),.venv-bench/bin/python -m pip install -q -e '.[$(CUDA)]')
 	@touch $@

@@ -19,23 +19,26 @@ SECTIONS = {
         large.mesh,
         applications.modes,
         applications.queues,
+        applications.leads,
+        applications.entrywise,
     )
 }
+DEFAULT = ("peers", "gradient", "banded", "modes", "queues", "leads", "entrywise")  # these end in ten minutes
 NEED_JAX = ("jit", "gradient", "mesh")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}, or all")
     parser.add_argument("--n", type=int, default=1000, help="the order from which all sizes follow (default: 1000)")
     add_backend_option(parser)
     args = parser.parse_args()
-    if unknown := set(args.sections) - SECTIONS.keys():
+    if unknown := set(args.sections) - {"all", *SECTIONS}:
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
 
     device = Device(args.backend)
     print(describe(device))
-    for name in args.sections or SECTIONS:
+    for name in SECTIONS if "all" in args.sections else args.sections or DEFAULT:
         print(f"\n## {name}: {SECTIONS[name].__doc__}", flush=True)
         if name in NEED_JAX and not importlib.util.find_spec("jax"):
             print("\nJAX is absent")

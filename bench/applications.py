@@ -1,14 +1,18 @@
-"""`vibration` and `qbd` beside what their users would otherwise call."""
+"""The applications beside what their users would otherwise call."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
 
-from qme_xp import examples, qbd, vibration
+from qme_xp import examples, qbd, solve, vibration
+from qme_xp import leads as lead
 
+from .fields import by_mpmath, strip, teletraffic, zigzag
 from .harness import Device, goal, race, seconds, table
-from .rivals import companion
+from .rivals import companion, sancho_rubio
+from .speed import heavy_queue
 
 
 def modes(device: Device, n: int) -> None:
@@ -54,3 +58,56 @@ def queues(device: Device, n: int) -> None:
             yield [str(load), *map(seconds, times.values()), goal(lead, 1), f"{difference:.0e}"]
 
     table(["load", "qbd.solve", "qbd_cr", "QBDFundamentalMatrices", "lead", "difference in G"], rows())
+
+
+def leads(device: Device, n: int) -> None:
+    """leads.solve at eta = 1e-6 against plain Sancho-Rubio: order n / 5 at one energy, and order 20 at n energies."""
+
+    def row(name: str, H0: np.ndarray, H1: np.ndarray, energies: np.ndarray) -> list[str]:
+        arrays = [device.put(x) for x in (H0, H1, energies if len(energies) > 1 else energies[0])]
+        times, results = race(
+            {
+                "ours": lambda: device.wait(lead.solve(*arrays, eta=1e-6).g),
+                "plain": lambda: np.stack([sancho_rubio(H0, H1, energy + 1e-6j) for energy in energies]),
+            },
+            1,
+        )
+        difference = np.abs(device.get(results["ours"]) - results["plain"]).max() / np.abs(results["plain"]).max()
+        cells = [*map(seconds, times.values()), goal(times["plain"] / times["ours"], 2), f"{difference:.0e}"]
+        return [name, str(len(H0)), str(len(energies)), *cells]
+
+    def rows() -> Iterator[list[str]]:
+        for order, energies in ((4 * max(n // 20, 1), np.array([-2.9])), (20, np.linspace(-2.9, 2.9, n))):
+            yield row("square strip", strip(order, 0j)[0][1].real, -np.eye(order), energies)
+            yield row("zigzag ribbon", *zigzag(order), energies)
+
+    table(["lead", "n", "energies", "leads.solve", "Sancho-Rubio", "lead", "difference in g"], rows())
+
+
+def entrywise(device: Device, n: int) -> None:
+    """The time of precision="entrywise" over the standard solve's, and the teletraffic queue's worst entry."""
+
+    def row(name: str, problem: tuple) -> list[str]:
+        arrays = [device.put(M) for M in problem]
+        calls = {p: lambda p=p: device.wait(solve(*arrays, precision=p).X) for p in ("standard", "entrywise")}
+        times = race(calls, 1)[0]
+        return [name, *map(seconds, times.values()), goal(times["entrywise"] / times["standard"], 2.5, most=True)]
+
+    problems = {"stochastic": examples.stochastic(n), "queue at load 0.5": heavy_queue(n, 0.5)}
+    table(["problem", "standard", "entrywise", "ratio"], (row(*item) for item in problems.items()))
+
+    blocks = teletraffic()
+    found = {f"qbd.solve, {p}": qbd.solve(*blocks, precision=p).G for p in ("entrywise", "standard")}
+    with contextlib.suppress(ImportError):
+        from line_solver.lib.thirdparty.butools.mam.qbd import QBDFundamentalMatrices
+        from line_solver.lib.thirdparty.smc import qbd_cr
+
+        found["SMCSolver's qbd_cr"] = qbd_cr(*(M.copy() for M in blocks))["G"]
+        found["BuTools' QBDFundamentalMatrices"] = np.asarray(
+            QBDFundamentalMatrices(*map(np.matrix, blocks), matrices="G")
+        )
+    G = by_mpmath(*blocks[::-1], digits=120)
+    table(
+        ["solver", "worst relative error of an entry"],
+        [[name, f"{np.abs(M / G - 1).max():.0e}"] for name, M in found.items()],
+    )

@@ -42,7 +42,13 @@ def draw(seed: int, orders: tuple[int, ...] | None) -> tuple[str, list[Case]]:
     dtype = str(rng.choice(DTYPES[1::2] if kind in fields.LEADS else DTYPES))
     n = int(rng.choice(orders or ORDERS))
     if orders is None and rng.random() < 0.02:  # structure is looked for from n = 32, and low rank from 96
-        n = int(rng.choice([33, 50, 100, 200], p=[0.6, 0.25, 0.1, 0.05])) if kind in fields.LEADS else n if kind in fields.KINDS else 33
+        n = (
+            int(rng.choice([33, 50, 100, 200], p=[0.6, 0.25, 0.1, 0.05]))
+            if kind in fields.LEADS
+            else n
+            if kind in fields.KINDS
+            else 33
+        )
     make = fields.case if kind in fields.KINDS else planted.case
     return dtype, [make(GROUP * seed + i, kind, n, dtype) for i in range(GROUP)]
 
@@ -64,13 +70,21 @@ def judge(case: Case, X: np.ndarray, success: bool) -> tuple[str, float]:
 
 
 def outcomes(
-    seeds: range, device: Any, orders: tuple[int, ...] | None = None, *, batch: bool = False, solve: Any = None, **options: Any
+    seeds: range,
+    device: Any,
+    orders: tuple[int, ...] | None = None,
+    *,
+    batch: bool = False,
+    solve: Any = None,
+    **options: Any,
 ) -> Iterator[Result]:
     solve = solve or functools.partial(qme_xp.solve, throw=False, **options)
     for seed in seeds:
         dtype, group = draw(seed, orders)
         problems = [case.coefficients for case in group]
-        solutions = [solve(*map(device.put, p)) for p in ([map(np.stack, zip(*problems, strict=True))] if batch else problems)]
+        solutions = [
+            solve(*map(device.put, p)) for p in ([map(np.stack, zip(*problems, strict=True))] if batch else problems)
+        ]
         X, success = (np.array([device.get(solution[field]) for solution in solutions]) for field in (0, 3))
         for case, *found in zip(group, X.reshape(-1, *X.shape[-2:]), success.ravel(), strict=True):
             yield Result(seed, case.kind, dtype, *judge(case, *found))

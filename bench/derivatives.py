@@ -19,8 +19,8 @@ def gradient(_: Device, n: int) -> None:
 
     def rows() -> Iterator[list[Any]]:
         for assume, families in {
-            "general": {"Example 1": examples.example1, "Example 2": examples.example2, "dense": dense},
-            "hermitian": {"Example 1": examples.example1, "Example 2": examples.example2},
+            "general": {"Example 2": examples.example2, "dense": dense},
+            "hermitian": {"Example 1": examples.example1},
         }.items():
 
             def loss(*arrays: Any, assume: str = assume) -> Any:

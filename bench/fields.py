@@ -32,7 +32,10 @@ def lead(H0: np.ndarray, H1: np.ndarray, z: complex) -> tuple[np.ndarray, ...]:
 def strip(width: int, z: complex) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """A square-lattice strip, and its transfer matrix from the transverse modes."""
     k = np.arange(1, width + 1)
-    modes, d = np.sqrt(2 / (width + 1)) * np.sin(np.outer(k, k) * np.pi / (width + 1)), z + 2 * np.cos(k * np.pi / (width + 1))
+    modes, d = (
+        np.sqrt(2 / (width + 1)) * np.sin(np.outer(k, k) * np.pi / (width + 1)),
+        z + 2 * np.cos(k * np.pi / (width + 1)),
+    )
     H0 = -np.eye(width, k=1) - np.eye(width, k=-1)
     return lead(H0, -np.eye(width), z), modes * (np.sqrt(d - 2) * np.sqrt(d + 2) - d) / 2 @ modes
 
@@ -91,7 +94,9 @@ def case(seed: int, kind: str, n: int, dtype: str) -> Case:
     """Leads need a complex dtype. The kinds that rest on mpmath have an order of their own."""
     rng, double = np.random.default_rng(seed), np.finfo(dtype).eps < 1e-10
     energy = rng.choice(ENERGIES) if rng.integers(2) else rng.uniform(-4, 4)
-    z = complex(np.dtype(np.result_type(dtype, np.complex64)).type(energy + 1j * 10 ** rng.uniform(-12 if double else -5, -2)))
+    z = complex(
+        np.dtype(np.result_type(dtype, np.complex64)).type(energy + 1j * 10 ** rng.uniform(-12 if double else -5, -2))
+    )
     X = None
     if kind == "strip":
         problem, X = strip(n, z)

@@ -17,18 +17,15 @@ from qme_backends import NAMES, backend_named
 RESULTS = Path(__file__).parent / "results"
 _PAUSE = 0.3  # seconds in which the previous contender's BLAS threads stop spinning
 _REPEAT = 0.2  # seconds for which a quick call is repeated in each turn
-_SLOW = 20  # a call of more seconds than this is not repeated
+_SLOW = 5  # a call of more seconds than this is not repeated
 
 
 class Device:
     """A backend in float64, with the means to wait for it."""
 
     def __init__(self, name: str) -> None:
-        if name == "jax":
-            import jax
-
-            jax.config.update("jax_enable_x64", True)
         self.name, self.be = name, backend_named(name)
+        self.be.prefer_double()
         self.put, self.get = self.be.asarray, self.be.to_host
 
     def wait(self, result: Any) -> Any:
@@ -36,8 +33,8 @@ class Device:
             import jax
 
             jax.block_until_ready(result)
-        elif self.name == "cupy":
-            self.be.device.synchronize()
+        elif self.name != "numpy":
+            self.be.wait(self.put(np.zeros(1)))
         return result
 
 

@@ -5,7 +5,7 @@ import re
 import resource
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -64,8 +64,8 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _banded_alone(backend: str, n: int) -> tuple[float, float, int, float]:
-    problem = examples.example1(n, sparse=True)
+def _banded_alone(backend: str, family: Callable[..., Any], n: int) -> tuple[float, float, int, float]:
+    problem = family(n, sparse=True)
     Device(backend)
     qme_xp.solve_banded(*examples.example1(5000, sparse=True), backend=backend)
     start = time.perf_counter()
@@ -79,32 +79,15 @@ def _banded_alone(backend: str, n: int) -> tuple[float, float, int, float]:
 
 
 def banded(device: Device, n: int) -> None:
-    """solve_banded on Example 1 from 10 n to 1000 n, against the dense solve, and its refusal of Example 2."""
+    """solve_banded on a uniform chain of order 1000 n and an uneven one of 100 n, and its refusal of Example 2."""
 
-    def rows() -> Iterator[list[Any]]:
-        previous = None
-        for order in (10 * n, 100 * n, 1000 * n):
-            elapsed, residual, entries, gigabytes = in_fresh_process(_banded_alone, device.name, order)
-            growth = goal(elapsed / previous, 13, most=True) if previous else ""
-            yield [
-                f"{order:,}",
-                seconds(elapsed),
-                growth,
-                f"{residual:.0e}",
-                round(entries / order),
-                goal(gigabytes, 4, most=True, unit=" GB"),
-            ]
-            previous = elapsed
+    def row(family: Callable[..., Any], order: int) -> list[Any]:
+        elapsed, residual, entries, gigabytes = in_fresh_process(_banded_alone, device.name, family, order)
+        memory = goal(gigabytes, 2.1, most=True, unit=" GB")
+        return [family.__name__, f"{order:,}", seconds(elapsed), f"{residual:.0e}", round(entries / order), memory]
 
-    def beside_dense(order: int) -> list[Any]:
-        call = partial(qme_xp.solve_banded, *examples.example1(order, sparse=True), backend=device.name)
-        return [
-            order,
-            *map(seconds, race({"dense": ours(device, examples.example1(order)), "banded": call})[0].values()),
-        ]
-
-    table(["n", "time", "growth", "NRes", "entries a row", "peak memory"], rows())
-    table(["n", "dense", "banded"], map(beside_dense, (200, 300, 400, 500, 600, 800)))
+    problems = (examples.example1, 1000 * n), (examples.spring_chain, 100 * n)
+    table(["problem", "n", "time", "NRes", "entries a row", "peak memory"], (row(*item) for item in problems))
     start = time.perf_counter()
     status = qme_xp.solve_banded(*examples.example2(100 * n, sparse=True), backend=device.name, throw=False).status
     print(f"\nExample 2 at n = {100 * n:,}: {qme_xp.Status(status).name} after {seconds(time.perf_counter() - start)}")

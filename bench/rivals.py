@@ -45,6 +45,18 @@ def qz(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     return np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
 
 
+def sancho_rubio(H0: np.ndarray, H1: np.ndarray, z: complex) -> np.ndarray:
+    """The surface Green's function by plain decimation, run until the hoppings are below rounding."""
+    surface = bulk = z * np.eye(len(H0)) - H0
+    forward, backward = H1 + 0j, H1.conj().T + 0j
+    while np.abs(forward).max() * np.abs(backward).max() > 1e-16:
+        g = np.linalg.inv(bulk)
+        first, second = g @ forward, g @ backward
+        there, back = forward @ second, backward @ first
+        surface, bulk, forward, backward = surface - there, bulk - there - back, forward @ first, backward @ second
+    return np.linalg.inv(surface)
+
+
 def algorithm_3_1(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     """The paper's algorithm in plain NumPy, with its stopping rule."""
     identity, norm = np.eye(len(B)), lambda M: np.linalg.norm(M, np.inf)

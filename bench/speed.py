@@ -11,6 +11,7 @@ import numpy as np
 import qme_xp
 from qme_xp import examples
 
+from .fields import wire
 from .flops import count_flops
 from .harness import RESULTS, Device, goal, nres, race, seconds, table
 from .rivals import PUBLIC_PROBLEMS, algorithm_3_1, geconpy_kernels, qz
@@ -23,6 +24,13 @@ def dense(n: int, seed: int = 0) -> tuple[np.ndarray, ...]:
     return examples.planted(0.9 / n**0.5 * np.random.default_rng(seed + 10**6).standard_normal((n, n)), seed=seed)
 
 
+def heavy_queue(n: int, load: float = 0.999) -> tuple[np.ndarray, ...]:
+    """up, local and down of a dense queue: rows of `down` sum to 1 and of `up` to the load."""
+    up, local, down = np.random.default_rng(0).random((3, n, n))
+    up, local, down = load * up / up.sum(axis=1, keepdims=True), local / n, down / down.sum(axis=1, keepdims=True)
+    return up, local - np.diag((up + local + down).sum(axis=1)), down
+
+
 def without_zeros(problem: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
     """The same to rounding, but no inverse decays into subnormal numbers, which slow some processors down."""
     return problem[0], problem[1] - 1e-22, problem[2]
@@ -30,21 +38,22 @@ def without_zeros(problem: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
 
 def _problems(n: int) -> Iterator[tuple[str, Any, float | None]]:
     """Each problem's name and coefficients, and how many times faster than gEconpy the solve should be."""
-    for name, family, target in [
-        ("Example 1", examples.example1, 4),
-        ("spring chain", examples.spring_chain, 3),
-        ("Example 2", examples.example2, 3),
-    ]:
-        yield name, family(n), target
-        yield f"{name}, no zeros", without_zeros(family(n)), target
+    yield "dense queue at load 0.999", heavy_queue(n), 8
+    yield "wire, eta = 1e-8", wire(round((0.4 * n) ** 0.5), -5.5 + 1e-8j), 3
+    yield "Example 1", examples.example1(n), 6
+    yield "Example 1 at 2 n", examples.example1(2 * n), 15
+    yield "spring chain", examples.spring_chain(n), 4
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0]
+    yield "Example 1, turned", [(M + M.T) / 2 for M in (turn @ M @ turn.T for M in examples.example1(n))], 3.3
+    yield "Example 2", examples.example2(n), 4
     yield "stochastic", examples.stochastic(n), 1.4
-    yield "dense", dense(n), 1.2
-    for name, target in [("nlevp_railtrack", 4), ("dsge_sw07", 1)]:
+    yield "dense", dense(n), 1.3
+    for name, target in [("nlevp_railtrack", 4), ("dsge_sw07", 1.3)]:
         if (path := PUBLIC_PROBLEMS / f"{name}.npz").exists():
             data = np.load(path)
             yield name, [np.ascontiguousarray(data[key], data["B"].dtype) for key in "ABC"], target
-    members = [examples.stochastic(8, seed=seed) for seed in range(2000)]
-    yield "2000 stochastic, n = 8", [np.stack(M) for M in zip(*members, strict=True)], 3
+    members = [examples.stochastic(8, seed=seed) for seed in range(2 * n)]
+    yield f"{2 * n} stochastic, n = 8", [np.stack(M) for M in zip(*members, strict=True)], 4
 
 
 def ours(device: Device, problem: Any, **options: Any) -> Callable[[], Any]:
@@ -63,8 +72,11 @@ def _gemm(device: Device, B: np.ndarray) -> Callable[[], Any]:
 
 
 def _contest(device: Device, problem: Any, own: dict, others: dict, rounds: int = 3) -> tuple[dict, dict]:
-    """Times and residuals. An answer of ours that misses the accuracy is an error; a peer's is marked."""
-    rivals = {name: partial(rival, *problem) for name, rival in others.items()}
+    """Times and residuals. An answer of ours that misses the accuracy is an error; a peer's is marked.
+
+    The peers get the problem without zeros, so that no lead comes from their meeting subnormal numbers.
+    """
+    rivals = {name: partial(rival, *without_zeros(problem)) for name, rival in others.items()}
     times, results = race({**own, **rivals, "GEMM": _gemm(device, problem[1])}, rounds)
     residuals = {name: nres(*problem, device.get(results[name])) for name in own}
     if not max(residuals.values()) <= ACCURACY:
@@ -88,7 +100,7 @@ def peers(device: Device, n: int) -> None:
 
     def rows() -> Iterator[list[str]]:
         for name, problem, target in _problems(n):
-            times, residuals = _contest(device, problem, {"auto": ours(device, problem)}, kernels)
+            times, residuals = _contest(device, problem, {"auto": ours(device, problem)}, kernels, 1)
             cells = [_cell(times, residuals, contender) for contender in ("auto", *kernels)]
             yield [
                 name,
@@ -106,7 +118,7 @@ def methods(device: Device, n: int) -> None:
 
     def rows() -> Iterator[list[str]]:
         for name, problem, _ in _problems(n):
-            if name.endswith("no zeros"):
+            if name.endswith(("2 n", "turned")):
                 continue
             own = {method: ours(device, problem, method=method) for method in ("auto", "da")}
             plain = {"plain": algorithm_3_1} if name.startswith("Example") else {}
@@ -129,7 +141,7 @@ def jit(_: Device, n: int) -> None:
         times, residuals = _contest(device, problem, {"jit": lambda: device.wait(compiled(*arrays))}, kernels)
         return [name, *(_cell(times, residuals, key) for key in ("jit", *kernels)), _lead(times, kernels, 1.3, "jit")]
 
-    problems = {"Example 1": examples.example1(n), "Example 1, no zeros": without_zeros(examples.example1(n))}
+    problems = {"Example 1": examples.example1(n)}
     table(["problem", "qme-xp under jit", *kernels, "lead"], (row(*item) for item in problems.items()))
 
 

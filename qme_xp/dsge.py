@@ -11,7 +11,7 @@ import numpy as np
 from qme_backends import HOST, Array, Backend
 
 from ._api import options
-from ._api.inputs import as_numbers, common_backend, common_dtype, convert, prepare, require_finite
+from ._api.inputs import as_numbers, backend_for, common_dtype, convert, prepare, require_finite
 from ._api.roots import eigenpairs
 from ._api.solve import solve as _solve
 from ._equation import pencil
@@ -103,7 +103,7 @@ def solve(
         raise ValueError(f"threshold must be a positive Python number; got {threshold!r}")
     blocks = {name: as_numbers(name, value) for name, value in {"lead": lead, "current": current, "lag": lag}.items()}
     shocks = {} if shock is None else {"shock": as_numbers("shock", shock)}
-    operands = prepare(blocks, common_backend(blocks | shocks))
+    operands = prepare(blocks, backend_for(blocks, shocks))
     be, (A, B, C) = operands.be, operands.dense()
     xp, n = be.xp, B.shape[-1]
     require_finite(be, {} if operands.batch else dict(zip(blocks, (A, B, C), strict=True)))

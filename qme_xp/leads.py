@@ -10,7 +10,7 @@ import numpy as np
 from qme_backends import Array, Backend
 
 from ._api import memory, options
-from ._api.inputs import as_numbers, common_backend, convert, prepare, require_finite, require_real
+from ._api.inputs import as_numbers, backend_for, convert, prepare, require_finite, require_real
 from ._api.solve import solve as _solve
 from ._equation.matrix import each, epsilon, is_single, plain, to_complex
 from ._equation.messages import members
@@ -91,7 +91,7 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
         raise ValueError(
             f"energy must be a number or a 1-D array with entries, and eta a number; energy has shape {shape}"
         )
-    be = common_backend(blocks | {name: x for name, x in numbers.items() if not isinstance(x, np.ndarray)})
+    be = backend_for(blocks, numbers)
     operands = prepare(blocks, be)
     if operands.batch:
         raise ValueError(f"leads.solve takes one lead at a time, but its blocks have batch shape {operands.batch}")

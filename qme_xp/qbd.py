@@ -72,10 +72,10 @@ class Stationary(NamedTuple):
     def level(self, k: int) -> Array:
         """The probabilities of the phases at level k."""
         be, levels, k = backend_of(self.R), self._levels(), options.whole_number("k", k, 0)
-        if k < len(levels):
-            return 1 * levels[k]
-        row, power, k = levels[-1][..., None, :], self.R, k - len(levels) + 1
         with be.scope():
+            if k < len(levels):
+                return 1 * levels[k]
+            row, power, k = levels[-1][..., None, :], self.R, k - len(levels) + 1
             while k > power.shape[-1]:
                 row = be.matmul(row, power) if k % 2 else row
                 k, power = k // 2, be.matmul(power, power)

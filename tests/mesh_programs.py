@@ -92,6 +92,28 @@ def sharded_stack():
             assert error(np.asarray(X), np.stack([solvent for _, solvent in problems])) < 1e-14
 
 
+def second_device():
+    device = jax.devices()[1]
+    A, B, C = (jax.device_put(M, device) for M in examples.stochastic(4))
+    one = jax.device_put(np.ones(1), device)
+    results = [
+        qme_xp.solve(A, B, C, dual=True, history=True),
+        qme_xp.solve(A, B, C, method="qz"),
+        qme_xp.solve(A, B / 9, C, throw=False),
+        qme_xp.assess(A, B, C, -A / 2),
+        qme_xp.certify(A, B, C)[2:],
+        qme_xp.roots(A, B, C, vectors=True)._flatten(),
+        qme_xp.vibration.modes(A, B, C),
+        qme_xp.vibration.modes(A, B, C, damping="any"),
+        qme_xp.vibration.response(A, B, C, 1, 0, [1, 2]),
+        qme_xp.qbd.solve(2 * one, -3, 1),
+        qme_xp.qbd.stationary(2 * one, -3, 1, -1),
+        qme_xp.leads.solve(0, one, [0, 1]),
+        qme_xp.dsge.solve(one / 2, -1, 0.375, [1]),
+    ]
+    assert [x.devices() for x in jax.tree.leaves(results)] == [{device}] * len(jax.tree.leaves(results))
+
+
 def member_of_two_processes(port, rank):
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address, initialization_timeout=100)

@@ -11,7 +11,7 @@ from qme_xp._equation.problem import Problem, equation
 from qme_xp._methods import CyclicReduction
 
 
-@pytest.mark.parametrize("name", ["peers", "growth", "mixed", "modes"])
+@pytest.mark.parametrize("name", ["peers", "growth", "mixed", "modes", "leads"])
 def test_a_section_prints_a_table(name, monkeypatch, tmp_path, capsys):
     pytest.importorskip("matplotlib")
     monkeypatch.setattr(harness, "_PAUSE", 0)

@@ -96,10 +96,10 @@ class NumpyBackend(Backend):
         return free_host_memory()
 
     def matmul(self, a: Array, b: Array) -> Array:
-        if a.ndim > 2 or b.ndim > 2:
-            return a @ b
-        if (a.size <= _SMALL and b.size <= _SMALL) or a.dtype != b.dtype:
+        if a.size <= _SMALL and b.size <= _SMALL and b.ndim == 2 == a.ndim:
             return a.dot(b)
+        if a.ndim > 2 or b.ndim > 2 or a.dtype != b.dtype:
+            return a @ b
         (first, flip_first), (second, flip_second) = _transposed(b), _transposed(a)
         out = np.empty((a.shape[0], b.shape[1]), a.dtype).T
         return _routine("gemm", a.dtype)(1.0, first, second, 0.0, out, flip_first, flip_second, overwrite_c=True).T
@@ -108,6 +108,12 @@ class NumpyBackend(Backend):
         if b.size <= _SMALL or b.ndim > 2:
             return self.matmul(lower, b)
         return _routine("trmm", b.dtype)(1.0, lower.T, b.T, side=1, lower=False).T
+
+    def adjoint(self, a: Array) -> Array:
+        return a.conj().mT if a.dtype.kind == "c" else a.mT
+
+    def any(self, flags: Array) -> Array:
+        return flags.any() if flags.ndim else flags
 
     def gram(self, a: Array) -> Array:
         if a.size <= _SMALL or a.ndim > 2:
@@ -202,4 +208,4 @@ class NumpyBackend(Backend):
         return chosen if hasattr(chosen, "dtype") else other.dtype.type(chosen)
 
     def perhaps(self, flags: Array) -> Array:
-        return self.any(flags)
+        return flags.any() if flags.ndim else flags

@@ -34,20 +34,19 @@ from qme_backends import Array, Backend, Solver
 from .._equation.matrix import (
     PROBES,
     Thin,
-    balance,
     dense,
     each,
     epsilon,
     probes,
     ratio,
-    scalars,
     stacked_like,
     times,
     times_right,
 )
 from .._equation.problem import Equation
+from .powers import by_gramians, by_probes
 
-_SMALL_TERM = 1 / 16
+_SMALL_ORDER = 128  # up to here a full product costs little more than a thin one
 
 
 class Evidence(NamedTuple):
@@ -85,7 +84,8 @@ def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough:
     def by_powers(minus_P: Any, X_form: Any, eq: Equation, R: Array, ZV: Array, slip: Array, size: Array) -> Array:
         V = stacked_like(be, probes(be, R), R)
         z = be.norm(ZV) / math.sqrt(n)
-        K = _sum_of_powers(be, minus_P, X_form, xp.concat([V, ZV / each(z)], axis=-1), V, evidence.terms)
+        total = by_gramians if n <= _SMALL_ORDER or isinstance(minus_P, Thin) else by_probes
+        K = total(be, minus_P, X_form, xp.concat([V, ZV / each(z)], axis=-1), V, evidence.terms)
         a, b, c = (be.norm(M) for M in eq[:3])
         # The rounding of A X is multiplied by X itself, and that of W X by nothing.
         r = 2 * K * z * (be.norm(R) + rounding * (size * (2 * a * _spectral(be, X_form, V) + b) + c))
@@ -98,45 +98,3 @@ def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough:
 def _spectral(be: Backend, M: Array | Thin, V: Array) -> Array:
     """‖Mᴴ M‖^½ in the Frobenius norm, which lies above the 2-norm of M and close to it."""
     return be.norm(times_right(be, be.adjoint(times(be, M, V)), M)) ** 0.5
-
-
-class _Powers(NamedTuple):
-    number: Any
-    left: Array
-    right: Array
-    total: Array
-    term: Array
-
-
-def _sum_of_powers(be: Backend, P: Any, X: Any, left: Array, right: Array, terms: Any) -> Array:
-    """A bound on Σ ‖Pʲ left‖ ‖Xʲ right‖, from thin products. It is infinite if the terms have not vanished in time.
-
-    Small matrices are first squared a few times, with the powers in between side by side. By Cauchy and Schwarz,
-    the norms of those blocks bound the sum of their terms.
-    """
-    xp, n, stride = be.xp, left.shape[-2], 1
-    tiny = float(xp.finfo(left.dtype).smallest_normal) ** 0.5
-    most = max(64, n // 4)
-    for _ in range(3 if isinstance(P, Thin) else 0 if n > 640 else 1 if n > 128 or left.ndim > 2 else 3):
-        ahead = times(be, P, left), times(be, X, right)
-        s = each(balance(be, be.norm(ahead[0]) / be.norm(left), be.norm(ahead[1]) / be.norm(right)))
-        left, right = xp.concat([left, ahead[0] * s], axis=-1), xp.concat([right, ahead[1] / s], axis=-1)
-        P, X, stride = _square(be, P), _square(be, X), 2 * stride
-
-    def advance(old: _Powers) -> _Powers:
-        right = times(be, X, old.right)
-        size = each(be.norm(right) + tiny)
-        left = times(be, P, old.left) * size
-        return _Powers(old.number + 1, left, right / size, old.total + old.term, be.norm(left))
-
-    def going(state: _Powers) -> Array:
-        in_time = (state.number < most) & (state.number * stride < terms) & (terms < 8 * most * stride)
-        return in_time & be.perhaps(state.term > _SMALL_TERM)
-
-    start = _Powers(0, left, right, scalars(be, left, 0.0), be.norm(left) * be.norm(right))
-    end = be.while_loop(going, advance, start)
-    return be.select(end.term <= _SMALL_TERM, end.total / (1 - end.term), math.inf)
-
-
-def _square(be: Backend, M: Array | Thin) -> Array | Thin:
-    return Thin(times(be, M, M.left), M.right) if isinstance(M, Thin) else be.matmul(M, M)

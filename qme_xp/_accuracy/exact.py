@@ -6,10 +6,11 @@ with their rounding errors carried along.
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from qme_backends import Array, Backend
 
-from .._equation.matrix import dense, epsilon, is_complex, is_single, times, to_double
+from .._equation.matrix import dense, epsilon, is_complex, is_single, larger, times, to_double
 from .._equation.problem import Equation
 
 
@@ -18,25 +19,43 @@ def exact_residual(be: Backend, eq: Equation, X: Array, gain: float) -> tuple[Ar
 
     `gain` is the least number of bits to gain, as a share of the dtype's own.
     """
-    xp, eps = be.xp, epsilon(be, X)
+    xp = be.xp
     if is_single(be, X) and be.has_double():
         A, B, C, wide = (to_double(be, M) for M in (*eq[:3], X))
         W = times(be, A, wide) + B
         return xp.astype(be.matmul(W, wide) + dense(be, C), X.dtype), xp.astype(W, X.dtype), epsilon(be, wide)
-    digits = 1 - round(math.log2(eps))
-    # A dot product of two slices must fit in the dtype, with room for the sums within a complex product.
-    bits = max(1, (digits - 2 * is_complex(be, X) - math.ceil(math.log2(X.shape[-1]))) // 2)
-    count = math.ceil(gain * digits / bits)
+    bits, count, roundoff = _plan(be, X, gain)
     W, W_low = _sum(eq.B, _product_terms(be, eq.A, X, bits, count))
     R, R_low = _sum(dense(be, eq.C), _product_terms(be, W, X, bits, count))
-    return R + (R_low + be.matmul(W_low, X)), W + W_low, eps * max(eps, 2.0 ** (-bits * count))
+    return R + (R_low + be.matmul(W_low, X)), W + W_low, roundoff
+
+
+def narrow_residual(
+    be: Backend, eq: Equation, X: Array, gain: float, of_A: Array, of_X: Array
+) -> tuple[Array, Array, float]:
+    """The columns `of_X` of the residual and of A X, where those and `of_A` are the only nonzero ones."""
+    take, (bits, count, roundoff) = be.xp.take, _plan(be, X, gain)
+    A, C, X = (take(dense(be, M), used, axis=-1) for M, used in ((eq.A, of_A), (eq.C, of_X), (X, of_X)))
+    AX, AX_low = _sum(be.xp.zeros_like(X), _product_terms(be, A, take(X, of_A, axis=-2), bits, count))
+    corner = take(X, of_X, axis=-2)
+    R, R_low = _sum(C, chain(_product_terms(be, eq.B, X, bits, count), _product_terms(be, AX, corner, bits, count)))
+    return R + (R_low + be.matmul(AX_low, corner)), AX, roundoff
+
+
+def _plan(be: Backend, X: Array, gain: float) -> tuple[int, int, float]:
+    """The bits of a slice, the number of slices, and the unit roundoff that they give in products with X."""
+    eps = epsilon(be, X)
+    digits = 1 - round(math.log2(eps))
+    # A dot product of two slices must fit in the dtype, with room for the sums within a complex product.
+    bits = max(1, (digits - 2 * is_complex(be, X) - math.ceil(math.log2(X.shape[-2]))) // 2)
+    count = math.ceil(gain * digits / bits)
+    return bits, count, eps * max(eps, 2.0 ** (-bits * count))
 
 
 def exact_product(be: Backend, start: Array, terms: Iterable[tuple[Array, Array]]) -> Array:
     """`start` + Σ M x over pairs of a coefficient M and a column x, rounded only at the end."""
-    digits = 1 - round(math.log2(epsilon(be, start)))
-    bits = max(1, (digits - math.ceil(math.log2(start.shape[-2]))) // 2)
-    parts = (part for M, x in terms for part in _product_terms(be, M, x, bits, math.ceil(0.7 * digits / bits)))
+    bits, count, _ = _plan(be, start, 0.7)
+    parts = (part for M, x in terms for part in _product_terms(be, M, x, bits, count))
     return sum(_sum(start, parts))
 
 
@@ -68,7 +87,7 @@ def _slices(be: Backend, M: Array, axis: int, bits: int, count: int) -> Iterator
     xp = be.xp
     unit = 2 * be.power_of_two(xp.max(xp.abs(M), axis=axis, keepdims=True))
     for _ in range(count):
-        unit = xp.clip(unit * 2.0**-bits, min=float(xp.finfo(M.dtype).smallest_normal))
+        unit = larger(be, unit * 2.0**-bits, float(xp.finfo(M.dtype).smallest_normal))
         piece = _rounded(be, M * (1 / unit)) * unit
         M = M - piece
         yield piece, M

@@ -6,11 +6,24 @@ from typing import NamedTuple
 
 from qme_backends import HOST, Array, Backend
 
-from .._equation.matrix import each, epsilon, larger, ratio, relative, scalars, times_right
+from .._equation.collapse import MIN_ORDER
+from .._equation.matrix import (
+    dense,
+    each,
+    epsilon,
+    is_column,
+    larger,
+    probes,
+    ratio,
+    relative,
+    scalars,
+    stacked_like,
+    times_right,
+)
 from .._equation.pencil import Split, sylvester
 from .._equation.problem import Equation, Problem
-from .correction import sum_series
-from .exact import exact_residual
+from .correction import Series, sum_series
+from .exact import exact_residual, narrow_residual
 
 _MAX_CORRECTIONS = 24
 
@@ -32,18 +45,49 @@ def by_series(be: Backend, eq: Equation, X: Array, active: Array, *, gain: float
     that is singular to rounding has no reach at all: its computed inverse could be far too small.
     """
     xp, n = be.xp, X.shape[-1]
-    R, W, roundoff = exact_residual(be, eq, X, gain)
-    inverse = -be.inv(W)
-    condition = be.norm_inf(be.matmul(xp.abs(inverse), be.row_sums(xp.abs(W))[..., None]))
-    a, b, c, x, z = (be.norm(M) / math.sqrt(n) for M in (*eq[:3], X, inverse))
-    P, first = times_right(be, inverse, eq.A), be.matmul(inverse, R)
-    del R, W, inverse
-    coupling = larger(be, be.norm(P) * x / math.sqrt(n), 1.0)
-    D, _, log_ratio, growth = sum_series(be, P, first, X, active)
-    sound = condition * epsilon(be, X) < 0.03
+    if columns := _few_columns(be, eq, X):
+        series, roundoff, condition, z, p = _on_columns(be, eq, X, active, gain, *columns)
+    else:
+        R, W, roundoff = exact_residual(be, eq, X, gain)
+        inverse = -be.inv(W)
+        condition = be.norm_inf(be.matmul(xp.abs(inverse), be.row_sums(xp.abs(W))[..., None]))
+        P, first, z = times_right(be, inverse, eq.A), be.matmul(inverse, R), be.norm(inverse)
+        del R, W, inverse
+        series, p = sum_series(be, P, first, X, active), be.norm(P)
+    (D, _, log_ratio, growth), z = series, z / math.sqrt(n)
+    a, b, c, x = (be.norm(M) / math.sqrt(n) for M in (*eq[:3], X))
+    coupling, sound = larger(be, p * x / math.sqrt(n), 1.0), condition * epsilon(be, X) < 0.03
     blur = roundoff * (1 + growth) * z * ratio(be, x * (a * x + b) + c, x)
     reach = be.select(sound, 1 / (8 * (1 + growth) * coupling), 0.0)
     return Correction(D, blur, reach, be.select(sound, log_ratio, math.nan))
+
+
+def _few_columns(be: Backend, eq: Equation, X: Array) -> list[Array] | None:
+    """The nonzero columns of A, and of C or X, if they can be read and are few."""
+    xp, n = be.xp, X.shape[-1]
+    if n < MIN_ORDER or is_column(eq.A) or not be.can_read(X):
+        return None
+    marks = eq.A != 0, (X != 0) | (dense(be, eq.C) != 0)
+    columns = [xp.nonzero(xp.any(M, axis=tuple(range(M.ndim - 1))))[0] for M in marks]
+    return columns if all(0 < used.shape[0] <= n // 2 for used in columns) else None
+
+
+def _on_columns(
+    be: Backend, eq: Equation, X: Array, active: Array, gain: float, of_A: Array, of_X: Array
+) -> tuple[Series, float, Array, Array, Array]:
+    """The series on a block, its roundoff, and estimates of the condition of W and the norms of W⁻¹ and P."""
+    xp, mul, take = be.xp, be.matmul, be.xp.take
+    R, AX, roundoff = narrow_residual(be, eq, X, gain, of_A, of_X)
+    spread = xp.astype(of_X[:, None] == be.arange(X.shape[-1]), X.dtype)
+    W = eq.B + mul(AX, spread)
+    solve, V = be.factor(W), stacked_like(be, probes(be, X), X)
+    P, first, corner = solve(-take(eq.A, of_A, axis=-1)), solve(-R), take(take(X, of_X, axis=-1), of_X, axis=-2)
+    block = sum_series(be, take(P, of_A, axis=-2), take(first, of_A, axis=-2), corner, active)
+    series = block._replace(
+        D=mul(first + mul(P, mul(block.D, corner)), spread), growth=block.growth + be.norm(P) * be.norm(X)
+    )
+    condition = math.sqrt(X.shape[-1]) * be.norm_inf(solve(be.row_sums(xp.abs(W))[..., None] * V))
+    return series, roundoff, condition, be.norm(solve(V)), be.norm(P)
 
 
 def by_schur(be: Backend, eq: Equation, X: Array, active: Array, *, split: Split) -> Correction:

@@ -9,28 +9,33 @@ from functools import partial
 from qme_backends import Array, Backend
 
 from .._equation import m_matrix
-from .._equation.matrix import dense, diagonal, each
+from .._equation.matrix import dense, diagonal, each, epsilon
 from .._equation.problem import Problem, residual_of
+from .._equation.results import Status, has
 from .verifier import Verdict
 
 
-def is_suspect(be: Backend, X: Array, promise: float) -> Array:
+def is_suspect(be: Backend, X: Array) -> Array:
     """Whether X has one sign up to its error, and entries so small that they could be that error alone."""
     xp = be.xp
-    flat = xp.reshape(X, (*X.shape[:-2], -1))
-    top, bottom = be.largest(flat), be.largest(-flat)
-    level = promise * (top + bottom + xp.abs(top - bottom))
+    top, bottom = xp.max(X, axis=(-2, -1)), -xp.min(X, axis=(-2, -1))
+    level = epsilon(be, X) ** (1 / 3) * (top + bottom + xp.abs(top - bottom))
     return (xp.abs(top) <= level) | (xp.abs(bottom) <= level)
 
 
 def tidy(be: Backend, problem: Problem, verdict: Verdict) -> Verdict:
-    xp, units = be.xp, problem.units
+    eq, members = be.run(_to_mend, None, problem, verdict)
+    return be.repair(members, partial(be.run, _mend, None), (problem, eq, verdict), verdict)
+
+
+def _to_mend(be: Backend, _: None, problem: Problem, verdict: Verdict) -> tuple[m_matrix.Signed, Array]:
+    """The members with the signs of an M-matrix equation, whose X may have a wrong sign or a missing zero."""
+    xp, units, X = be.xp, problem.units, verdict.X
     coefficients = problem.given[:3] if units is None else [units.coefficient(M, 0) for M in problem.given[:3]]
     eq = m_matrix.signed(be, *coefficients)
-    axes = (-2, -1)
-    plausible = xp.all(eq.A >= 0, axis=axes) & xp.all(m_matrix.off_diagonal(be, eq.B) <= 0, axis=axes)
-    wrong = xp.any(eq.sign * verdict.X < 0, axis=axes) | ~_is_chain(be, eq.B)
-    return be.repair(plausible & wrong, partial(be.run, _mend, None), (problem, eq, verdict), verdict)
+    signs = xp.all((eq.A >= 0) & (m_matrix.off_diagonal(be, eq.B) <= 0), axis=(-2, -1))
+    wrong = xp.any((eq.sign * X < 0) | _breaks_chain(be, eq.B), axis=(-2, -1)) & is_suspect(be, X)
+    return eq, has(verdict.status, Status.CONVERGED) & signs & wrong
 
 
 def _mend(be: Backend, _: None, problem: Problem, eq: m_matrix.Signed, verdict: Verdict) -> Verdict:
@@ -46,10 +51,10 @@ def _mend(be: Backend, _: None, problem: Problem, eq: m_matrix.Signed, verdict: 
     return verdict._replace(X=X, residual=residual_of(be, Problem.unscaled(problem.given), X).given)
 
 
-def _is_chain(be: Backend, B: Array) -> Array:
-    """Whether every unknown is linked with the next, both ways. That is the quick proof that B is irreducible."""
+def _breaks_chain(be: Backend, B: Array) -> Array:
+    """The missing links between each unknown and the next. With none, B is irreducible at a glance."""
     steps = be.arange(B.shape[-1])
-    return ~be.xp.any((be.xp.abs(steps[:, None] - steps) == 1) & (B == 0), axis=(-2, -1))
+    return (be.xp.abs(steps[:, None] - steps) == 1) & (B == 0)
 
 
 def reach(be: Backend, A: Array, B: Array, C: Array) -> Array:
@@ -64,7 +69,7 @@ def reach(be: Backend, A: Array, B: Array, C: Array) -> Array:
         wider = joined(be, known, known) | joined(be, rises, joined(be, known, falls))
         return wider, xp.any(wider != known) & ~xp.all(wider)
 
-    start = (B != 0) | (be.eye(B.shape[-1], B.dtype) != 0) | each(_is_chain(be, B))
+    start = (B != 0) | (be.eye(B.shape[-1], B.dtype) != 0) | ~xp.any(_breaks_chain(be, B), axis=(-2, -1), keepdims=True)
     return be.while_loop(lambda state: state[1], widen, (start, ~xp.all(start)))[0]
 
 

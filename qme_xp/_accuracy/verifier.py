@@ -98,7 +98,7 @@ def examine(be: Backend, demand: Demand, problem: Problem, verdict: Verdict, spl
     """Measure the error of the members in doubt, and correct them if that is allowed."""
     xp, eps, own = be.xp, demand.eps, problem.to_scaled(verdict.X)
     gain = 0.7 if demand.last_digit or is_single(be, own) else 0.3
-    goal = 2 * eps if demand.last_digit else eps ** (2 / 3)
+    goal = 2 * eps if demand.last_digit else eps**0.6
     # The Schur form's equation is singular at any other solvent, so its corrections begin at its own.
     X, correct = (
         (own, partial(by_series, gain=gain)) if split is None else (split.solvent(), partial(by_schur, split=split))

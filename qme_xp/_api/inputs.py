@@ -98,6 +98,11 @@ def common_backend(values: Mapping[str, Any], chosen: Backend | None = None) -> 
     return be
 
 
+def backend_for(matrices: Mapping[str, Any], companions: Mapping[str, Any]) -> Backend:
+    """`common_backend`, where the `companions`, such as times or energies, may always come from the host."""
+    return common_backend({**matrices, **{name: x for name, x in companions.items() if backend_of(x) is not HOST}})
+
+
 def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 

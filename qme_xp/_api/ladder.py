@@ -28,7 +28,7 @@ class Rung(NamedTuple):
 
 
 _NO_GAP = (Status.NO_GAP, Status.CRITICAL, Status.NOT_MINIMAL)
-_CANNOT_JUDGE = (Status.BREAKDOWN,)
+_WITHOUT_GAP = (*_NO_GAP, Status.BREAKDOWN)
 
 LADDER = (
     Rung(rungs.entrywise, lambda r: r.precision == "entrywise"),
@@ -39,7 +39,8 @@ LADDER = (
     Rung(rungs.plain, lambda r: r.precision != "entrywise" and r.method != "qz", _NO_GAP),
     Rung(rungs.restart, lambda r: r.is_auto, _NO_GAP),
     Rung(rungs.qz, lambda r: r.method == "qz" or (r.is_auto and r.may_use_host and r.order <= QZ_ORDER)),
-    Rung(rungs.judged_by_qz, lambda r: r.is_named and r.may_use_host and r.order <= QZ_ORDER, _CANNOT_JUDGE),
+    Rung(rungs.entrywise_at_last, lambda r: r.is_default and r.may_use_host and r.order <= QZ_ORDER, _WITHOUT_GAP),
+    Rung(rungs.judged_by_qz, lambda r: r.is_named and r.may_use_host and r.order <= QZ_ORDER, (Status.BREAKDOWN,)),
 )
 
 _FINAL = (Status.CONVERGED, Status.MAX_ITER, Status.NONFINITE_INPUT, Status.NOT_M_MATRIX)
@@ -89,10 +90,7 @@ def climb(be: Backend, request: Request, problem: Problem, guess: Any, first: Ou
     state, first = [_Climb(0, first)], None
     outcome = be.while_loop(going, turn, state.pop()).outcome
     if _keeps_signs(be, request, B):
-        verdict = outcome.verdict
-        suspect = has(verdict.status, Status.CONVERGED) & signs.is_suspect(be, verdict.X, demand.promise)
-        verdict = be.repair(suspect, partial(signs.tidy, be), (problem, verdict), verdict)
-        outcome = outcome._replace(verdict=verdict)
+        outcome = outcome._replace(verdict=signs.tidy(be, problem, outcome.verdict))
     return outcome._replace(dual=dual)
 
 
@@ -109,7 +107,7 @@ def _keeps_signs(be: Backend, request: Request, B: Array) -> bool:
 def _needs_more(be: Backend, request: Request, verdict: Verdict) -> Array:
     failed = ~has(verdict.status, Status.CONVERGED)
     if _keeps_signs(be, request, verdict.X):
-        failed = failed | signs.is_suspect(be, verdict.X, request.demand(epsilon(be, verdict.X)).promise)
+        failed = failed | signs.is_suspect(be, verdict.X)
     return be.any(failed)
 
 

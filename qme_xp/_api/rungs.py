@@ -160,6 +160,13 @@ def entrywise(be: Backend, request: Request, problem: Problem, slack: Array | No
     return be.run(_entrywise, request, Problem.unscaled(problem.given), slack)
 
 
+def entrywise_at_last(be: Backend, request: Request, problem: Problem, guess: None, before: Outcome) -> Outcome:
+    """An M-matrix problem in units too wild to undo. The subtraction-free iteration does not feel them."""
+    verdict = entrywise(be, request._replace(control=Control()), problem, None, None).verdict
+    found = has(verdict.status, Status.CONVERGED)
+    return before._replace(verdict=be.repair(found, lambda new: new, (verdict,), before.verdict))
+
+
 def _entrywise(be: Backend, request: Request, problem: Problem, slack: Array | None) -> Outcome:
     triplet, conditions = qualify(be, problem.given, slack)
     qualified = holds(be, conditions, problem.given.B)
@@ -189,7 +196,7 @@ def _screened(be: Backend, plan: _Plan, problem: Problem, guess: Any) -> Outcome
     run = runner(be, problem, method, guess, request.control)
     unlimited = runner is not iterate or (method.doubles and request.control.cap(method, eps) == doubling_limit(eps))
     failure = provisional(be, problem, run.settled, run.exhausted, at_limit if unlimited else Status.MAX_ITER)
-    terms = 16 + (2.0 ** (run.steps - 1) if method.doubles else 2 * run.steps)
+    terms = 8 + (0.625 * 2.0 ** (run.steps - 1) if method.doubles else 8 + 2 * run.steps)
 
     def judged(problem: Problem, proposal: Proposal) -> Outcome:
         evidence = proposal.solve and Evidence(proposal.solve, terms, proposal.thin)

@@ -116,7 +116,7 @@ def relative(be: Backend, D: Array, X: Array) -> Array:
 
 
 def larger(be: Backend, x: Array, y: Array) -> Array:
-    """The larger of two scalars for each member, or NaN if x is. y may be a Python number."""
+    """The larger of x and y, or NaN where x is. y may be a Python number."""
     return be.select(x < y, y, x)
 
 
@@ -139,7 +139,8 @@ def _gaussian(n: int) -> np.ndarray:
 def noise(be: Backend, M: Array, width: int) -> Array:
     """A fixed pseudo-random matrix with the rows and dtype of M, made on the device."""
     V = be.kept(_gaussian, M.shape[-2], real_dtype(be, M))
-    return be.xp.astype(be.xp.sin(V[:, :1] * (997 * V[:width, 1:2].mT) + 31 * V[:, 2:3]), M.dtype)
+    phase = V[:, :1] * (997 * V[:width, 1:2].mT) + 31 * V[:, 2:3]
+    return be.xp.astype(phase - be.xp.round(phase), M.dtype)
 
 
 def balance(be: Backend, first: Array, second: Array) -> Array:

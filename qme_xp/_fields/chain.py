@@ -6,7 +6,7 @@ from typing import Any
 from qme_backends import Array, Backend
 
 from .._accuracy.signs import joined
-from .._api.inputs import as_numbers, common_backend, prepare, require_finite, require_real
+from .._api.inputs import as_numbers, backend_for, prepare, require_finite, require_real
 from .._equation.entries import first_flagged, quote
 from .._equation.m_matrix import differentiable_inverse, off_diagonal
 from .._equation.matrix import diagonal, each, epsilon, scalars
@@ -23,11 +23,11 @@ class Chain:
         """`others` are the boundary's blocks, which have a say in the backend."""
         values = {name: as_numbers(name, block) for name, block in {**blocks, **others}.items()}
         require_real(values)
-        operands = prepare(blocks, common_backend(values))
+        operands = prepare(blocks, backend_for({name: values[name] for name in blocks}, others))
         be = self.be = operands.be
         self.given = given = dict(zip(blocks, operands.dense(), strict=True))
         require_finite(be, given)
-        self.readable = be.can_read(*given.values(), *(values[name] for name in others))
+        self.readable = be.can_read(*given.values(), *others.values())
         with be.scope():
             self.identity = be.eye(given["up"].shape[-1], given["up"].dtype)
             self.valid = scalars(be, given["up"], True, be.xp.bool)

@@ -193,7 +193,13 @@ def _are_labels(cells: list[str]) -> bool:
 def _has_numbered_header(table: list[list[str]]) -> bool:
     """Whether the first row numbers the columns, above an index column. Its corner is empty, a name or absent."""
     top, index = table[0], [cells[0] for cells in table[1:] if cells]
-    if len(index) > 1 and sorted(top[-len(index) :]) == sorted(index) and len(table[1]) == len(index) + 1:
+    plain_labels = all(cell.isdigit() or _is_text(cell) for cell in index)
+    if (
+        plain_labels
+        and len(index) > 1
+        and sorted(top[-len(index) :]) == sorted(index)
+        and len(table[1]) == len(index) + 1
+    ):
         return len(top) == len(index) or not is_number(top[0])
     if not index or not (_counts(index) or _are_labels(index)):
         return False

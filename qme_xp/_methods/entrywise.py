@@ -16,7 +16,7 @@ from qme_backends import Array, Backend
 from .._accuracy.exact import exact_product
 from .._equation import m_matrix
 from .._equation.m_matrix import Condition, Signed, inverse, off_diagonal
-from .._equation.matrix import dense, diagonal, is_complex, scalars, times, times_right
+from .._equation.matrix import dense, diagonal, is_complex, larger, scalars, times, times_right
 from .._equation.problem import Equation, Problem
 from .base import Method, Proposal
 
@@ -65,7 +65,7 @@ def qualify(be: Backend, given: Equation, slack: Array | None) -> tuple[Triplet,
         quotient, condition = m_matrix.quotient_condition(be, W, eq.C)
         broken = xp.where(xp.all(W >= 0, axis=(-2, -1), keepdims=True), condition.broken, True)
         identity = xp.broadcast_to(be.eye(W.shape[-1], W.dtype), W.shape)
-        return Signed(be.matmul(W, eq.A), identity, xp.clip(quotient, min=0.0), eq.sign), quotient, broken
+        return Signed(be.matmul(W, eq.A), identity, larger(be, quotient, 0.0), eq.sign), quotient, broken
 
     mixed = xp.any(eq.C < 0, axis=(-2, -1))
     if not be.can_read(mixed) or be.any(mixed):
@@ -81,7 +81,7 @@ def qualify(be: Backend, given: Equation, slack: Array | None) -> tuple[Triplet,
     sums = be.row_sums(eq.B) - be.row_sums(eq.A) - be.row_sums(eq.C)
     u = be.repair(xp.any(sums < -m_matrix.rounding(be, u), axis=-1), search, (eq, pivots), u)
     v = exact_product(be, xp.zeros_like(u), [(eq.B, u), (eq.A, -u), (eq.C, -u)])
-    return Triplet(eq, u, xp.clip(v, min=0.0)), conditions + m_matrix.margin_conditions(be, eq, u)
+    return Triplet(eq, u, larger(be, v, 0.0)), conditions + m_matrix.margin_conditions(be, eq, u)
 
 
 class State(NamedTuple):

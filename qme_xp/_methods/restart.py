@@ -16,7 +16,7 @@ from .doubling import Doubling, State
 class Restart(Doubling):
     def init(self, be: Backend, problem: Problem, guess: None) -> State:
         B = problem.scaled.B
-        size = each(root_scale(be, problem.scaled.norms)) / math.sqrt(B.shape[-1])
+        size = 2 * each(root_scale(be, problem.scaled.norms)) / math.sqrt(B.shape[-1])
         return super().init(be, problem, noise(be, B, B.shape[-1]) * size)
 
     def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:

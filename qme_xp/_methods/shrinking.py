@@ -13,7 +13,7 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .._equation.collapse import MIN_ORDER, Collapse
+from .._equation.collapse import Collapse
 from .._equation.matrix import Thin, epsilon, is_single, to_single
 from .._equation.problem import Problem
 from .._equation.structure import Structure, without_zeros
@@ -91,7 +91,7 @@ class Shrinking(Method):
     def _propose(self, be: Backend, H: Array, C: Array, thin: list[Thin], limit: Array) -> Proposal:
         if thin:
             H = H + be.matmul(be.matmul(thin[0].left, limit), thin[1].right)
-        if not self.structure.thin or H.shape[-1] < MIN_ORDER:
+        if not self.structure.thin:
             return from_H(be, H, C, not self.structure.filled)
         solve = be.factor(be.lift(H))
         left = be.unlift(solve(-thin[1].left))

@@ -68,7 +68,7 @@ def test_mixed_precision_takes_the_other_options(eager):
 
 @pytest.mark.parametrize("family", [dense, examples.stochastic])
 def test_mixed_precision_does_little_in_double(family):
-    problem = family(100)
+    problem = family(700)
     mixed, standard = (count_flops(lambda p=p: qme_xp.solve(*problem, precision=p)) for p in ("mixed", "standard"))
     assert mixed["float64"] <= standard["float64"] / 4
     assert mixed["float32"] > standard["float64"] / 2

@@ -28,7 +28,9 @@ def run_together(devices, *commands):
             process.wait()
 
 
-@pytest.mark.parametrize("name", ["eager", "callback", "traced", "gradient", "no_whole_matrix", "sharded_stack"])
+@pytest.mark.parametrize(
+    "name", ["eager", "callback", "traced", "gradient", "no_whole_matrix", "sharded_stack", "second_device"]
+)
 def test_on_several_devices(name):
     run_together(16, [name])
 

@@ -1,11 +1,15 @@
 """The adapters keep one contract."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import qme_xp
-from qme_backends import backend_of, numpy_stack
+from bench.speed import dense
+from qme_backends import HOST, backend_of, numpy_stack
 from qme_xp import examples
+from qme_xp._cli.cases import cases
 
 from .. import cupy_double
 from ..conftest import library
@@ -93,3 +97,68 @@ def test_cupy_waits_once_a_step_and_copies_no_matrix(options):
     assert steps > few_steps + 3
     # A baseline's result is verified by a doubling loop of its own, which takes about log₂ as many steps.
     assert waits - few_waits <= steps - few_steps + (np.log2(steps) if "tol" in options else 0)
+
+
+def test_cupy_keeps_to_its_budget():
+    lib, log = library("cupy-double"), cupy_double.log
+    arrays = [lib.put(M) for M in dense(512)]
+    qme_xp.solve(*arrays)
+    log.waits, log.calls, log.uploads, log.factored = 0, 0, 0, []
+    solution = qme_xp.solve(*arrays)
+    assert log.waits <= 3 + solution.iterations._values
+    assert log.calls <= 375
+    assert not log.uploads
+    assert len(set(log.factored)) == len(log.factored) == 1 + solution.iterations._values
+
+
+def test_a_baseline_factors_its_one_matrix_once():
+    lib, log = library("cupy-double"), cupy_double.log
+    log.factored = []
+    lib.solve(*examples.example1(30), method="bl2")
+    assert len(set(log.factored)) == len(log.factored) == 2
+
+
+def test_cupy_inverts_the_large_members_of_a_stack_one_by_one():
+    check_operations(library("cupy-double"), (2, 260, 260), "float64")
+
+
+def test_the_norm_of_more_numbers_than_blas_can_count(monkeypatch):
+    monkeypatch.setattr("qme_backends.numpy._LONGEST", 999)
+    assert HOST.norm(np.full((100, 100), 3 + 4j)) == pytest.approx(500)
+
+
+def test_the_memory_of_a_pool_with_a_limit(monkeypatch):
+    be = backend_of(library("cupy-double").put([1.0]))
+    monkeypatch.setattr(cupy_double.pool, "get_limit", lambda: 1000)
+    monkeypatch.setattr(cupy_double.pool, "used_bytes", lambda: 400)
+    assert be.free_memory() == 600
+
+
+def test_the_memory_guard_can_be_overridden_and_a_shortage_is_named(monkeypatch):
+    monkeypatch.setenv("QME_XP_FREE_MEMORY", "1e6")
+    with pytest.raises(MemoryError, match="QME_XP_FREE_MEMORY"):
+        qme_xp.solve(1, np.full(1000, 4.0), 1)
+    monkeypatch.setattr(type(HOST), "inv", mock.Mock(side_effect=MemoryError))
+    with pytest.raises(MemoryError, match="ran out of memory"):
+        qme_xp.solve(1, 4, 1)
+
+
+def test_a_tpu_has_no_double_precision(jax, monkeypatch):
+    B = jax.numpy.full(2, 4.0)
+    monkeypatch.setattr(type(backend_of(B)), "_own_device", lambda _: mock.Mock(platform="tpu"))
+    with pytest.raises(TypeError, match="cannot factor"):
+        qme_xp.solve(1, B, 1)
+    assert qme_xp.certify(1, B.astype("float32"), 1).ok
+
+
+def test_a_dask_array_gets_a_clear_error():
+    with pytest.raises(TypeError, match=r"\.compute\(\)"):
+        qme_xp.solve(1, pytest.importorskip("dask.array").full(2, 4.0), 1)
+
+
+@pytest.mark.parametrize("case", [*cases(double=True)], ids=lambda case: case.name)
+def test_the_cases_of_the_self_check(eager, case):
+    result = case.result(backend_of(eager.put([0.0])))
+    if result is None:
+        pytest.skip("the library does not differentiate")
+    assert case.distance(result, case.expected) <= case.tolerance

@@ -10,7 +10,7 @@ import qme_xp
 from qme_backends import HOST
 from qme_xp import examples
 from qme_xp._api import memory
-from qme_xp._cli import commands, demo, main
+from qme_xp._cli import check, commands, demo, main
 
 from ..conftest import library
 from ..methods.test_paper import TABLES
@@ -26,7 +26,10 @@ def run(tmp_path, monkeypatch, capsys):
     return lambda line: (main(line.split()), "".join(capsys.readouterr()))
 
 
-@pytest.mark.parametrize("options", ["", "--method da --tol 1e-15", "--precision extra", "--precision mixed"])
+@pytest.mark.parametrize(
+    "options",
+    ["", "--method da --tol 1e-15", "--precision extra", "--precision mixed", "--precision entrywise", "--method qz"],
+)
 def test_files_and_numbers(run, options):
     status, output = run(f"solve 1 B.npy 1 -o X.npy {options}")
     assert (status, output.split()[0]) == (0, "CONVERGED")
@@ -118,3 +121,41 @@ def test_the_demo_prints_the_tables_and_draws_the_figures(run, monkeypatch, tmp_
         assert [int(steps) for row in rows for steps in row] == [steps for steps, _ in columns]
     assert run("solve 1 B.npy 1 --plot")[0] == 0
     assert [path.read_bytes()[:4] for path in tmp_path.glob("*.png")] == [b"\x89PNG"] * 3
+
+
+def test_the_self_check_passes_and_fails_on_a_broken_adapter(run, monkeypatch):
+    monkeypatch.setattr(check, "_LARGE", 50)
+    status, output = run("check --backend numpy")
+    assert (status, "FAILED" in output, "Gflop/s" in output) == (0, False, True)
+    monkeypatch.setattr(type(HOST), "matmul", lambda _, a, b: a @ b * (1 + 1e-9))
+    status, output = run("check --backend numpy")
+    assert (status, "FAILED" in output) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("variables", "line", "words"),
+    [
+        ({"M": 1, "C": -2.5, "K": 1}, "p.mat", "A = M, B = C, C = K"),
+        ({"a": 1, "b": -2.5, "c": 1}, "p.mat", "A = a"),
+        ({"coeffs": np.array([[2, -5.0, 2]], object)}, "p.mat", "A = coeffs{3}"),
+        ({"model": {"M": 1, "D": -2.5, "K": 1}, "n": 1}, "p.mat:model", "B = model.D"),
+        (
+            {"model": {"K": -2.5}, "coeffs": np.array([[7, 1.0]], object)},
+            "p.mat:coeffs{2} p.mat:model.K 1",
+            "B = model.K",
+        ),
+    ],
+)
+def test_variables_are_chosen_and_named(run, variables, line, words):
+    scipy.io.savemat("p.mat", variables, do_compression=True)
+    output = run(f"solve {line}")[1]
+    assert words in output
+    assert "[[0.5]]" in output
+
+
+def test_labels_align_the_coefficients(run, tmp_path):
+    for name, text in {"B": ",x,y\nx,2,0\ny,1,4\n", "C": ",x,y\ny,0,8\nx,2,0\n", "D": ",x,z\nx,2,0\nz,1,4\n"}.items():
+        (tmp_path / f"{name}.csv").write_text(text)
+    assert run("solve 0 B.csv C.csv -o X.npy")[0] == 0
+    np.testing.assert_allclose(np.load("X.npy"), [[-1, 0], [0.25, -2]])
+    assert "conflict: 'y', 'z'" in run("solve 0 B.csv D.csv")[1]

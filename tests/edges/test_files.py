@@ -1,6 +1,8 @@
 """Matrices as people save them, and files that are broken."""
 
+import gzip
 import io
+import json
 import pickle
 import zipfile
 
@@ -9,6 +11,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from qme_backends import HOST
 from qme_xp._files import read_coefficient, read_problem, replacing, write_matrix
 
 B = np.array([[4.5, -1.25, 0], [-0.5, 1200, -1], [0, -2, 6]])
@@ -202,3 +205,90 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
         stream.write(b"half")
         raise KeyboardInterrupt
     assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(path, "old")]
+
+
+OCTAVE = (
+    "# Created by Octave 9.2.0\n# name: note\n# type: string\n# elements: 1\n# length: 2\nhi\n\n\n# name: B\n# type: "
+)
+ENTRIES = "".join(f"{i + 1} {j + 1} {B[i, j]}\n" for j, i in np.argwhere(B.T))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        OCTAVE + "matrix\n# rows: 3\n# columns: 3\n" + CLEAN.replace(",", " "),
+        OCTAVE + "sparse matrix\n# nnz: 7\n# rows: 3\n# columns: 3\n" + ENTRIES,
+        OCTAVE + "global float matrix\n# ndims: 2\n 3 3\n" + "\n".join(map(str, B.T.ravel())),
+        "B = [4.5 -1.25 0; -0.5, 1.2e3, -1 % a comment\n 0 ...\n -2 6];\n",
+        str(B),
+        str(B + 0j),
+        repr(B.astype("float32")),
+        json.dumps(B.tolist(), indent=1),
+        json.dumps({"A": 1, "B": B.tolist()}),
+        labelled(",c,a,b\n", "abc", "0,4.5,-1.25\n-1,-0.5,1200\n6,0,-2\n"),
+        labelled(",2,0,1\n", "012", "0,4.5,-1.25\n-1,-0.5,1200\n6,0,-2\n"),
+        "b,a,c,node\n-1.25,4.5,0,a\n1200,-0.5,-1,b\n-2,0,6,c\n",
+    ],
+)
+def test_more_text_formats(read, content, encoding, ending):
+    data = content.replace("\n", ending).encode(encoding)
+    np.testing.assert_array_equal(read(data, "B.mat"), B)
+    np.testing.assert_array_equal(read(gzip.compress(data), "B.txt.gz"), B)
+
+
+def test_octaves_other_types(read):
+    sparse = OCTAVE + "sparse complex matrix\n# nnz: 3\n# rows: 3\n# columns: 3\n1 1 (4,1)\n2 2 (5,0)\n3 3 (6,0)\n"
+    np.testing.assert_array_equal(read(sparse), np.diag([4 + 1j, 5, 6]))
+    np.testing.assert_array_equal(read(OCTAVE + "diagonal matrix\n# rows: 2\n# columns: 2\n4\n5\n"), np.diag([4, 5]))
+    np.testing.assert_array_equal(read(OCTAVE + "double_range\n# base, limit, increment\n1 5 2\n"), [1, 3, 5])
+    with pytest.raises(ValueError, match="declares 4 numbers, but 3"):
+        read(OCTAVE + "matrix\n# rows: 2\n# columns: 2\n1 2\n3\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (str(np.ones((99, 99))), "in place of most"),
+        ("[1 2; 3]", "differ in length"),
+        ("[1 2; 3 4", "closed"),
+        (",a,c\na,1,2\nb,3,4\n", "conflict"),
+    ],
+    ids=range(4),
+)
+def test_broken_brackets_and_labels(read, content, words):
+    with pytest.raises(ValueError, match=words):
+        read(content)
+
+
+def test_a_workbook(read):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active["A1"], sheet = "notes", book.create_sheet("B")
+    for row in (
+        ["Damping"],
+        [],
+        [None, "c", "b", "a"],
+        *([name, *row[::-1].tolist()] for name, row in zip("abc", B, strict=True)),
+    ):
+        sheet.append(row)
+    np.testing.assert_array_equal(read(saved(book.save), "model.xlsx"), B)
+
+
+def test_a_version_7_3_file(tmp_path):
+    with pytest.importorskip("h5py").File(path := tmp_path / "p.mat", "w", userblock_size=512) as file:
+        file["A"], file["B"] = np.array([[(1.0, 2.0)]], [("real", "f8"), ("imag", "f8")]), B.T
+        group, M = file.create_group("C"), scipy.sparse.csc_array(B)
+        group["data"], group["ir"], group["jc"], group.attrs["MATLAB_sparse"] = M.data, M.indices, M.indptr, 3
+        for name in "ABC":
+            file[name].attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file")
+    a, dense, sparse = read_problem(path)
+    assert (a, dense.tolist(), sparse.toarray().tolist()) == (1 + 2j, B.tolist(), B.tolist())
+
+
+def test_a_compressed_file_that_expands_past_memory(read, monkeypatch):
+    monkeypatch.setattr(type(HOST), "free_memory", lambda _: 1e9)
+    with pytest.raises(ValueError, match="expanded content needs"):
+        read(gzip.compress(b"1 " * 2**22) * 2000, "B.csv.gz")

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -111,3 +113,55 @@ def test_a_queue_is_differentiable_under_jit_and_nan_when_unstable(jax):
     mean = jax.jit(jax.value_and_grad(lambda load: qbd.stationary(1, -1 - load, load, -load).mean_level))
     assert mean(0.75) == pytest.approx((3, 16))
     assert np.isnan(mean(1.5)[0])
+
+
+@pytest.mark.parametrize("precision", ["standard", "entrywise"])
+def test_three_servers(lib, precision):
+    boundary = [(-2.4 - k, 2.4, k + 1) for k in range(3)]
+    law = qbd.stationary(lib.put([[3.0]]), -5.4, 2.4, boundary=boundary, precision=precision)
+    weights = np.cumprod(np.r_[1, 2.4 / np.minimum(np.arange(1, 400), 3)])
+    expected, levels = weights / weights.sum(), np.arange(400)
+    assert lib.get(law.mean_level) == pytest.approx(4.988764, abs=1e-6)
+    for k in (0, 2, 3, 50):
+        assert lib.get(law.level(k)) == pytest.approx([expected[k]], rel=1e-12)
+        assert lib.get(law.tail(k)) == pytest.approx(expected[k:].sum(), rel=1e-12)
+    assert lib.get(law.moment(3)) == pytest.approx(levels**3 @ expected, rel=1e-12)
+    assert pickle.loads(pickle.dumps(qbd.stationary(3, -5.4, 2.4, boundary=boundary))).tail(4) == pytest.approx(
+        expected[4:].sum()
+    )
+
+
+def test_erlang_service_with_one_empty_state(eager):
+    blocks = map(eager.put, ([[0, 0], [2.0, 0]], [[-2.8, 2], [0, -2.8]], 0.8))
+    boundary = [tuple(map(eager.put, ([[-0.8]], [[0.8, 0]], [[0], [2.0]])))]
+    assert eager.get(qbd.stationary(*blocks, boundary=boundary).mean_level) == pytest.approx(3.2, rel=1e-13)
+
+
+def test_a_boundary_survives_jit_and_has_derivatives(jax):
+    def law(load):
+        return qbd.stationary(
+            2, -2 - load, load, boundary=[(-load, load, 1), (-1 - load, load, 2)], precision="entrywise"
+        )
+
+    # M/M/2 is empty with probability (2 − λ) / (2 + λ).
+    assert jax.jit(law)(1.0).level(1) == pytest.approx(1 / 3)
+    assert jax.jit(jax.grad(lambda load: law(load).pi0[0]))(1.0) == pytest.approx(-4 / 9)
+
+
+def test_killing(lib):
+    assert lib.call(qbd.solve, 1, -2, 0.9, killing=True).G[0, 0] == pytest.approx((1 - 0.1**0.5) / 0.9, rel=1e-14)
+
+
+def test_a_periodic_chain_with_no_drift(eager):
+    swap = np.array([[0, 1.0], [1, 0]])
+    np.testing.assert_allclose(eager.call(qbd.solve, swap / 2, 0, swap / 2).G, swap, atol=1e-14)
+
+
+def test_several_closed_classes(eager):
+    result = eager.call(qbd.solve, [2, 1, 1], [-3, -2, -5], [1, 1, 4])
+    np.testing.assert_allclose([result.G, result.R], [np.diag([1, 1, 0.25]), np.diag([0.5, 1, 1])], atol=1e-14)
+    assert result.drift == pytest.approx(3)
+    with pytest.raises(ValueError, match="not unique"):
+        eager.call(qbd.stationary, [2, 3], [-3, -4], 1, -1)
+    # Level 0 joins the classes, evenly.
+    assert eager.call(qbd.stationary, [2, 3], [-3, -4], 1, [[-2, 1], [1, -2]]).pi0 == pytest.approx([1 / 3.5] * 2)

@@ -101,3 +101,25 @@ def test_the_examples_are_overdamped(eager, family, dtype):
 def test_bad_input_is_named(arguments, words):
     with pytest.raises((ValueError, TypeError), match=words):
         vibration.response(*arguments)
+
+
+def test_the_error_says_what_is_true_and_names_the_option():
+    with pytest.raises(vibration.NotOverdampedError, match=r"roots are real.*damping='any'") as caught:
+        vibration.modes([1, 1], [3, 30], [2, 200])
+    assert "swing" not in str(caught.value)
+    assert vibration.modes([1, 1], [3, 30], [2, 200], damping="any").eigenvalues == pytest.approx([-20, -10, -2, -1])
+
+
+def test_an_underdamped_system(lib):
+    M, D, K = examples.spring_chain(N)
+    arguments = M, D / 50, K, *np.random.default_rng(0).standard_normal((2, N)), [0, 0.4, 7, -0.1]
+    assert error(lib.call(vibration.response, *arguments, damping="any"), by_expm(*arguments)) < 1e-12
+    assert lib.call(vibration.modes, 1, 2, 5, damping="any").eigenvalues == pytest.approx([-1 - 2j, -1 + 2j])
+
+
+def test_a_massless_node_between_two_springs(eager):
+    # Two springs of stiffness 2 in series hold a unit mass, so the node moves half as far.
+    system, t = ([1, 0], 0, [[2, -2], [-2, 4]]), np.linspace(0, 5, 6)
+    assert np.sort(eager.call(vibration.modes, *system, damping="any").eigenvalues.imag) == pytest.approx([-1, 1])
+    x = eager.call(vibration.response, *system, [1, 0.5], 0, t, damping="any")
+    np.testing.assert_allclose(x, np.outer(np.cos(t), [1, 0.5]), atol=1e-13)

@@ -5,7 +5,7 @@ import pytest
 
 from bench.rivals import qz
 from qme_xp import examples
-from qme_xp._api import ladder, rungs
+from qme_xp._api import rungs
 from qme_xp._methods import products
 
 from ..conftest import library
@@ -80,8 +80,8 @@ def test_a_variant_gives_the_dual(eager, kind):
     assert error(eager.solve(A, B, C, dual=True).Y, qz(C, B, A)) < 1e-13
 
 
-def test_a_narrow_gap_alone_does_not_call_for_refinement(public, monkeypatch):
-    monkeypatch.setattr(ladder, "examine", lambda *_: pytest.fail("refined"))
+def test_few_nonzero_columns_are_measured_on_those_alone(public, monkeypatch):
+    monkeypatch.setattr("qme_xp._accuracy.refine.exact_residual", lambda *_: pytest.fail("measured at full size"))
     assert library("numpy").solve(*(public("nlevp_railtrack")[key] for key in "ABC")).success
 
 

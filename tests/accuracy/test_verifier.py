@@ -1,0 +1,130 @@
+"""No success has an error above the bound, and right answers are accepted."""
+
+import numpy as np
+import pytest
+
+import qme_xp
+from bench import fields
+from qme_backends import HOST
+from qme_xp import SolveError, Status
+from qme_xp._accuracy.bound import Evidence, error_bound
+from qme_xp._api import ladder
+from qme_xp._equation.problem import equation
+
+from ..reference import EPS, by_mpmath, derivative, error, planted, stack
+
+BOUND = 4 * EPS**0.5
+ETAS = np.geomspace(1e-8, 1e-4, 41)
+
+
+def hard_problems(n):
+    rng = np.random.default_rng(n)
+    exact = [fields.exact(rng, n, kind, 16) for kind in fields.EXACT for _ in range(12)]
+    flat = [fields.flat_band(n // 2, unit * eta) for unit in (1, 1j) for eta in ETAS]
+    cases = [case for case in exact + flat if case[1].any()]
+    return stack([M + 0j for M in problem] for problem, _ in cases), [X for _, X in cases]
+
+
+def assert_no_wrong_success(solution, solvents, least):
+    errors = np.array([error(X, expected) for X, expected in zip(np.asarray(solution.X), solvents, strict=True)])
+    assert errors[np.asarray(solution.success)].max() < BOUND
+    assert np.mean(solution.success) >= least
+
+
+def test_nilpotent_defective_and_nonnormal_solvents(lib):
+    problems, solvents = hard_problems(4)
+    assert_no_wrong_success(lib.solve(*problems, throw=False), solvents, 0.9)
+
+
+def test_the_same_under_jit(jax):
+    problems, solvents = hard_problems(2)
+    assert_no_wrong_success(jax.jit(qme_xp.solve)(*problems), solvents, 0.3)
+
+
+@pytest.mark.parametrize("options", [{"method": "cr"}, {"method": "da"}, {"precision": "mixed"}, {"tol": 1e-16}])
+def test_the_same_on_the_other_paths(options):
+    problems, solvents = hard_problems(2)
+    assert_no_wrong_success(qme_xp.solve(*problems, throw=False, **options), solvents, 0.2)
+
+
+@pytest.mark.parametrize("copies", [1, 16, 48])
+def test_the_flat_band_is_solved(copies):
+    for eta in ETAS[:: 1 if copies == 1 else 10]:
+        problem, X = fields.flat_band(copies, 1j * eta)
+        assert error(qme_xp.solve(*problem).X, X) < BOUND
+
+
+@pytest.mark.parametrize("n", [3, 20, 150])
+@pytest.mark.parametrize("size", [1e-14, 1e-12, 1e-10])
+def test_the_cheap_bound_lies_above_the_error(n, size):
+    (A, B, C), X = planted(n)
+    wrong = X + size * np.random.default_rng(1).standard_normal((n, n))
+    bound = error_bound(HOST, equation(HOST, A, B, C), wrong, Evidence(HOST.factor(A @ X + B), 200), 0)[1]
+    assert max(error(wrong, X), EPS) < bound < n**2 * 100 * error(wrong, X)
+
+
+def test_the_cheap_bound_knows_a_solvent_that_is_not_minimal():
+    A, B, C, X = (np.array([[value]]) for value in (1, -2.5, 1, 2.0))
+    assert error_bound(HOST, equation(HOST, A, B, C), X, Evidence(HOST.factor(A @ X + B), 200), 1)[1] == np.inf
+
+
+@pytest.mark.parametrize("eta", [1e-8, 1e-10, 1e-12])
+def test_strips_at_special_energies(eta):
+    for width in (3, 4, 5, 7, 9, 11):
+        cases = [fields.strip(width, energy + 1j * eta) for energy in fields.ENERGIES[:5]]
+        together = qme_xp.solve(*stack(problem for problem, _ in cases)).X
+        for (problem, X), member in zip(cases, together, strict=True):
+            assert max(error(qme_xp.solve(*problem).X, X), error(member, X)) < 1e-9
+
+
+def test_a_sweep_in_single_precision(lib):
+    cases = [fields.strip(4, complex(np.complex64(energy + 1e-4j))) for energy in np.linspace(-3.5, 3.5, 31)]
+    X = lib.solve(*(M.astype("complex64") for M in stack(problem for problem, _ in cases))).X
+    assert X.dtype == np.complex64
+    assert max(error(member, expected) for member, (_, expected) in zip(X, cases, strict=True)) < 1e-5
+
+
+@pytest.mark.parametrize("eta", [1e-5, 1e-8])
+def test_a_kitaev_wire_at_its_zero_mode(eager, eta):
+    problem = fields.kitaev(0.5, 0.3, 1j * eta)
+    assert error(eager.solve(*problem).X, by_mpmath(*problem)) < EPS / eta
+
+
+def test_assess_and_extra_precision_across_a_gap_of_1e_12():
+    problem, X = fields.strip(5, 1 + 1e-12j)
+    report = qme_xp.assess(*problem, X)
+    assert report.minimal
+    assert report.error < 1e-14
+    assert error(qme_xp.solve(*problem, precision="extra").X, by_mpmath(*problem)) < 2 * EPS
+
+
+def test_qz_under_jit_and_vmap_has_derivatives_across_a_narrow_gap(jax):
+    problem, X = fields.strip(3, 0.37 + 1e-13j)
+    dB = np.random.default_rng(0).standard_normal((3, 3)) + 0j
+
+    def solvent(B):
+        return qme_xp.solve(problem[0], B, problem[2], method="qz").X
+
+    value, slope = jax.jit(jax.vmap(lambda B: jax.jvp(solvent, [B], [dB])))(problem[1][None])
+    expected = derivative(problem, X, (0 * dB, dB, 0 * dB))
+    assert max(error(value[0], X), error(slope[0], expected)) < 1e-11
+    assert np.sum(jax.jit(jax.grad(lambda B: solvent(B).sum().real))(problem[1]) * dB).real == pytest.approx(
+        expected.sum().real
+    )
+
+
+def test_a_named_method_is_not_replaced():
+    solution = qme_xp.solve(*fields.strip(3, 1e-12j)[0], method="cr", throw=False)
+    assert solution.status in (Status.BREAKDOWN, Status.INACCURATE)
+
+
+def test_a_failure_says_what_was_found(monkeypatch):
+    with pytest.raises(SolveError, match=r"NO_SOLVENT .*moduli 2 and 3.*dependent"):
+        qme_xp.solve(1, [-3, -7], [2, 12], method="qz")
+    with pytest.raises(SolveError, match=r"leads\.solve") as caught:
+        qme_xp.solve(*fields.lead(np.array([[0, 1], [1, 0]]), np.array([[0, 0], [1, 0]]), 0))
+    assert "throw=False" not in str(caught.value)
+    monkeypatch.setattr(ladder, "QZ_ORDER", 1)
+    monkeypatch.setattr("qme_xp._api.solve.QZ_ORDER", 1)
+    with pytest.raises(SolveError, match=r"iteration failed.*method='qz'"):
+        qme_xp.solve(1, [0.5, 0.5], 1)

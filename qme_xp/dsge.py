@@ -180,7 +180,7 @@ def _by_roots(threshold: float, *arrays: np.ndarray) -> tuple[np.ndarray, np.nda
             continue
         moduli, n = np.abs(pairs.values), len(given[1])
         stable[member], nearest[member] = np.sum(moduli <= threshold), moduli[np.argmin(np.abs(moduli - threshold))]
-        scaled, units = pencil.balanced(*given, threshold)[1:]
+        scaled, units = pencil.balanced(*given, radius=threshold)[1:]
         roots, radius = pairs.values / units.roots, threshold / units.roots  # type: ignore[union-attr]
         in_norm, by_entry = pencil.clearance(HOST, scaled[:3], roots, radius, 4 * _NEAREST)
         if not (in_norm > pencil.EPS and by_entry > epsilon(HOST, given[1]) / 2):

@@ -87,7 +87,7 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
     numbers = {"energy": as_numbers("energy", energy), "eta": eta if isinstance(eta, Real) else as_numbers("eta", eta)}
     require_real(numbers)
     shape = tuple(getattr(numbers["energy"], "shape", ()))
-    if len(shape) > 1 or 0 in shape or getattr(eta, "shape", ()):
+    if len(shape) > 1 or 0 in shape or getattr(eta, "ndim", 0) > 0:
         raise ValueError(
             f"energy must be a number or a 1-D array with entries, and eta a number; energy has shape {shape}"
         )

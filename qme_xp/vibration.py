@@ -136,7 +136,7 @@ def _vector(be: Backend, name: str, value: Any, like: Array, length: int | None)
     return vector if vector.ndim else be.xp.broadcast_to(vector, (length or 1,))
 
 
-def _analyse(be: Backend, M: Array, D: Array, K: Array, explain: bool = True) -> tuple[Solution, Modes]:
+def _analyse(be: Backend, M: Array, D: Array, K: Array, *, explain: bool = True) -> tuple[Solution, Modes]:
     """The solvents and the modes, or else the reason why the system is not overdamped."""
     xp = be.xp
     with be.scope():

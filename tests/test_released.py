@@ -13,7 +13,7 @@ import qme_xp
 from .reference import error, planted
 
 SIGNATURES = {
-    "solve": lambda A, B, C, *, method="auto", tol=None, max_iter=None, assume="auto", precision="standard", x0=None, dual=False, history=False, callback=None, throw=True, mesh=None: (
+    "solve": lambda A, B, C, *, method="auto", tol=None, max_iter=None, assume="auto", precision="standard", x0=None, dual=False, history=False, callback=None, throw=True, mesh=None: (  # noqa: E501
         None
     ),
     "solve_banded": lambda A, B, C, *, tol=None, max_bandwidth=256, backend="numpy", throw=True: None,

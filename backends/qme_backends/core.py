@@ -1,7 +1,7 @@
 """The core of an adapter: what the Array API lacks. The defaults suit any eager library without derivatives."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
@@ -13,7 +13,7 @@ from .kernels import Array, Kernels, Solver
 
 T = TypeVar("T")
 
-_KEPT: dict[Hashable, Array] = {}
+_KEPT: dict[tuple[Any, ...], Array] = {}
 _MOST_KEPT = 64
 
 

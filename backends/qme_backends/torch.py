@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .core import Backend, T
+from .core import Backend
 from .kernels import Array, Solver
 from .memory import free_host_memory
 
@@ -57,13 +57,13 @@ class TorchBackend(Backend):
         return x.detach() if _is_tracked(x) else x
 
     def with_derivative(
-        self, function: Callable[..., T], rule: Callable[..., Any], inputs: Sequence[Array], fixed: Any
+        self, function: Callable[..., Any], rule: Callable[..., Any], inputs: Sequence[Array], fixed: Any
     ) -> Any:
         if not any(map(_is_tracked, inputs)):
             with torch.no_grad():
                 return function(inputs, fixed)
         with torch.no_grad():
-            values, extras = function(tuple(x.detach() for x in inputs), fixed)  # type: ignore[misc]
+            values, extras = function(tuple(x.detach() for x in inputs), fixed)
         present = [x for x in values if x is not None]
 
         def restore(arrays: Sequence[Array]) -> tuple[Array, ...]:

@@ -20,7 +20,7 @@ from qme_backends import HOST, Array, Backend
 
 from .._equation.m_matrix import Signed, holds, inverse, margin_conditions, rounding, witness
 from .._equation.matrix import dense, diagonal, each, epsilon, is_complex, is_single, larger, relative, scalars, times
-from .._equation.pencil import Split
+from .._equation.pencil import WIDE, Split
 from .._equation.problem import Problem, Residual, is_finite, residual_of
 from .._equation.results import Status, first_that_holds, has
 from .._equation.scaling import root_scale, spread
@@ -134,7 +134,7 @@ def examine_by_roots(problem: Problem, split: Split, X: np.ndarray, demand: Dema
     failure = Status.INACCURATE
     if not abs(inner) < math.inf:
         failure = Status.BREAKDOWN
-    elif not split.margin and abs(outer) <= 1.05 * abs(inner):
+    elif not split.margin and abs(outer) <= WIDE * abs(inner):
         tied = split.roots[np.abs(np.abs(split.roots) - abs(inner)) <= 1e-3 * abs(inner)]
         multiple = np.abs(tied - inner).max() <= demand.eps**0.25 * abs(inner)
         failure = Status.CRITICAL if multiple and before == Status.CRITICAL else Status.NO_GAP
@@ -148,8 +148,14 @@ def examine_by_roots(problem: Problem, split: Split, X: np.ndarray, demand: Dema
             failure = Status.NO_SOLVENT
         if not (dependent and least < 16 * n * demand.eps / split.margin):
             verdict = Verdict(X, np.int32(failure), np.float64(math.nan), np.True_)
-            return examine(HOST, demand, problem, verdict, split)
+            found = examine(HOST, demand, problem, verdict, split)
+            if found.status or split.radius == math.inf or _radius(problem.to_scaled(found.X)) < split.radius:
+                return found
     return Verdict(X, np.int32(failure), np.float64(math.nan), no)
+
+
+def _radius(X: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(X)).max())
 
 
 def screen_entrywise(be: Backend, problem: Problem, eq: Signed, X: Array, failure: Array) -> Verdict:

@@ -68,7 +68,7 @@ def assess(A: Any, B: Any, C: Any, X: Any) -> Assessment:
 
 def _assess(be: Backend, eager: bool, matrices: tuple[Array, ...]) -> Assessment:
     xp, (A, B, C, X) = be.xp, matrices
-    problem, structure = survey(be, A, B, C, "general")
+    problem, structure = survey(be, "general", A, B, C)
     scaled, yes = problem.to_scaled(X), scalars(be, X, True, xp.bool)
     residual = residual_of(be, problem, scaled).given
     # X takes the place of the first rung.

@@ -88,7 +88,7 @@ def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Pairs | None:
     if pencil.is_singular(*problem.scaled[:3]):
         return None
     given, limit = problem.given[:3], (n + 2) * pencil.EPS
-    norms = [np.linalg.norm(M, 2) for M in given]
+    norms = [float(np.linalg.norm(M, 2)) for M in given]
 
     def judged(pairs: Pairs, units: Any) -> tuple[Pairs, np.ndarray]:
         order = np.argsort(np.abs(pairs.values), kind="stable")
@@ -117,7 +117,7 @@ def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Pairs | None:
         radius = abs(best.values[worst])
         tried |= (np.abs(best.values) <= 2 * radius) & (np.abs(best.values) >= radius / 2)
         if 0 < radius < math.inf:
-            other = pencil.balanced(A, B, C, radius)
+            other = pencil.balanced(A, B, C, radius=radius)
             best, errors = _merged(best, errors, *judged(deflated_pairs(*other.scaled[:3]), other.units))
     for k in np.flatnonzero(errors > limit):
         best.vectors[:, k] = _null_vector(given, best.values[k])

@@ -182,7 +182,7 @@ def solve_arrays(be: Backend, request: Request, given: dict[str, Array], throw: 
 def _solved(be: Backend, plan: tuple[Request, bool], coefficients: Any, guess: Array | None) -> tuple[Any, Any]:
     """The solvents, and all else. The flag says whether to fill failed members with NaN."""
     xp, (request, poison) = be.xp, plan
-    problem, structure = survey(be, *coefficients, request.assume)
+    problem, structure = survey(be, request.assume, *coefficients)
     request = request._replace(order=problem.given.B.shape[-1], structure=structure)
     is_guess = guess is not None and request.precision != "entrywise"
     outcome = climb(be, request, problem, problem.to_scaled(guess) if is_guess else guess)

@@ -18,6 +18,7 @@ from .problem import Problem, Units, equation
 from .scaling import equilibrate
 
 EPS = float(np.finfo(float).eps)
+WIDE = 1.05  # a ratio of moduli that is never called a tie
 _NEAREST = 24  # roots whose distance from a circle is tested
 
 
@@ -28,7 +29,7 @@ def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, 
     return M, N
 
 
-def balanced(A: np.ndarray, B: np.ndarray, C: np.ndarray, radius: float | None = None) -> Problem:
+def balanced(A: np.ndarray, B: np.ndarray, C: np.ndarray, *, radius: float | None = None) -> Problem:
     """The problem in double precision, equilibrated, and with roots of modulus `radius` brought to one.
 
     By default A and C get equal norms (Fan, Lin and Van Dooren). The largest coefficient has norm about one.
@@ -103,6 +104,7 @@ class Split(NamedTuple):
     Z: np.ndarray
     roots: np.ndarray  # by ascending modulus
     margin: float  # the relative change in the coefficients that could close the gap; 0 if rounding could
+    radius: float  # within which a refined X must be seen to have its eigenvalues; infinite if QZ's count is sure
 
     def solvent(self) -> np.ndarray:
         n = len(self.Z) // 2
@@ -125,17 +127,17 @@ def split(problem: Problem, data: np.ndarray) -> Split | None:
         return None
     roots = quotient(alpha, beta)
     inner, outer = np.abs(roots[:n]).max(), np.abs(roots[n:]).min()
-    margin = 0.0
+    margin, counted = 0.0, math.inf
     # A wide gap has room for several circles, and any one that no root can cross shows it.
     for radius in (np.clip(1, 2 * inner, outer / 2), (inner * outer) ** 0.5) if inner < outer else ():
         if inner < radius < outer and not margin:
             in_norm, by_entry = clearance(HOST, coefficients, roots, np.float64(radius), _NEAREST)
-            # QZ rounds in norm and in double precision. The data were rounded entry by entry, in their own, and
-            # that may be all there is to a very narrow gap.
-            eps = epsilon(HOST, data)
-            real = by_entry > 2 * eps or outer > inner * (1 + 2000 * eps)
-            margin = float(max(by_entry, in_norm)) if in_norm > 4 * EPS and real else 0.0
-    return Split(S, T, Q, Z, roots[np.argsort(np.abs(roots))], margin)
+            # The data were rounded entry by entry, and that may be all there is to a very narrow gap.
+            real = by_entry > 2 * epsilon(HOST, data) or outer > inner * (1 + 2000 * epsilon(HOST, data))
+            # QZ rounds in norm. If only the entries' pattern keeps a wide gap open, X must confirm the count.
+            if real and (in_norm > 4 * EPS or (by_entry > 16 * EPS and outer > WIDE * inner)):
+                margin, counted = float(max(by_entry, in_norm)), math.inf if in_norm > 4 * EPS else radius
+    return Split(S, T, Q, Z, roots[np.argsort(np.abs(roots))], margin, counted)
 
 
 def sylvester(W: np.ndarray, A: np.ndarray, X: np.ndarray, F: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What a solve returns or raises."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -101,7 +102,7 @@ def tally(codes: Array, names: type[IntEnum]) -> str:
     return "".join(f"{count} {name}, " if codes.ndim else f"{name}, " for name, count in counts.items())
 
 
-def first_that_holds(be: Backend, cases: list[tuple[Array, IntEnum | Array]], otherwise: IntEnum | Array) -> Array:
+def first_that_holds(be: Backend, cases: Sequence[tuple[Array, IntEnum | Array]], otherwise: IntEnum | Array) -> Array:
     """For each member, the code of the first case whose condition is true."""
     code = (
         be.full(tuple(cases[0][0].shape), otherwise.value, be.xp.int32) if isinstance(otherwise, IntEnum) else otherwise

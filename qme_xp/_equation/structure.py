@@ -34,7 +34,7 @@ class Structure(NamedTuple):
         return self.hermitian or self.adjoint
 
 
-def survey(be: Backend, A: Array, B: Array, C: Array, assume: str) -> tuple[Problem, Structure]:
+def survey(be: Backend, assume: str, A: Array, B: Array, C: Array) -> tuple[Problem, Structure]:
     """The problem in good units, with diagonal coefficients as columns, and its structure."""
     n, structure, good_units = B.shape[-1], Structure(hermitian=assume == "hermitian"), False
     if not be.can_read(A, B, C):

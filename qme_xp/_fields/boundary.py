@@ -44,7 +44,8 @@ def levels(chain: Chain, named: Mapping[str, Any]) -> list[Level]:
         up = named[names[3 * k + 1]]
         sizes[k] = sizes[k] or (np.shape(up)[-2] if np.ndim(up) > 1 else sizes[k + 1])
 
-    found, below = [], {}
+    found = []
+    below: dict[str, Array] = {}
     for k, (here, above) in enumerate(pairwise(sizes)):
         local, up, back = names[3 * k : 3 * k + 3]
         rises, falls = (

@@ -71,7 +71,7 @@ class Chain:
         else:
             self.forbid(xp.abs(slack) > allowance, f"{rule}, unless qbd.solve is given killing=True", "row sum", sums)
             slack = xp.zeros_like(slack)[..., None]
-        return moves - identity * (slack + sum(be.row_sums(M) for M in (moves, *others.values()))[..., None]), slack
+        return moves - identity * (slack + sum(be.row_sums(M)[..., None] for M in (moves, *others.values()))), slack
 
     def _is_discrete(self, blocks: list[Array]) -> Array:
         xp = self.be.xp

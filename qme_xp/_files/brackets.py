@@ -33,7 +33,8 @@ def parse(content: str) -> Any:
     """One matrix, or a dict of the named ones."""
     if content.lstrip().startswith("{"):
         return json.loads(content, object_hook=lambda fields: {key: _from_json(item) for key, item in fields.items()})
-    content, found, place = _plain(content), {}, 0
+    content, place = _plain(content), 0
+    found: dict[str | None, np.ndarray] = {}
     while place < len(content):
         if not (match := _STATEMENT.match(content, place)) or (found and not match[1]):
             line = content.count("\n", 0, place) + 1

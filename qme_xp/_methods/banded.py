@@ -56,7 +56,8 @@ def by_windows(
 
 
 def _sweep(windows: Windows, band: Band, widest: int, thrifty: bool) -> tuple[Sweep, list[Strip]]:
-    n, strips, pieces = band.B.shape[0], [], []
+    n, pieces = band.B.shape[0], []
+    strips: list[Strip] = []
     row, status, detail, most = 0, Status.CONVERGED, "", float(_PILOT)
     if names := [name for name, M in zip("ABC", band[:3], strict=True) if not np.isfinite(M.data).all()]:
         status, detail = Status.NONFINITE_INPUT, f"in {' and '.join(names)}"

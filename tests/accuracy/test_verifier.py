@@ -65,7 +65,8 @@ def test_the_cheap_bound_lies_above_the_error(n, size):
 
 def test_the_cheap_bound_knows_a_solvent_that_is_not_minimal():
     A, B, C, X = (np.array([[value]]) for value in (1, -2.5, 1, 2.0))
-    assert error_bound(HOST, equation(HOST, A, B, C), X, Evidence(HOST.factor(A @ X + B), 200), 1)[1] == np.inf
+    with HOST.scope():
+        assert error_bound(HOST, equation(HOST, A, B, C), X, Evidence(HOST.factor(A @ X + B), 200), 1)[1] == np.inf
 
 
 @pytest.mark.parametrize("eta", [1e-8, 1e-10, 1e-12])

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
+import mpmath
 import numpy as np
 import scipy.linalg
 
@@ -106,7 +107,9 @@ def entrywise(device: Device, n: int) -> None:
         found["BuTools' QBDFundamentalMatrices"] = np.asarray(
             QBDFundamentalMatrices(*map(np.matrix, blocks), matrices="G")
         )
-    G = by_mpmath(*blocks[::-1], digits=120)
+    with mpmath.workdps(120):  # the chain is the one whose rows sum to zero exactly
+        down, local, up = (np.vectorize(mpmath.mpf)(M) for M in blocks)
+        G = by_mpmath(up, local - np.diag((down + local + up).sum(axis=1)), down, digits=120)
     table(
         ["solver", "worst relative error of an entry"],
         [[name, f"{np.abs(M / G - 1).max():.0e}"] for name, M in found.items()],

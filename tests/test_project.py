@@ -29,7 +29,7 @@ def python(code, directory, **environment):
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCKS[page]], ids=lambda page: page.name)
 def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path):
     code = "\n".join(BLOCKS[page])
-    for word, module in (("import jax", "jax"), ("plot_history", "matplotlib")):
+    for word, module in (("import jax", "jax"), ("plot_history", "matplotlib"), ("pyplot", "matplotlib")):
         if word in code:
             pytest.importorskip(module)
     printed = python(code, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=4", PYTHONUTF8="1")

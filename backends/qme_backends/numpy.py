@@ -123,7 +123,8 @@ class NumpyBackend(Backend):
 
     def norm(self, a: Array) -> Array:
         if a.ndim > 2:
-            return np.sqrt(np.einsum("...ij,...ij->...", a.conj(), a).real)
+            parts = np.ascontiguousarray(a).view(a.real.dtype) if a.dtype.kind == "c" else a
+            return np.sqrt(np.einsum("...ij,...ij->...", parts, parts))
         flat = a.ravel("K")
         if a.size <= _SMALL:
             return (flat.dot(flat) if flat.dtype.kind == "f" else np.vdot(flat, flat).real) ** 0.5

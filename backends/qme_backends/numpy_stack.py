@@ -8,7 +8,7 @@ import numpy as np
 
 from .kernels import Array
 
-_LEAF = 5
+_LEAF = 8
 
 
 def suits(a: Array) -> bool:

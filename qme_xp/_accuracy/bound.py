@@ -55,6 +55,7 @@ class Evidence(NamedTuple):
     solve: Solver  # multiplies by Z
     terms: Any  # about how many powers it takes for ‖Pʲ‖ ‖Xʲ‖ to vanish
     thin: tuple[Thin, Thin] | None = None  # A, exactly, and the factors from which X was formed
+    twin: bool = False  # A = C and X was formed as −Z C, so that P is X
 
 
 def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough: float) -> tuple[Array, Array]:
@@ -71,28 +72,31 @@ def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough:
     R += dense(be, eq.C)
     ZV, slip = solve(V), solve(be.matmul(W, V)) - V
     del W
-    minus_P = Thin(solve(A.left), A.right) if isinstance(A, Thin) else solve(dense(be, A))
+    # The sign of P changes no norm.
+    P = Thin(solve(A.left), A.right) if isinstance(A, Thin) else X if evidence.twin else solve(dense(be, A))
+    # Powers that take this long to vanish leave the rounding too large, so the search is not begun.
+    terms = evidence.terms * (evidence.terms * n * rounding < 4 * enough)
 
     (a, b, c), x, size = eq.norms, be.norm_inf(X), be.norm(X)
-    p = be.norm_inf(be.matmul(*minus_P) if isinstance(minus_P, Thin) else minus_P)
+    p = be.norm_inf(be.matmul(*P) if isinstance(P, Thin) else P)
     width = 1 if n <= PROBES else math.sqrt(n / 4)  # a row's sum is at most √n times its length
     K = 1 / (1 - p * x)
     r = 2 * width * K * be.norm_inf(ZV) * (be.norm_inf(R) + rounding * (x * (a * x + b) + c))
     contracts = (K > 0) & (K * (width * be.norm_inf(slip) + 2 * p * r) <= 0.5)
     bound = be.select(contracts, math.sqrt(n) * ratio(be, r, size), math.inf)
 
-    def by_powers(minus_P: Any, X_form: Any, eq: Equation, R: Array, ZV: Array, slip: Array, size: Array) -> Array:
+    def by_powers(P: Any, X_form: Any, eq: Equation, R: Array, ZV: Array, slip: Array, size: Array) -> Array:
         V = stacked_like(be, probes(be, R), R)
         z = be.norm(ZV) / math.sqrt(n)
-        total = by_gramians if n <= _SMALL_ORDER or isinstance(minus_P, Thin) else by_probes
-        K = total(be, minus_P, X_form, xp.concat([V, ZV / each(z)], axis=-1), V, evidence.terms)
+        total = by_gramians if n <= _SMALL_ORDER or isinstance(P, Thin) else by_probes
+        K = total(be, P, X_form, xp.concat([V, ZV / each(z)], axis=-1), V, terms)
         a, b, c = (be.norm(M) for M in eq[:3])
         # The rounding of A X is multiplied by X itself, and that of W X by nothing.
         r = 2 * K * z * (be.norm(R) + rounding * (size * (2 * a * _spectral(be, X_form, V) + b) + c))
-        contracts = K * (be.norm(slip) + 2 * _spectral(be, minus_P, V) * r) <= 0.5
+        contracts = K * (be.norm(slip) + 2 * _spectral(be, P, V) * r) <= 0.5
         return be.select(contracts, ratio(be, r, size), math.inf)
 
-    return R, be.repair(~(bound <= enough), by_powers, (minus_P, X_form, eq, R, ZV, slip, size), bound)
+    return R, be.repair(~(bound <= enough), by_powers, (P, X_form, eq, R, ZV, slip, size), bound)
 
 
 def _spectral(be: Backend, M: Array | Thin, V: Array) -> Array:

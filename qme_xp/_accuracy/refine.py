@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from qme_backends import HOST, Array, Backend
@@ -121,7 +122,11 @@ def refine(be: Backend, problem: Problem, X: Array, active: Array, correct: Corr
 
     def improve(state: _State) -> _State:
         old = state.refined
-        D, blur, reach, log_ratio = correct(be, problem.scaled, old.X, state.active)
+        operands, work = (problem.scaled, old.X, state.active), partial(correct, be)
+        if old.X.ndim > 2 and be.can_read(old.X):  # few members need a second correction
+            D, blur, reach, log_ratio = be.repair(state.active, work, operands, Correction(old.X, *[old.error] * 3))
+        else:
+            D, blur, reach, log_ratio = work(*operands)
         X = old.X + D
         scaled = ratio(be, be.norm(D), be.norm(X))
         change = scaled if problem.units is None else larger(be, scaled, distance(be, problem, D, X))

@@ -199,7 +199,8 @@ def _screened(be: Backend, plan: _Plan, problem: Problem, guess: Any) -> Outcome
     terms = 8 + (0.625 * 2.0 ** (run.steps - 1) if method.doubles else 8 + 2 * run.steps)
 
     def judged(problem: Problem, proposal: Proposal) -> Outcome:
-        evidence = proposal.solve and Evidence(proposal.solve, terms, proposal.thin)
+        twin = proposal.solved and request.structure.twin
+        evidence = proposal.solve and Evidence(proposal.solve, terms, proposal.thin, twin)
         verdict = screen(be, problem, proposal.X, evidence, request.demand(eps), failure)
         return Outcome(verdict, run.iterations, run.history)
 
@@ -211,7 +212,8 @@ def _screened(be: Backend, plan: _Plan, problem: Problem, guess: Any) -> Outcome
 def _blank(be: Backend, request: Request, problem: Problem) -> Outcome:
     """No X at all."""
     B, no = problem.given.B, scalars(be, problem.given.B, False, be.xp.bool)
-    verdict = Verdict(math.nan * B, provisional(be, problem, no, no, Status.NO_GAP), scalars(be, B, math.nan), no)
+    X = be.xp.broadcast_to(be.full((1, 1), math.nan, B.dtype), B.shape)
+    verdict = Verdict(X, provisional(be, problem, no, no, Status.NO_GAP), scalars(be, B, math.nan), no)
     return Outcome(
         verdict, scalars(be, B, 0, be.xp.int32), blank_history(be, B, request.control), unknown_moduli(be, B)
     )

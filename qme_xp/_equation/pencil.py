@@ -18,6 +18,7 @@ from .problem import Problem, Units, equation
 from .scaling import equilibrate
 
 EPS = float(np.finfo(float).eps)
+NARROW = 2000  # a relative gap below this many eps may be nothing but the rounding of the data
 WIDE = 1.05  # a ratio of moduli that is never called a tie
 _NEAREST = 24  # roots whose distance from a circle is tested
 
@@ -111,12 +112,17 @@ class Split(NamedTuple):
         return HOST.factor(self.Z[:n, :n].T)(self.Z[n:, :n].T).T
 
 
-def split(problem: Problem, data: np.ndarray) -> Split | None:
-    """The ordered form, in real arithmetic for a real problem; None if LAPACK fails. `data` has the input's dtype."""
+def split(problem: Problem, data: np.ndarray, first: np.ndarray | None = None) -> Split | None:
+    """The ordered form, in real arithmetic for a real problem; None if LAPACK fails. `data` has the input's dtype.
+
+    `first` names the roots to put first, from an earlier call, where their computed moduli would mislead.
+    """
     coefficients, n = problem.scaled[:3], len(problem.scaled.B)
 
     def smallest(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
         moduli = np.abs(quotient(alpha, beta))
+        if first is not None:
+            moduli = np.nan_to_num(np.abs(quotient(alpha, beta)[:, None] - first).min(axis=1), nan=np.inf)
         return moduli < np.sort(moduli)[n] * (1 - 8 * EPS)
 
     try:
@@ -133,7 +139,7 @@ def split(problem: Problem, data: np.ndarray) -> Split | None:
         if inner < radius < outer and not margin:
             in_norm, by_entry = clearance(HOST, coefficients, roots, np.float64(radius), _NEAREST)
             # The data were rounded entry by entry, and that may be all there is to a very narrow gap.
-            real = by_entry > 2 * epsilon(HOST, data) or outer > inner * (1 + 2000 * epsilon(HOST, data))
+            real = by_entry > 2 * epsilon(HOST, data) or outer > inner * (1 + NARROW * epsilon(HOST, data))
             # QZ rounds in norm. If only the entries' pattern keeps a wide gap open, X must confirm the count.
             if real and (in_norm > 4 * EPS or (by_entry > 16 * EPS and outer > WIDE * inner)):
                 margin, counted = float(max(by_entry, in_norm)), math.inf if in_norm > 4 * EPS else radius

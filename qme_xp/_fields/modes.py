@@ -99,7 +99,9 @@ def _choose(
 
     # Distinct roots close together. An eta just above rounding orders them by modulus.
     pull = np.linalg.solve(current, overlap)
-    form, turn = scipy.linalg.schur(step @ (identity - 8 * EPS * pull / min(1.0, float(np.linalg.norm(pull)))), output="complex")
+    form, turn = scipy.linalg.schur(
+        step @ (identity - 8 * EPS * pull / min(1.0, float(np.linalg.norm(pull)))), output="complex"
+    )
     moduli = np.abs(form.diagonal())
     chosen = np.argsort(np.argsort(moduli)) < count
     moving = int(np.sum(chosen & (1 - moduli < 0.1 * np.abs(form.diagonal() - np.trace(form) / m))))

@@ -17,6 +17,7 @@ class Proposal(NamedTuple):
     X: Array
     solve: Solver | None = None
     thin: tuple[Thin, Thin] | None = None
+    solved: bool = False  # whether X is `solve` of −C
 
 
 class Method(ABC):

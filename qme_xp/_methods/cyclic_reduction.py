@@ -42,8 +42,9 @@ def reduced(be: Backend, variant: Variant, B: Array, head: Head) -> tuple[Array,
 
 def from_H(be: Backend, H: Array, C: Array, lifted: bool) -> Proposal:
     solve = be.factor(H)
+    del H
     X = solve(dense(be, -C))
-    return Proposal(be.unlift(X) if lifted else X, solve)
+    return Proposal(be.unlift(X) if lifted else X, solve, solved=True)
 
 
 def dual_H(problem: Problem, state: State) -> Array:

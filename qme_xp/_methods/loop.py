@@ -109,7 +109,7 @@ def iterate(be: Backend, problem: Problem, method: Method, guess: Array | None, 
     end = be.while_loop(going, advance, begin())
     proposal, dual = method.finish(be, problem, end.state), method.finish_dual(be, problem, end.state)
     if tol is not None:
-        proposal, dual = proposal._replace(X=end.X), None
+        proposal, dual = proposal._replace(X=end.X, solved=False), None
     settled, exhausted = (sent(x, xp.bool) for x in (~end.active & (end.error < math.inf), end.active))
     return Run(proposal, dual, end.number, sent(end.iterations, xp.int32), settled, exhausted, end.history)
 

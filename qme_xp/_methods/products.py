@@ -16,9 +16,12 @@ from .._equation.structure import Structure
 
 
 class Head(NamedTuple):
-    AWC: Array
     sizes: tuple[Array, Array]  # of W A and W C
-    halves: list[Array]
+    halves: list[Array]  # A W C comes last
+
+    @property
+    def AWC(self) -> Array:
+        return self.halves[-1]
 
 
 class Variant(NamedTuple):
@@ -28,24 +31,18 @@ class Variant(NamedTuple):
 
 
 def _general_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
-    W = be.inv(B)
-    WC = times_right(be, W, C)
-    if _is_cheap(A):
-        W = times_right(be, W, A)
-    a = be.norm(W if _is_cheap(A) else be.matmul(W, times(be, A, probes(be, B))))
-    return Head(times(be, A, WC), (a, be.norm(WC)), [A, C, WC, W])
-
-
-def _is_cheap(A: Array) -> bool:
-    """Whether W A is so cheap that it is formed at once."""
-    return is_column(A) or A.shape[-1] < MIN_ORDER
+    if is_column(A) or is_column(C) or B.ndim > 2 or B.shape[-1] < MIN_ORDER:
+        W = be.inv(B)
+        WA, WC = times_right(be, W, A), times_right(be, W, C)
+        del W
+    else:  # for one large matrix, two solves are quicker than an inverse and two products
+        WA, WC = map(be.factor(B), (A, C))
+    return Head((be.norm(WA), be.norm(WC)), [A, C, WC, WA, times(be, A, WC)])
 
 
 def _general_rest(be: Backend, head: Head) -> Array:
-    A, C = head.halves[:2]
-    if not _is_cheap(A):
-        head.halves[3] = be.matmul(head.halves[3], A)
-    return times(be, C, head.halves[3])
+    head.halves.pop()
+    return times(be, head.halves[1], head.halves[3])
 
 
 def _general_squares(be: Backend, head: Head) -> tuple[Array, Array]:
@@ -56,12 +53,12 @@ def _general_squares(be: Backend, head: Head) -> tuple[Array, Array]:
 def _twin_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
     WA = times_right(be, be.inv(B), A)
     a = be.norm(WA)
-    return Head(times(be, A, WA), (a, a), [])
+    return Head((a, a), [times(be, A, WA)])
 
 
 def _hermitian_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
     (S, a), (T, c) = _half_solved(be, B, A, C)
-    return Head(be.matmul(be.adjoint(S), T), (a, c), [T, S])
+    return Head((a, c), [T, S, be.matmul(be.adjoint(S), T)])
 
 
 def _hermitian_squares(be: Backend, head: Head) -> tuple[Array, Array]:
@@ -70,15 +67,16 @@ def _hermitian_squares(be: Backend, head: Head) -> tuple[Array, Array]:
 
 def _hermitian_twin_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
     [(S, a)] = _half_solved(be, B, A)
-    return Head(be.gram(S), (a, a), [])
+    return Head((a, a), [be.gram(S)])
 
 
 def _adjoint_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
     (S, a), (T, c) = _half_solved(be, B, A, C)
-    return Head(be.gram(T), (a, c), [S, T])
+    return Head((a, c), [S, T, be.gram(T)])
 
 
 def _adjoint_squares(be: Backend, head: Head) -> tuple[Array, Array]:
+    head.halves.pop()
     A = be.matmul(be.adjoint(head.halves.pop()), head.halves.pop())
     return A, be.adjoint(A)
 
@@ -98,10 +96,10 @@ def _levelled(be: Backend, A: Array, C: Array, a: Array, c: Array) -> tuple[Arra
     return A, C
 
 
-# The flops of a step are 14, 6, 6.7, 2.7 and 6.7 times n³.
+# The flops of a step are 12.7 to 14, 6, 6.7, 2.7 and 6.7 times n³.
 GENERAL = Variant(_general_head, _general_rest, _general_squares)
 TWIN = Variant(_twin_head, lambda _, head: head.AWC, lambda _, head: (head.AWC, head.AWC))
-HERMITIAN = Variant(_hermitian_head, lambda be, head: be.adjoint(head.AWC), _hermitian_squares)
+HERMITIAN = Variant(_hermitian_head, lambda be, head: be.adjoint(head.halves.pop()), _hermitian_squares)
 HERMITIAN_TWIN = TWIN._replace(head=_hermitian_twin_head)
 ADJOINT = Variant(_adjoint_head, lambda be, head: be.gram(head.halves[0]), _adjoint_squares)
 

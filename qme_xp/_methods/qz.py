@@ -4,6 +4,7 @@ import numpy as np
 
 from qme_backends import HOST
 
+from .._accuracy import ties
 from .._accuracy.verifier import Demand, Verdict, examine_by_roots
 from .._equation import pencil
 from .._equation.problem import Problem, equation, residual_of
@@ -25,6 +26,7 @@ def by_qz(
         if pencil.is_singular(*problem.scaled[:3]):
             status[member], moduli[member] = Status.BREAKDOWN, np.inf
         elif (split := pencil.split(problem, X)) is not None:
+            split = ties.settled(problem, split, X)
             proposal = problem.to_given(split.solvent()) if demand.corrects else X[member].astype(split.Z.dtype)
             found = examine_by_roots(problem, split, proposal, demand, Status(status[member]))
             status[member] = found.status

@@ -62,7 +62,7 @@ class Shrinking(Method):
         # The couplings overstate by a factor that their ratio is free of.
         rate = np.clip((coupling / stage.coupling) ** 2, coupling / n, coupling)
         error, stage.coupling = doubling_error(HOST, n, eps, update, coupling, rate), coupling
-        B, stage.full = stage.full.B, State(None, stage.full.B, None, H)
+        B, stage.full = stage.full.B, State(None, stage.full.B if self.with_dual else None, None, H)
         going = (error > eps) & (error < math.inf)
         if not (going.any() or self.with_dual):
             return stage, error
@@ -72,10 +72,10 @@ class Shrinking(Method):
         if worst < _SINGLE and self.structure.filled and not self.with_dual and not is_single(be, B):
             B, head = be.run(_in_single, None, B, head)
         stage.full = State(*be.run(reduced, variant, B, head), H)
-        del head
+        del head, B
         if thin := stage.watcher.factors(size, stage.full.A, stage.full.C):
             stage.thin, stage.pencil = thin, be.run(_blocks, None, stage.full.B, *thin)
-            stage.full = stage.full._replace(A=None, C=None)
+            stage.full = State(None, stage.full.B if self.with_dual else None, None, H)
         return stage, error
 
     def finish(self, be: Backend, problem: Problem, stage: Stage) -> Proposal:
@@ -110,7 +110,7 @@ def _head(be: Backend, variant: Variant, state: State) -> tuple[Head, Array, Arr
 def _in_single(be: Backend, _: None, B: Array, head: Head) -> tuple[Array, Head]:
     halves = [to_single(be, head.halves.pop(0)) for _ in range(len(head.halves))]
     a, c = (to_single(be, size) for size in head.sizes)
-    return to_single(be, B), Head(to_single(be, head.AWC), (a, c), halves)
+    return to_single(be, B), Head((a, c), halves)
 
 
 def _blocks(be: Backend, _: None, B: Array, A: Thin, C: Thin) -> Pencil:

@@ -59,7 +59,7 @@ def test_the_flat_band_is_solved(copies):
 def test_the_cheap_bound_lies_above_the_error(n, size):
     (A, B, C), X = planted(n)
     wrong = X + size * np.random.default_rng(1).standard_normal((n, n))
-    bound = error_bound(HOST, equation(HOST, A, B, C), wrong, Evidence(HOST.factor(A @ X + B), 200), 0)[1]
+    bound = error_bound(HOST, equation(HOST, A, B, C), wrong, Evidence(HOST.factor(A @ X + B), 200), 1e-11)[1]
     assert max(error(wrong, X), EPS) < bound < n**2 * 100 * error(wrong, X)
 
 

@@ -47,9 +47,9 @@ def test_a_clean_ribbon_transmits_its_channels():
 
 def test_overlaps_and_the_limit_from_above():
     H0, H1, S1 = np.random.default_rng(0).standard_normal((3, 3, 3)) + 0.2j
-    H0, S0, S1, z = (H0 + H0.conj().T) / 8, np.diag([1, 1.2, 0.9]), 0.05 * S1, 0.3 + 1e-14j
+    H0, S0, S1, z = (H0 + H0.conj().T) / 8, np.diag([1, 1.2, 0.9]), 0.05 * S1, -2 + 1e-14j
     T = by_mpmath(H1 - z * S1, H0 - z * S0, H1.conj().T - z * S1.conj().T)
-    lead = leads.solve(H0, H1, 0.3, S0=S0, S1=S1)
+    lead = leads.solve(H0, H1, -2, S0=S0, S1=S1)
     assert lead.channels > 0
     assert error(lead.g, np.linalg.inv(z * S0 - H0 - (H1 - z * S1) @ T)) < 1e-12
 

@@ -5,7 +5,7 @@ BACKEND ?= numpy
 CUDA ?= cuda12
 ARGS ?=
 
-# The tests spend most of their time in XLA's compiler. Its older CPU emitters, where JAX has them, are quicker.
+# The tests spend most of their time in XLA's compiler. It is quicker without optimisation, and with its older emitters.
 # `echo` joins the flag to the caller's own with no stray blank, which XLA would take for a file name.
 OLD_EMITTERS = --xla_cpu_use_fusion_emitters=false
 QUICK_XLA = $$(XLA_FLAGS=$(OLD_EMITTERS) .venv/bin/python -c 'import jax; jax.devices(); print("$(OLD_EMITTERS)")' 2>/dev/null)
@@ -16,7 +16,7 @@ demo: .venv/.has-plot
 	.venv/bin/qme-xp demo $(ARGS)
 
 test: .venv/.has-test .venv/.has-jax .venv/.has-plot .venv/.has-files
-	XLA_FLAGS="$$(echo $$XLA_FLAGS $(QUICK_XLA))" .venv/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+	XLA_FLAGS="$$(echo $$XLA_FLAGS --xla_backend_optimization_level=0 $(QUICK_XLA))" .venv/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 lint: .venv/.has-lint
 	.venv/bin/ruff check .

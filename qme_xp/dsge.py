@@ -155,12 +155,15 @@ def _count(be: Backend, threshold: float, A: Array, B: Array, C: Array, P: Array
     values = be.eigvals(xp.where(good & xp.isfinite(both), both, 0.0))
     roots = xp.concat([values[0, ...], xp.where(values[1, ...] == 0, math.inf, 1 / values[1, ...])], axis=-1)
     stable = xp.sum(xp.astype(xp.abs(roots) <= threshold, xp.int32), axis=-1, dtype=xp.int32)
-    in_norm, _ = pencil.clearance(be, (A, B, C), roots, scalars(be, B, threshold), _NEAREST)
+    in_norm, by_entry = pencil.clearance(be, (A, B, C), roots, scalars(be, B, threshold), _NEAREST)
     # They are exactly the roots of an equation that is off by the residual, and by the eigenvalues' own rounding.
     off = be.norm_inf(be.matmul(W, P) + C) + epsilon(be, B) * be.norm_inf(
         be.matmul(xp.abs(W), xp.abs(P)) + xp.abs(A) + xp.abs(C)
     )
-    counted = solved & (in_norm * be.norm_inf(xp.abs(A) + xp.abs(B) + xp.abs(C)) > off)
+    counted = in_norm * be.norm_inf(xp.abs(A) + xp.abs(B) + xp.abs(C)) > off
+    # Rounding scatters a multiple root about its place. So if the pattern of the entries keeps it clear of the
+    # threshold, as in a chain of unit roots, it is on the side where all its copies were found.
+    counted = solved & (counted | ((stable == n) & (by_entry > 16 * epsilon(be, B))))
     cases = [
         (~counted, Verdict.UNDECIDED),
         (stable > n, Verdict.INDETERMINATE),

@@ -33,9 +33,9 @@ def _to_mend(be: Backend, _: None, problem: Problem, verdict: Verdict) -> tuple[
     xp, units, X = be.xp, problem.units, verdict.X
     coefficients = problem.given[:3] if units is None else [units.coefficient(M, 0) for M in problem.given[:3]]
     eq = m_matrix.signed(be, *coefficients)
-    signs = xp.all((eq.A >= 0) & (m_matrix.off_diagonal(be, eq.B) <= 0), axis=(-2, -1))
+    of_A, of_B, of_C = (xp.all(M >= 0, axis=(-2, -1)) for M in (eq.A, -m_matrix.off_diagonal(be, eq.B), eq.C))
     wrong = xp.any((eq.sign * X < 0) | _breaks_chain(be, eq.B), axis=(-2, -1)) & is_suspect(be, X)
-    return eq, has(verdict.status, Status.CONVERGED) & signs & wrong
+    return eq, has(verdict.status, Status.CONVERGED) & of_B & (of_A | of_C) & wrong
 
 
 def _mend(be: Backend, _: None, problem: Problem, eq: m_matrix.Signed, verdict: Verdict) -> Verdict:
@@ -43,9 +43,10 @@ def _mend(be: Backend, _: None, problem: Problem, eq: m_matrix.Signed, verdict: 
     A, C = dense(be, eq.A), dense(be, eq.C)
     u = m_matrix.witness(be, eq.B - A - C, diagonal(be, eq.B)[..., None], be.inv)
     proven = m_matrix.holds(be, m_matrix.margin_conditions(be, eq, u), C)
-    # With C ≥ 0 the quotient is nonnegative by itself, whatever rounding makes of it.
-    quotient = m_matrix.quotient_condition(be, be.inv(eq.B), C)[1]
-    proven = proven & (xp.all(C >= 0, axis=axes) | m_matrix.holds(be, [quotient], C))
+    # One of A and C may have both signs. A nonnegative one needs no test, whatever rounding makes of its quotient.
+    other = xp.where(xp.all(C >= 0, axis=axes, keepdims=True), A, C)
+    quotient = m_matrix.quotient_condition(be, be.inv(eq.B), other)[1]
+    proven = proven & (xp.all(other >= 0, axis=axes) | m_matrix.holds(be, [quotient], C))
     possible = joined(be, reach(be, A, eq.B, C), C != 0) & (eq.sign * verdict.X > 0)
     X = xp.where(possible | ~each(proven), verdict.X, 0.0)
     return verdict._replace(X=X, residual=residual_of(be, Problem.unscaled(problem.given), X).given)

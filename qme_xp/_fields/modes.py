@@ -81,10 +81,16 @@ def _choose(
     if count in (0, m):
         return identity[:, :count], count
 
+    if np.linalg.eigvalsh(overlap)[0] > 1e-6 * np.linalg.norm(overlap):
+        # Bands that cross are told apart by their velocities, if only rounding couples them.
+        modes = scipy.linalg.eigh(current, overlap)[1]
+        if np.linalg.norm(modes[:, :-count].conj().T @ overlap @ step @ modes[:, -count:]) <= 8 * m * EPS:
+            return modes[:, -count:], count
+
     spread = step - np.trace(step) / m * identity
     left, values, right = np.linalg.svd(spread)
     edges = int(np.sum(values > 1e-11))
-    if 2 * edges <= m and np.linalg.norm(spread @ spread) <= 1e-13 * values[0] + 1e-22:
+    if 2 * edges <= m and np.linalg.norm(spread @ spread) <= 64 * EPS * values[0] + 1e-22:
         # One multiple root. A band edge gives its standing mode, and the other modes go by their velocity.
         standing = left[:, :edges]
         rest = np.linalg.svd(np.c_[standing, right[:edges].conj().T])[0][:, 2 * edges :] if edges else identity

@@ -41,10 +41,9 @@ def qualify(be: Backend, given: Equation, slack: Array | None) -> tuple[Triplet,
         if is_complex(be, M)
     ]
     A, B, C, sign = m_matrix.signed(be, *given[:3])
-    whole_A, whole_B = (xp.real(M) if is_complex(be, M) else M for M in (dense(be, given.A), given.B))
+    whole_B = xp.real(given.B) if is_complex(be, given.B) else given.B
     outside = be.eye(B.shape[-1], B.dtype) == 0
     conditions += [
-        Condition("A has entries of both signs", "A", whole_A, dense(be, A) < 0),
         Condition(
             "B is not a nonsingular M-matrix, as its diagonal is not of one sign", "B", whole_B, ~outside & (B <= 0)
         ),
@@ -59,19 +58,32 @@ def qualify(be: Backend, given: Equation, slack: Array | None) -> tuple[Triplet,
     if slack is not None:
         return Triplet(eq, u, slack * rows), conditions
 
-    def divided(eq: Signed) -> tuple[Signed, Array, Array]:
-        """The paper asks only that B⁻¹ C ≥ 0, so the equation is divided by B."""
+    def divided(eq: Signed) -> tuple[Signed, tuple[Array, ...]]:
+        """The paper asks only that B⁻¹ C ≥ 0, and so its dual that B⁻¹ A ≥ 0. The equation is divided by B."""
         W = inverse(be, -eq.B, None, None)
-        quotient, condition = m_matrix.quotient_condition(be, W, eq.C)
-        broken = xp.where(xp.all(W >= 0, axis=(-2, -1), keepdims=True), condition.broken, True)
+        (A, of_A), (C, of_C) = (m_matrix.quotient_condition(be, W, M) for M in (eq.A, eq.C))
         identity = xp.broadcast_to(be.eye(W.shape[-1], W.dtype), W.shape)
-        return Signed(be.matmul(W, eq.A), identity, larger(be, quotient, 0.0), eq.sign), quotient, broken
+        return Signed(larger(be, A, 0.0), identity, larger(be, C, 0.0), eq.sign), (
+            W,
+            ~(W >= 0),
+            A,
+            of_A.broken,
+            C,
+            of_C.broken,
+        )
 
-    mixed = xp.any(eq.C < 0, axis=(-2, -1))
+    mixed = xp.any(eq.A < 0, axis=(-2, -1)) | xp.any(eq.C < 0, axis=(-2, -1))
     if not be.can_read(mixed) or be.any(mixed):
         eq = eq._replace(A=dense(be, eq.A), C=dense(be, eq.C))
-        eq, quotient, broken = be.repair(mixed, divided, (eq,), (eq, eq.C, xp.zeros_like(eq.C, dtype=xp.bool)))
-        conditions.append(Condition("B⁻¹C is not nonnegative, or B not an M-matrix", "(B⁻¹C)", quotient, broken))
+        eq, found = be.repair(mixed, divided, (eq,), (eq, (eq.C, xp.zeros_like(eq.C, dtype=xp.bool)) * 3))
+        claims = {
+            "(B⁻¹)": "B is not a nonsingular M-matrix",
+            "(B⁻¹A)": "B⁻¹A is not nonnegative",
+            "(B⁻¹C)": "B⁻¹C is not nonnegative",
+        }
+        conditions += [
+            Condition(claim, name, *found[2 * i : 2 * i + 2]) for i, (name, claim) in enumerate(claims.items())
+        ]
         pivots = diagonal(be, eq.B)[..., None]
 
     def search(eq: Signed, pivots: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qme_xp
-from bench import fields
+from bench import campaign, fields
 from qme_backends import HOST
 from qme_xp import SolveError, Status
 from qme_xp._accuracy.bound import Evidence, error_bound
@@ -129,3 +129,8 @@ def test_a_failure_says_what_was_found(monkeypatch):
     monkeypatch.setattr("qme_xp._api.solve.QZ_ORDER", 1)
     with pytest.raises(SolveError, match=r"iteration failed.*method='qz'"):
         qme_xp.solve(1, [0.5, 0.5], 1)
+
+
+def test_a_narrow_gap_between_ill_conditioned_roots_is_settled():
+    for case in campaign.draw(2883, None)[1]:
+        assert error(qme_xp.solve(*case.coefficients).X, by_mpmath(*case.coefficients)) < BOUND

@@ -62,3 +62,7 @@ def test_a_bad_draw_spoils_no_gradient(jax):
     assert model.success.tolist() == [True] * 3 + [False] * 5
     expected = sum(impact(phi + 1e-20j, rho)[0].imag / 1e-20 for phi, rho in DRAWS[:3])
     assert slope == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_triangular_chain_of_unit_roots():
+    assert dsge.solve(0, -1, np.eye(4) + np.eye(4, k=1)).stable == 4

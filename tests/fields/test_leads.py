@@ -76,3 +76,8 @@ def test_jit_and_derivatives(jax):
 def test_bad_input_is_named(options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         leads.solve(**{"H0": CELL, "H1": LINK, "energy": 0.1} | options)
+
+
+def test_bands_that_cross_keep_half_the_digits_near_the_crossing():
+    E = 10.0 ** np.arange(-15, -3)
+    assert np.abs(leads.solve(CELL, LINK, E).sigma[:, 1, 1] - (E / 2 - 1j * np.sqrt(1 - E**2 / 4))).max() < 6e-8

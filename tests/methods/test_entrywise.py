@@ -68,6 +68,8 @@ def test_entries_down_to_1e_250():
 
 
 def test_the_papers_examples(eager):
+    Y = eager.solve(*examples.example1(12), precision="entrywise", dual=True).Y
+    assert worst(Y, by_mpmath(*examples.example1(12)[::-1])) < 1e-13
     assert (
         worst(eager.solve(*examples.example1(12), precision="entrywise").X, by_mpmath(*examples.example1(12))) < 1e-13
     )
@@ -94,7 +96,7 @@ def test_null_recurrence_costs_no_digits(eager):
     ("problem", "words"),
     [
         ((1, [[4, 1], [0, 4]], 1), r"off-diagonal.*B\[0, 1\] = 1"),
-        (([[1, -0.5], [0, 1]], 4, 1), r"A\[0, 1\] = -0.5"),
+        (([[1, -0.5], [0, 1]], 4, 1), r"\(B⁻¹A\)\[0, 1\] = -0.125"),
         ((1, 4, [[1, -1], [0, 1]]), r"\(B⁻¹C\)\[0, 1\] = -0.25"),
         ((1, 1.5, 1), "B − C − A is not an M-matrix"),
         ((1, 4 + 1j, 1), "B is not real"),

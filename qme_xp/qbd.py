@@ -142,8 +142,8 @@ def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: s
     chain = Chain({"down": down, "local": local, "up": up}, {}, killing=killing)
     be, xp = chain.be, chain.be.xp
     with be.scope():
-        drift = find_drift(chain)
-        G, R, U, iterations = passage(chain, drift, precision, killing)
+        drift = find_drift(chain, general := killing or precision == "entrywise")
+        G, R, U, iterations = passage(chain, drift, general)
         if not chain.readable or bool(xp.any(chain.discrete)):
             U = xp.where(each(chain.discrete), chain.given["local"] + be.matmul(chain.up, G), U)
         G, R, U = (M if chain.readable else xp.where(each(chain.valid), M, math.nan) for M in (G, R, U))
@@ -190,10 +190,10 @@ def stationary(
     be, xp = chain.be, chain.be.xp
     with be.scope():
         levels = _boundary.levels(chain, named)
-        drift = find_drift(chain)
+        drift = find_drift(chain, precision == "entrywise")
         rule = "the queue is unstable and has no stationary distribution: its drift must be negative beyond rounding"
         chain.forbid(drift.drift >= -drift.noise, rule, "drift", drift.drift)
-        G, R, _, _ = passage(chain, drift, precision, False)
+        G, R, _, _ = passage(chain, drift, precision == "entrywise")
         rows = _boundary.weights(chain, levels, G)[: None if named else 1]
         total = _moment(be, rows, R, 0)[..., None]
         rows = tuple(xp.where(chain.valid[..., None], row / total, math.nan) for row in rows)

@@ -199,7 +199,8 @@ class NumpyBackend(Backend):
         return np.where(sizes < np.finfo(a.dtype).smallest_normal ** 0.22 * sizes.max(), 0, a)
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
-        return eigh(a, driver="evd", check_finite=False)
+        # The quicker driver's workspace of 2 n² words must fit a 32-bit length.
+        return eigh(a, driver="evd" if a.size < _LONGEST // 2 else "evr", check_finite=False)
 
     def select(self, condition: Array, x: Array, y: Array) -> Array:
         # Arithmetic on NumPy's scalars is ten times quicker than on the 0-d arrays that `where` returns.

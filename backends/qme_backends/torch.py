@@ -50,6 +50,9 @@ class TorchBackend(Backend):
     def gradient(self, function: Callable[[Array], Array], x: Array) -> Array:
         return torch.autograd.grad(function(x := x.detach().requires_grad_()), x)[0]
 
+    def prefer_double(self) -> None:
+        torch.set_default_dtype(torch.float64)
+
     def describe(self) -> str:
         return torch.cuda.get_device_name(self.device) if self.device.type == "cuda" else str(self.device)
 

@@ -32,7 +32,7 @@ _WITHOUT_GAP = (*_NO_GAP, Status.BREAKDOWN)
 
 LADDER = (
     Rung(rungs.entrywise, lambda r: r.precision == "entrywise"),
-    Rung(rungs.banded, lambda r: r.is_default and r.structure.sparse),
+    Rung(rungs.banded, lambda r: r.is_default and r.structure.sparse and r.solve_windows is not None),
     Rung(rungs.mixed, lambda r: r.precision == "mixed" and r.method != "qz"),
     Rung(rungs.shrinking, lambda r: r.can_steer and (r.order >= MIN_ORDER or r.structure.thin)),
     Rung(rungs.definite, lambda r: r.is_auto and r.structure.definite and not (r.can_steer and r.order >= MIN_ORDER)),

@@ -149,8 +149,9 @@ def banded(be: Backend, request: Request, problem: Problem, guess: None, before:
 def through_the_band(be: Backend, request: Request, band: Band) -> Sweep | None:
     """The sparse solvent, if it is narrow enough to be the cheaper one."""
     widest = min(band.B.shape[0] // 8, 512)
-    if 8 * band.reach > widest or request.solve_windows is None:
+    if 8 * band.reach > widest:
         return None
+    assert request.solve_windows is not None
     sweep = by_windows(be, partial(request.solve_windows, be, False), band, None, widest, thrifty=True)
     return None if sweep.status else sweep
 

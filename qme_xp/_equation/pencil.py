@@ -75,7 +75,7 @@ def clearance(
     usable = (moduli > 0) & xp.isfinite(moduli)
     distance = xp.where(usable, xp.abs(xp.log(moduli / radius[..., None])), math.inf)
     points = xp.where(usable, roots / moduli, 0.6 + 0.8j) * radius[..., None]
-    points = xp.take_along_axis(points, xp.argsort(distance, axis=-1)[..., :count], axis=-1)
+    points = xp.take_along_axis(points, xp.argsort(distance, axis=-1)[..., : min(count, roots.shape[-1])], axis=-1)
 
     def visit(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
         k, in_norm, by_entry = state

@@ -35,7 +35,7 @@ def without_infinite(M: np.ndarray, N: np.ndarray) -> tuple[np.ndarray, np.ndarr
     stairs: list[Stair] = []
     level = len(N) * EPS * np.abs(N).max(initial=0)
     while len(N):
-        _, values, rows = scipy.linalg.svd(N, check_finite=False, lapack_driver="gesvd")
+        _, values, rows = scipy.linalg.svd(N, check_finite=False)
         # Each step passes its rounding on to the next.
         if not (k := int(np.sum(values <= level * (1 + 4 * len(stairs))))):
             break

@@ -21,12 +21,13 @@ class Drift(NamedTuple):
     single: Array  # whether there is one closed class
 
 
-def find_drift(chain: Chain) -> Drift:
+def find_drift(chain: Chain, general: bool) -> Drift:
+    """Traced code cannot look for several closed classes, so it allows for them only if `general`."""
     be, xp = chain.be, chain.be.xp
     generator = chain.down + chain.local + chain.up + chain.slack * chain.identity
     phases, _, single = balance(be, generator)
     rows, marks = phases, xp.ones_like(phases[..., :1], dtype=xp.bool)
-    if not chain.readable or not bool(xp.all(single)):
+    if not bool(xp.all(single)) if chain.readable else general:
         marks = closed_classes(be, generator)
         rows = cycles(be, generator, marks)
         phases = xp.sum(xp.where(marks, rows, 0.0), axis=-2, keepdims=True)
@@ -46,10 +47,11 @@ class Passage(NamedTuple):
     iterations: Array
 
 
-def passage(chain: Chain, drift: Drift, precision: str, killing: bool) -> Passage:
+def passage(chain: Chain, drift: Drift, general: bool) -> Passage:
+    """`general` asks for the method with no subtraction."""
     be, xp, mul = chain.be, chain.be.xp, chain.be.matmul
     solution = None
-    if precision != "entrywise" and not killing and (not chain.readable or bool(xp.all(drift.single))):
+    if not general and (not chain.readable or bool(xp.all(drift.single))):
         solution, G = _by_shift(chain, drift)
         if chain.readable and not bool(xp.all(solution.success)):
             solution = None  # a periodic chain with no drift has more double roots on the unit circle

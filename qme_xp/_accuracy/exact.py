@@ -53,12 +53,12 @@ def _plan(be: Backend, X: Array, gain: float) -> tuple[int, int, float]:
 
 
 def exact_product(be: Backend, start: Array, terms: Iterable[tuple[Array, Array]]) -> Array:
-    """`start` + Σ M x over pairs of a coefficient M and a column x, rounded only at the end."""
+    """`start` + Σ M x over pairs of a coefficient M and a matrix x, rounded only at the end."""
     return sum(_sum(start, (part for M, x in terms for part in exact_terms(be, M, x))))
 
 
 def exact_terms(be: Backend, M: Array, x: Array) -> Iterator[Array]:
-    """Columns that add up to M x in nearly doubled precision."""
+    """Matrices that add up to M x in nearly doubled precision."""
     return _product_terms(be, M, x, *_plan(be, x, 0.7)[:2])
 
 

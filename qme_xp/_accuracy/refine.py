@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from qme_backends import HOST, Array, Backend
+from qme_backends import Array, Backend
 
 from .._equation.collapse import MIN_ORDER
 from .._equation.matrix import (
@@ -21,7 +21,6 @@ from .._equation.matrix import (
     stacked_like,
     times_right,
 )
-from .._equation.pencil import Split, sylvester
 from .._equation.problem import Equation, Problem
 from .correction import Series, sum_series
 from .exact import exact_residual, narrow_residual
@@ -89,18 +88,6 @@ def _on_columns(
     )
     condition = math.sqrt(X.shape[-1]) * be.norm_inf(solve(be.row_sums(xp.abs(W))[..., None] * V))
     return series, roundoff, condition, be.norm(solve(V)), be.norm(P)
-
-
-def by_schur(be: Backend, eq: Equation, X: Array, active: Array, *, split: Split) -> Correction:
-    """The correction from a split of the companion pencil, whose roots have shown the gap.
-
-    The last n rows of Qᴴ (M [I; X] − N [I; X] X) = Qᴴ [0; −R] read S₂₂ E − T₂₂ E X = Q₂₂ᴴ R for E = Z₂₂ᴴ D. That is
-    exact for any X, not only to first order, and W does not appear in it.
-    """
-    n, R = len(X), exact_residual(HOST, eq, X, 0.9)[0]
-    S, T, Q, Z = (M[n:, n:] for M in split[:4])
-    D = HOST.factor(Z.conj().T)(sylvester(S, -T, X, Q.conj().T @ R))
-    return Correction(D, *(scalars(HOST, X, value) for value in (0, math.inf, math.nan)))
 
 
 class Refined(NamedTuple):

@@ -20,12 +20,13 @@ from qme_backends import HOST, Array, Backend
 
 from .._equation.m_matrix import Signed, holds, inverse, margin_conditions, rounding, witness
 from .._equation.matrix import dense, diagonal, each, epsilon, is_complex, is_single, larger, relative, scalars, times
-from .._equation.pencil import WIDE, Split
+from .._equation.pencil import EPS, WIDE, Split
 from .._equation.problem import Problem, Residual, is_finite, residual_of
 from .._equation.results import Status, first_that_holds, has
 from .._equation.scaling import root_scale, spread
+from . import schur
 from .bound import Evidence, error_bound
-from .refine import by_schur, by_series, distance, refine
+from .refine import by_series, distance, refine
 
 ROUNDING = 32  # an NRes below this many eps is as small as it gets
 _TOLERABLE = 1000  # one whose error has been measured passes below this many
@@ -101,7 +102,9 @@ def examine(be: Backend, demand: Demand, problem: Problem, verdict: Verdict, spl
     goal = 2 * eps if demand.last_digit else eps**0.6
     # The Schur form's equation is singular at any other solvent, so its corrections begin at its own.
     X, correct = (
-        (own, partial(by_series, gain=gain)) if split is None else (split.solvent(), partial(by_schur, split=split))
+        (own, partial(by_series, gain=gain))
+        if split is None
+        else (split.solvent(), schur.corrector(problem.scaled, split))
     )
     X, error, log_ratio = refine(be, problem, X, verdict.doubt, correct, goal)
     if demand.strict:
@@ -142,7 +145,8 @@ def examine_by_roots(problem: Problem, split: Split, X: np.ndarray, demand: Dema
         # Rounding the data turns the subspace by about eps / margin.
         least = np.linalg.svd(split.Z[:n, :n], compute_uv=False)[-1]
         dependent = least < math.sqrt(demand.eps) / 4
-        if before == Status.NOT_MINIMAL and (dependent or not demand.corrects):
+        # Whether an iteration strays to another solvent is a matter of rounding, unless the equation decouples.
+        if before == Status.NOT_MINIMAL and (least < EPS**2 or not demand.corrects):
             failure = before
         elif dependent:
             failure = Status.NO_SOLVENT

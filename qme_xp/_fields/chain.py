@@ -9,7 +9,7 @@ from .._accuracy.signs import joined
 from .._api.inputs import as_numbers, backend_for, prepare, require_finite, require_real
 from .._equation.entries import first_flagged, quote
 from .._equation.m_matrix import differentiable_inverse, off_diagonal
-from .._equation.matrix import diagonal, each, epsilon, scalars
+from .._equation.matrix import diagonal, each, epsilon, probes, scalars, stacked_like
 
 
 class Chain:
@@ -91,16 +91,17 @@ def without(be: Backend, M: Array, rounding: Array) -> Array:
 
 
 def balance(be: Backend, generator: Array) -> tuple[Array, Array, Array]:
-    """A stationary row vector, the column that flags its heaviest phase, and whether every phase leads there.
+    """A stationary row vector, its condition number, and whether there is one closed class.
 
-    They do just when there is one closed class, and only then is the vector of any use.
+    Only then is the vector of any use. The condition is about the number of jumps that it takes to mix.
     """
     xp = be.xp
     # Dividing by the rates gives the jump chain, whose balance is not spoiled by phases of different speeds.
     rates = -diagonal(be, generator)[..., None]
     rates = xp.where(rates > 0, rates, 1.0)
     uniform = xp.ones_like(rates) / rates.shape[-2]
-    weights = be.factor((generator / rates).mT - uniform)(-uniform)
+    solve = be.factor((generator / rates).mT - uniform)
+    weights, mixing = solve(-uniform), be.norm(solve(stacked_like(be, probes(be, generator), generator)))
     weights = without(be, weights, weights < 0)
     heaviest = be.arange(rates.shape[-2])[:, None] == xp.argmax(weights, axis=-2, keepdims=True)
     edges = generator > 0
@@ -111,7 +112,9 @@ def balance(be: Backend, generator: Array) -> tuple[Array, Array, Array]:
 
     leads_there = be.while_loop(lambda state: state[1], widen, (heaviest, xp.any(heaviest)))[0]
     weights = weights / rates
-    return (weights / xp.sum(weights, axis=-2, keepdims=True)).mT, heaviest, xp.all(leads_there, axis=(-2, -1))
+    total = xp.sum(weights, axis=-2, keepdims=True)
+    # A slow phase magnifies the error of its share of the jumps.
+    return (weights / total).mT, mixing * be.norm_inf(1 / (rates * total)), xp.all(leads_there, axis=(-2, -1))
 
 
 def closed_classes(be: Backend, generator: Array) -> Array:

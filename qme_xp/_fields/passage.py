@@ -18,14 +18,16 @@ class Drift(NamedTuple):
     phases: Array  # the stationary row vector, if there is one closed class
     drift: Array  # of the closed class that rises fastest
     noise: Array  # the size below which that is rounding
-    single: Array  # whether there is one closed class
+    single: Array  # whether there is one closed class, in which `phases` is accurate
 
 
 def find_drift(chain: Chain, general: bool) -> Drift:
     """Traced code cannot look for several closed classes, so it allows for them only if `general`."""
     be, xp = chain.be, chain.be.xp
     generator = chain.down + chain.local + chain.up + chain.slack * chain.identity
-    phases, _, single = balance(be, generator)
+    phases, mixing, single = balance(be, generator)
+    if chain.readable:  # classes that hardly meet are as good as closed
+        single = single & (mixing < _stiffness(chain))
     rows, marks = phases, xp.ones_like(phases[..., :1], dtype=xp.bool)
     if not bool(xp.all(single)) if chain.readable else general:
         marks = closed_classes(be, generator)
@@ -38,6 +40,11 @@ def find_drift(chain: Chain, general: bool) -> Drift:
         still, "the chain must move down at some positive rate, or else up", "its mean rate of moving", 0 * size
     )
     return Drift(phases, drift, 8 * epsilon(be, phases) * size, single)
+
+
+def _stiffness(chain: Chain) -> float:
+    """The number of jumps beyond which a wait costs the shifted equation too many digits."""
+    return epsilon(chain.be, chain.up) ** -0.4
 
 
 class Passage(NamedTuple):
@@ -53,8 +60,10 @@ def passage(chain: Chain, drift: Drift, general: bool) -> Passage:
     solution = None
     if not general and (not chain.readable or bool(xp.all(drift.single))):
         solution, G = _by_shift(chain, drift)
-        if chain.readable and not bool(xp.all(solution.success)):
-            solution = None  # a periodic chain with no drift has more double roots on the unit circle
+        # More roots lie on the unit circle if the chain is periodic and has no drift, or near it if it is stiff.
+        quick = solution.iterations <= math.ceil(math.log2(_stiffness(chain)))
+        if chain.readable and not bool(xp.all(solution.success & quick)):
+            solution = None
     if solution is None:
         given = {"A": chain.up, "B": chain.local, "C": chain.down}
         solution = solve_arrays(be, Request(precision="entrywise"), given, False, be.detach(chain.slack))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from qme_backends import Array, Backend, Solver
 
-from .._equation.matrix import Thin, larger
+from .._equation.matrix import Thin, each, epsilon, larger
 from .._equation.problem import Problem, linear_factor
 
 
@@ -58,6 +58,18 @@ def factor_on_demand(be: Backend, problem: Problem, X: Array) -> Solver:
     """The solver of A X + B, for a method that has not factored it on its way."""
     factor = cache(lambda: be.factor(linear_factor(be, problem.scaled, X)))
     return lambda b: factor()(b)
+
+
+def levelling(be: Backend, first: Array, second: Array) -> tuple[Array, Array]:
+    """Reciprocal powers of two that bring two matrices of sizes `first`² and `second`² together.
+
+    For a member of a batch that has diverged they are zero, so that it stops where it would have stopped alone.
+    """
+    s = be.power_of_two(second / first)
+    if not s.ndim:
+        return s, 1 / s
+    sound = first * second < epsilon(be, s) ** -2
+    return each(be.select(sound, s, 0.0)), each(be.select(sound, 1 / s, 0.0))
 
 
 def doubling_error(be: Backend, n: int, eps: float, update: Array, coupling: Array, rate: Array = None) -> Array:

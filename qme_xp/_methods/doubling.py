@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._equation.matrix import dense, each, epsilon, ratio
+from .._equation.matrix import dense, epsilon, ratio
 from .._equation.problem import Problem, linear_factor
-from .base import Method, Proposal, doubling_error, factor_on_demand
+from .base import Method, Proposal, doubling_error, factor_on_demand, levelling
 
 
 class Pencil(NamedTuple):
@@ -28,8 +28,8 @@ def double(be: Backend, _: None, pencil: Pencil) -> tuple[Pencil, Array]:
     X = X + update
     error = doubling_error(be, F.shape[-1], epsilon(be, X), ratio(be, be.norm(update), be.norm(X)), e * f)
     # Rescaling E against F is exact, and leaves X and Y.
-    s = each(be.power_of_two(f / e))
-    return Pencil((mul(E, E) + mul(EY, T)) * s, mul(F, S) / s, X, Y + mul(EY, S)), error
+    up, down = levelling(be, e, f)
+    return Pencil((mul(E, E) + mul(EY, T)) * up, mul(F, S) * down, X, Y + mul(EY, S)), error
 
 
 class State(NamedTuple):

@@ -11,8 +11,9 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from .._equation.collapse import MIN_ORDER
-from .._equation.matrix import each, is_column, probes, times, times_right
+from .._equation.matrix import is_column, probes, times, times_right
 from .._equation.structure import Structure
+from .base import levelling
 
 
 class Head(NamedTuple):
@@ -90,9 +91,9 @@ def _half_solved(be: Backend, B: Array, *coefficients: Array) -> list[tuple[Arra
 
 def _levelled(be: Backend, A: Array, C: Array, a: Array, c: Array) -> tuple[Array, Array]:
     """Rescale new products against each other. Their sizes go as a² and c²."""
-    s = each(be.power_of_two(c / a))
-    A *= s
-    C /= s
+    up, down = levelling(be, a, c)
+    A *= up
+    C *= down
     return A, C
 
 

@@ -88,7 +88,7 @@ def test_a_sweep_in_single_precision(lib):
 @pytest.mark.parametrize("eta", [1e-5, 1e-8])
 def test_a_kitaev_wire_at_its_zero_mode(eager, eta):
     problem = fields.kitaev(0.5, 0.3, 1j * eta)
-    assert error(eager.solve(*problem).X, by_mpmath(*problem)) < EPS / eta
+    assert error(eager.solve(*problem).X, by_mpmath(*problem)) < 1e-12
 
 
 def test_assess_and_extra_precision_across_a_gap_of_1e_12():
@@ -134,3 +134,17 @@ def test_a_failure_says_what_was_found(monkeypatch):
 def test_a_narrow_gap_between_ill_conditioned_roots_is_settled():
     for case in campaign.draw(2883, None)[1]:
         assert error(qme_xp.solve(*case.coefficients).X, by_mpmath(*case.coefficients)) < BOUND
+
+
+def test_a_member_of_a_batch_gets_the_status_that_it_gets_alone():
+    for seed in range(5000, 5080):
+        problems = [case.coefficients for case in campaign.draw(seed, (2, 3, 5))[1]]
+        alone = [qme_xp.solve(*problem, throw=False).status for problem in problems]
+        assert qme_xp.solve(*stack(problems), throw=False).status.tolist() == alone
+
+
+def test_a_huge_solvent_is_measured_by_its_subspace():
+    rng = np.random.default_rng(0)
+    for eta in np.geomspace(1e-11, 1e-8, 20):
+        problem = fields.kitaev(rng.uniform(0.2, 1.5), rng.uniform(0.1, 1), 1j * eta)
+        assert error(qme_xp.solve(*problem).X, by_mpmath(*problem)) < 1e-12

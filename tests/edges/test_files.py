@@ -166,7 +166,7 @@ def zipped(stream, content):
         ("B.npy", pickle.dumps(B), "not in NumPy's"),
         ("B.pkl", pickle.dumps(B), "never read"),
         ("B.ods", b"PK", "the sheet as CSV"),
-        ("B.npy", saved(np.save, B)[:-8], "Failed to read all data"),
+        ("B.npy", saved(np.save, B)[:-8], "(Failed to read all data|cannot reshape)"),
         ("B.npy", saved(np.save, ["text"]), "not numbers"),
         ("B.npy", huge_npy(), "GB of memory"),
         ("B.npz", saved(zipped, huge_npy()), "GB of memory"),

@@ -165,3 +165,10 @@ def test_several_closed_classes(eager):
         eager.call(qbd.stationary, [2, 3], [-3, -4], 1, -1)
     # Level 0 joins the classes, evenly.
     assert eager.call(qbd.stationary, [2, 3], [-3, -4], 1, [[-2, 1], [1, -2]]).pi0 == pytest.approx([1 / 3.5] * 2)
+
+
+def test_classes_that_hardly_meet_cost_no_digits(eager):
+    # Every phase rises twice as often as it falls, so half of each row of G is lost.
+    down, link = np.kron(np.diag([1, 0.3]), [[0.3, 0.7], [0.6, 0.4]]), np.eye(4)[::-1] * [1e-13, 1e-13, 3e-13, 3e-13]
+    G = eager.call(qbd.solve, down, link - np.diag((3 * down + link).sum(axis=1)), 2 * down).G
+    np.testing.assert_allclose(G.sum(axis=1), 0.5, rtol=1e-14)

@@ -1,7 +1,8 @@
 """Settle a narrow gap between simple roots that QZ's own rounding could have opened, closed or reversed.
 
 The error of a simple root z with vectors x and y is yᴴ (M − z N) x / yᴴ N x, up to its square over the distance to
-the next root. With an exact residual, that gives the roots of the stored coefficients.
+the next root. With an exact residual, that gives the roots of the stored coefficients. The other roots are not
+corrected, so they must be fenced off by two circles that rounding cannot carry a root across.
 """
 
 import numpy as np
@@ -24,6 +25,14 @@ def settled(problem: Problem, split: pencil.Split, data: np.ndarray) -> pencil.S
     near = np.flatnonzero(np.abs(moduli / moduli[n] - 1) < _NEAR)
     least = pencil.NARROW * epsilon(HOST, data) * moduli[n]
     if split.margin or n - 1 not in near or len(near) > _MOST or moduli[n] - moduli[n - 1] <= least:
+        return split
+    fences = (
+        max(moduli[near[0]] / 2, (moduli[near[0]] * (moduli[near[0] - 1] if near[0] else 0)) ** 0.5),
+        min(moduli[near[-1]] * 2, (moduli[near[-1]] * np.append(moduli, np.inf)[near[-1] + 1]) ** 0.5),
+    )
+    if not all(
+        pencil.clearance(HOST, problem.scaled[:3], roots, r, pencil.NEAREST)[0] > 4 * pencil.EPS for r in fences
+    ):
         return split
     M, N = (part.astype(complex) for part in pencil.companion(*problem.scaled[:3]))
     for k in near:

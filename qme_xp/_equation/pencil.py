@@ -20,7 +20,7 @@ from .scaling import equilibrate
 EPS = float(np.finfo(float).eps)
 NARROW = 2000  # a relative gap below this many eps may be nothing but the rounding of the data
 WIDE = 1.05  # a ratio of moduli that is never called a tie
-_NEAREST = 24  # roots whose distance from a circle is tested
+NEAREST = 24  # roots whose distance from a circle is tested
 
 
 def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,7 +137,7 @@ def split(problem: Problem, data: np.ndarray, first: np.ndarray | None = None) -
     # A wide gap has room for several circles, and any one that no root can cross shows it.
     for radius in (np.clip(1, 2 * inner, outer / 2), (inner * outer) ** 0.5) if inner < outer else ():
         if inner < radius < outer and not margin:
-            in_norm, by_entry = clearance(HOST, coefficients, roots, np.float64(radius), _NEAREST)
+            in_norm, by_entry = clearance(HOST, coefficients, roots, np.float64(radius), NEAREST)
             # The data were rounded entry by entry, and that may be all there is to a very narrow gap.
             real = by_entry > 2 * epsilon(HOST, data) or outer > inner * (1 + NARROW * epsilon(HOST, data))
             # QZ rounds in norm. If only the entries' pattern keeps a wide gap open, X must confirm the count.

@@ -136,6 +136,13 @@ def test_a_narrow_gap_between_ill_conditioned_roots_is_settled():
         assert error(qme_xp.solve(*case.coefficients).X, by_mpmath(*case.coefficients)) < BOUND
 
 
+def test_a_settled_tie_does_not_vouch_for_the_other_roots():
+    # QZ scatters the eightfold root 1/2 out to modulus 90, and so puts the boundary between the roots −4 and 4.
+    case = campaign.draw(21753, None)[1][3]
+    solution = qme_xp.solve(*case.coefficients, throw=False)
+    assert not solution.success or case.error(solution.X) < BOUND
+
+
 def test_a_member_of_a_batch_gets_the_status_that_it_gets_alone():
     for seed in range(5000, 5080):
         problems = [case.coefficients for case in campaign.draw(seed, (2, 3, 5))[1]]

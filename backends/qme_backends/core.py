@@ -73,6 +73,10 @@ class Backend(Kernels):
         """False if no flag is set and finding that out is free. The default does not wait for the device."""
         return True
 
+    def burst(self) -> int:
+        """How many cheap steps of a loop to take between two looks at them. More steps mean fewer calls."""
+        return 7
+
     def if_needed(self, needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
         """`work()`, or `otherwise()` if no member needs the work and that is free to know."""
         return work() if self.perhaps(needed) else otherwise()

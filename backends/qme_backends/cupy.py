@@ -101,7 +101,8 @@ def _lu(a: Array) -> Solver | None:
         return None
     getrf, size, getrs = (getattr(cusolver, _PREFIXES[a.dtype.char] + name) for name in _ROUTINES)
     n, handle, lu = a.shape[0], cupy.cuda.device.get_cusolver_handle(), a.astype(a.dtype, order="F", copy=True)
-    pivots, info = cupy.empty(n, dtype=np.int32), cupy.empty((), dtype=np.int32)
+    integers = cupy.empty(n + 1, dtype=np.int32)
+    pivots, info = integers[:n], integers[n:]
     workspace = cupy.empty(size(handle, n, n, lu.data.ptr, n), dtype=a.dtype)
     getrf(handle, n, n, lu.data.ptr, n, workspace.data.ptr, pivots.data.ptr, info.data.ptr)
 

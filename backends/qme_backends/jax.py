@@ -141,6 +141,9 @@ class JaxBackend(Backend):
     def steady(self, first: Array, later: Callable[[], Array]) -> Array:
         return first if self.can_read(first) else later()
 
+    def burst(self) -> int:
+        return 1
+
     def perhaps(self, flags: Array) -> Array:
         return self.any(flags)
 

@@ -50,6 +50,9 @@ class Kernels:
         """`where`, for one scalar a member. One of x and y may be a Python number."""
         return self.xp.where(condition, x, y)
 
+    def stack(self, arrays: list[Array]) -> Array:
+        return self.xp.stack(arrays)
+
     def any(self, flags: Array) -> Array:
         return self.xp.any(flags) if flags.ndim else flags
 

@@ -112,6 +112,9 @@ class NumpyBackend(Backend):
     def adjoint(self, a: Array) -> Array:
         return a.conj().mT if a.dtype.kind == "c" else a.mT
 
+    def stack(self, arrays: list[Array]) -> Array:
+        return np.array(arrays)
+
     def any(self, flags: Array) -> Array:
         return flags.any() if flags.ndim else flags
 
@@ -138,7 +141,7 @@ class NumpyBackend(Backend):
         return np.add.reduce(a, -1) if a.ndim == 2 else np.einsum("...j->...", a)
 
     def largest(self, v: Array) -> Array:
-        if v.ndim == 1 or v.shape[-1] > 32:
+        if v.size < 512 or v.shape[-1] > 32:
             return np.maximum.reduce(v, -1)
         return np.maximum.reduce(np.ascontiguousarray(np.moveaxis(v, -1, 0)))
 
@@ -196,7 +199,8 @@ class NumpyBackend(Backend):
         if a.ndim > 2 or len(a) < _LARGE:
             return a
         sizes = np.abs(a)
-        return np.where(sizes < np.finfo(a.dtype).smallest_normal ** 0.22 * sizes.max(), 0, a)
+        sizes = sizes < np.finfo(a.dtype).smallest_normal ** 0.22 * sizes.max()
+        return np.where(sizes, 0, a)
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
         # The quicker driver's workspace of 2 n² words must fit a 32-bit length.
@@ -208,6 +212,9 @@ class NumpyBackend(Backend):
             return np.where(condition, x, y)
         chosen, other = (x, y) if condition else (y, x)
         return chosen if hasattr(chosen, "dtype") else other.dtype.type(chosen)
+
+    def burst(self) -> int:
+        return 1
 
     def perhaps(self, flags: Array) -> Array:
         return flags.any() if flags.ndim else flags

@@ -58,8 +58,8 @@ class Evidence(NamedTuple):
     twin: bool = False  # A = C and X was formed as −Z C, so that P is X
 
 
-def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough: float) -> tuple[Array, Array]:
-    """The residual, and a bound on the relative error of X in the Frobenius norm: infinite where none was found.
+def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough: float) -> tuple[Array, ...]:
+    """The residual, a bound on the relative error of X in the Frobenius norm (infinite if none was found), and NRes.
 
     The search ends at a bound below `enough`.
     """
@@ -69,9 +69,9 @@ def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough:
     W = times(be, A, X)
     W += eq.B
     R = times_right(be, W, X_form)
-    R += dense(be, eq.C)
     ZV, slip = solve(V), solve(be.matmul(W, V)) - V
     del W
+    R += dense(be, eq.C)
     # The sign of P changes no norm.
     P = Thin(solve(A.left), A.right) if isinstance(A, Thin) else X if evidence.twin else solve(dense(be, A))
     # Powers that take this long to vanish leave the rounding too large, so the search is not begun.
@@ -81,7 +81,8 @@ def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough:
     p = be.norm_inf(be.matmul(*P) if isinstance(P, Thin) else P)
     width = 1 if n <= PROBES else math.sqrt(n / 4)  # a row's sum is at most √n times its length
     K = 1 / (1 - p * x)
-    r = 2 * width * K * be.norm_inf(ZV) * (be.norm_inf(R) + rounding * (x * (a * x + b) + c))
+    misfit, scale = be.norm_inf(R), x * (a * x + b) + c
+    r = 2 * width * K * be.norm_inf(ZV) * (misfit + rounding * scale)
     contracts = (K > 0) & (K * (width * be.norm_inf(slip) + 2 * p * r) <= 0.5)
     bound = be.select(contracts, math.sqrt(n) * ratio(be, r, size), math.inf)
 
@@ -96,7 +97,8 @@ def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough:
         contracts = K * (be.norm(slip) + 2 * _spectral(be, P, V) * r) <= 0.5
         return be.select(contracts, ratio(be, r, size), math.inf)
 
-    return R, be.repair(~(bound <= enough), by_powers, (P, X_form, eq, R, ZV, slip, size), bound)
+    bound = be.repair(~(bound <= enough), by_powers, (P, X_form, eq, R, ZV, slip, size), bound)
+    return R, bound, ratio(be, misfit, scale)
 
 
 def _spectral(be: Backend, M: Array | Thin, V: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._equation.matrix import Thin, balance, each, scalars
+from .._equation.matrix import Thin, balance, each, plain, scalars
 
 _SMALL_TERM = 1 / 16
 _NO_SQUARING = 640  # above this order one squaring costs more than the thin products that it saves
@@ -63,15 +63,22 @@ def by_probes(be: Backend, P: Array, X: Array, left: Array, right: Array, terms:
     xp, mul, n, stride = be.xp, be.matmul, left.shape[-2], 1
     tiny, most = float(xp.finfo(left.dtype).smallest_normal) ** 0.5, max(128, n // 4)
     if n <= _NO_SQUARING:
-        s = each(balance(be, be.norm(P), be.norm(X)))
+        s = each(((be.norm(X) + tiny) / (be.norm(P) + tiny)) ** 0.5)
         left, right = xp.concat([left, mul(P, left) * s], axis=-1), xp.concat([right, mul(X, right) / s], axis=-1)
         P, X, stride = mul(P, P), mul(X, X), 2
 
     def advance(old: _Powers) -> _Powers:
-        right = mul(X, old.right)
-        size = each(be.norm(right) + tiny)
-        left = mul(P, old.left) * size
-        return _Powers(old.terms + stride, left, right / size, old.total + old.term, be.norm(left))
+        lefts, rights = [mul(P, old.left)], [mul(X, old.right)]
+        for _ in range(1, be.burst()):
+            lefts.append(mul(P, lefts[-1]))
+            rights.append(mul(X, rights[-1]))
+        # `tiny` stands for whatever has underflowed.
+        of_left, of_right = (be.norm(be.stack(side)) + tiny for side in (lefts, rights))
+        found, size = of_left * of_right, each(of_right[-1, ...])
+        total = old.total + old.term + xp.sum(found[:-1, ...], axis=0)
+        return _Powers(
+            old.terms + len(lefts) * stride, lefts[-1] * size, rights[-1] / size, total, plain(found[-1, ...])
+        )
 
     def going(state: _Powers) -> Array:
         in_time = (state.terms < most) & (state.terms < terms) & (terms < 4 * most)

@@ -22,6 +22,7 @@ from .._equation.matrix import (
     times_right,
 )
 from .._equation.problem import Equation, Problem
+from .._equation.structure import without_zeros
 from .correction import Series, sum_series
 from .exact import exact_residual, narrow_residual
 
@@ -70,6 +71,14 @@ def _few_columns(be: Backend, eq: Equation, X: Array) -> list[Array] | None:
     marks = eq.A != 0, (X != 0) | (dense(be, eq.C) != 0)
     columns = [xp.nonzero(xp.any(M, axis=tuple(range(M.ndim - 1))))[0] for M in marks]
     return columns if all(0 < used.shape[0] <= n // 2 for used in columns) else None
+
+
+def thin_residual(be: Backend, eq: Equation, X: Array) -> Array | None:
+    """The residual by thin products, or None if X has too many nonzero columns for that."""
+    if not _few_columns(be, eq, X):
+        return None
+    thin = without_zeros(be, X)
+    return times_right(be, times_right(be, eq.A, thin) + eq.B, thin) + dense(be, eq.C)
 
 
 def _on_columns(

@@ -18,9 +18,8 @@ from .verifier import Verdict
 def is_suspect(be: Backend, X: Array) -> Array:
     """Whether X has one sign up to its error, and entries so small that they could be that error alone."""
     xp = be.xp
-    top, bottom = xp.max(X, axis=(-2, -1)), -xp.min(X, axis=(-2, -1))
-    level = epsilon(be, X) ** (1 / 3) * (top + bottom + xp.abs(top - bottom))
-    return (xp.abs(top) <= level) | (xp.abs(bottom) <= level)
+    top, bottom = (xp.abs(extreme(X, axis=(-2, -1))) for extreme in (xp.max, xp.min))
+    return xp.minimum(top, bottom) <= 2 * epsilon(be, X) ** (1 / 3) * (top + bottom)
 
 
 def tidy(be: Backend, problem: Problem, verdict: Verdict) -> Verdict:

@@ -26,7 +26,7 @@ from .._equation.results import Status, first_that_holds, has
 from .._equation.scaling import root_scale, spread
 from . import schur
 from .bound import Evidence, error_bound
-from .refine import by_series, distance, refine
+from .refine import by_series, distance, refine, thin_residual
 
 ROUNDING = 32  # an NRes below this many eps is as small as it gets
 _TOLERABLE = 1000  # one whose error has been measured passes below this many
@@ -68,11 +68,11 @@ def screen(
     eps, enough = demand.eps, demand.promise / 2
     if demand.corrects and demand.tol is None:
         enough = min(enough, _POLISHED * X.shape[-1] ** 2 * eps)
-    R, error = None, scalars(be, X, math.inf)
+    R, error, scaled = None, scalars(be, X, math.inf), None
     if evidence is not None and not demand.last_digit:
-        R, error = error_bound(be, problem.scaled, X, evidence, enough)
+        R, error, scaled = error_bound(be, problem.scaled, X, evidence, enough)
         error = be.select(error <= enough, error, math.inf)
-    residual = residual_of(be, problem, X, R)
+    residual = residual_of(be, problem, X, R, scaled)
     del R
     given = problem.to_given(X)
     if problem.units is not None:
@@ -114,7 +114,7 @@ def examine(be: Backend, demand: Demand, problem: Problem, verdict: Verdict, spl
         own_error = error + larger(be, relative(be, own - X, X), distance(be, problem, own - X, X))
         kept = accepts(demand, residual_of(be, problem, own), own_error) if demand.corrects else verdict.doubt
         X, error = xp.where(each(kept), own, X), be.select(kept, own_error, error)
-    residual = residual_of(be, problem, X)
+    residual = residual_of(be, problem, X, thin_residual(be, problem.scaled, X))
     accepted = accepts(demand, residual, error)
 
     # NRes is small for any X that is huge, so only a moderate one is known to be a solvent.

@@ -154,7 +154,8 @@ def convert(be: Backend, value: Any, dtype: str) -> Array:
     """`value` on the backend, in the named dtype."""
     if backend_of(value) is HOST:
         return be.asarray(np.asarray(value, dtype=dtype))
-    return be.xp.astype(be.place(value), getattr(be.xp, dtype), copy=False)
+    value, wanted = be.place(value), getattr(be.xp, dtype)
+    return value if value.dtype == wanted else be.xp.astype(value, wanted)
 
 
 def nonfinite(be: Backend, arguments: Mapping[str, Array]) -> str:

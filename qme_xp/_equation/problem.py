@@ -1,5 +1,6 @@
 """The equation, its residual, and the change of units under which it is solved."""
 
+import math
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
@@ -24,8 +25,8 @@ def equation(be: Backend, A: Array, B: Array, C: Array) -> Equation:
 
 
 def is_finite(be: Backend, eq: Equation) -> Array:
-    a, b, c = map(be.xp.isfinite, eq.norms)
-    return a & b & c
+    a, b, c = eq.norms
+    return (a < math.inf) & (b < math.inf) & (c < math.inf)
 
 
 def linear_factor(be: Backend, eq: Equation, X: Array) -> Array:
@@ -109,17 +110,17 @@ class Residual(NamedTuple):
     scaled: Array
 
     def below(self, limit: float) -> Array:
-        return (self.given < limit) & (self.scaled < limit)
+        return self.given < limit if self.given is self.scaled else (self.given < limit) & (self.scaled < limit)
 
     def meets(self, tol: float) -> Array:
         """The paper's rule. Its second part matters only where bad scaling makes the first one blind."""
         return (self.given < tol) & (self.scaled < 100 * tol)
 
 
-def residual_of(be: Backend, problem: Problem, X: Array, R: Array = None) -> Residual:
-    """NRes of X. Both X and its residual R, if that is at hand, are in scaled units."""
+def residual_of(be: Backend, problem: Problem, X: Array, R: Array = None, scaled: Array = None) -> Residual:
+    """NRes of X. X is in scaled units, and so are its residual R and its NRes, if those are at hand."""
     R = residual(be, problem.scaled, X) if R is None else R
-    scaled = normalised(be, problem.scaled, X, R)
+    scaled = normalised(be, problem.scaled, X, R) if scaled is None else scaled
     if problem.units is None:
         return Residual(scaled, scaled)
     back = problem.units.inverse()

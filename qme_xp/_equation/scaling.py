@@ -13,18 +13,21 @@ _SPREAD = 2.0**8  # rows or unknowns that differ by less are left as they are
 _RANGE = 2.0**10  # likewise for the overall size of the coefficients and of the roots
 
 
-def weigh(be: Backend, A: Array, B: Array, C: Array) -> tuple[Equation, Array]:
-    """The equation, and for each member whether its units are good as they are."""
+def weights(be: Backend, A: Array, B: Array, C: Array) -> tuple[list[Array], list[Array]]:
+    """The seven vectors whose largest entries `are_good_units` takes, and each coefficient's weight by column."""
     sizes = [be.xp.abs(M) for M in (A, B, C)]
     sums = [be.row_sums(M) for M in sizes]
-    a, b, c = map(be.largest, sums)
-    rows = 1 / (sums[0] + sums[1] + sums[2])
-    parts = [times(be, transposed(M), rows[..., None]) for M in sizes]
-    columns = (parts[0] + parts[1] + parts[2])[..., 0]
-    even = (spread(be, rows) <= _SPREAD) & (spread(be, columns) <= _SPREAD / 4)
+    rows = sums[0] + sums[1] + sums[2]
+    levelled = 1 / rows
+    parts = [times(be, transposed(M), levelled[..., None])[..., 0] for M in sizes]
+    columns = parts[0] + parts[1] + parts[2]
+    return [*sums, rows, levelled, columns, 1 / columns], parts
+
+
+def are_good_units(a: Array, b: Array, c: Array, *extremes: Array) -> Array:
+    even = (extremes[0] * extremes[1] <= _SPREAD) & (extremes[2] * extremes[3] <= _SPREAD / 4)
     # The larger of A and C could hide B's units. A problem with no A or no C is rare enough to be scaled.
-    moderate = (b < _RANGE) & (b > 1 / _RANGE) & (a < 16 * b) & (c < 16 * b) & (b < _RANGE * c)
-    return Equation(A, B, C, (a, b, c)), even & moderate
+    return even & (b < _RANGE) & (b > 1 / _RANGE) & (a < 16 * b) & (c < 16 * b) & (b < _RANGE * c)
 
 
 def equilibrate(be: Backend, keep: tuple[bool, bool], eq: Equation) -> Problem:

@@ -9,13 +9,13 @@ that keeps the two level.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
 from .._equation.matrix import dense, epsilon
 from .._equation.problem import Problem
-from .base import Method, Proposal, doubling_error
+from .base import Method, Proposal, doubling_error, levelling
 from .products import GENERAL, Head, Variant
 
 
@@ -32,11 +32,14 @@ def first_state(be: Backend, problem: Problem, lifted: bool) -> State:
     return State(A, 1 * (be.lift(B) if lifted else B), C, 1 * B)
 
 
-def reduced(be: Backend, variant: Variant, B: Array, head: Head) -> tuple[Array, Array, Array]:
-    """The next A, B and C. B is overwritten."""
+def reduced(be: Backend, variant: Variant, B: Array, head: Head, level: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+    """The next A, B and C. B is overwritten, and `level` is the `levelling` of the head's sizes, or empty."""
     B -= head.AWC
     B -= variant.rest(be, head)
     A, C = variant.squares(be, head)
+    if level and not variant.paired:
+        A *= level[0]
+        C *= level[1]
     return A, B, C
 
 
@@ -70,7 +73,7 @@ class CyclicReduction(Method):
         error = doubling_error(be, H.shape[-1], eps, be.norm(head.AWC) / be.norm(H), head.sizes[0] * head.sizes[1])
 
         def tail() -> tuple[Array, Array, Array]:
-            return reduced(be, self.variant, B, head)
+            return reduced(be, self.variant, B, head, levelling(be, *head.sizes))
 
         return State(*(tail() if self.with_dual else be.if_needed(error > eps, tail, lambda: (A, B, C))), H), error
 

@@ -13,7 +13,6 @@ from qme_backends import Array, Backend
 from .._equation.collapse import MIN_ORDER
 from .._equation.matrix import is_column, probes, times, times_right
 from .._equation.structure import Structure
-from .base import levelling
 
 
 class Head(NamedTuple):
@@ -29,6 +28,7 @@ class Variant(NamedTuple):
     head: Callable[[Backend, Array, Array, Array], Head]
     rest: Callable[[Backend, Head], Array]
     squares: Callable[[Backend, Head], tuple[Array, Array]]
+    paired: bool = False  # whether the squares have one size, and need no levelling
 
 
 def _general_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
@@ -48,7 +48,7 @@ def _general_rest(be: Backend, head: Head) -> Array:
 
 def _general_squares(be: Backend, head: Head) -> tuple[Array, Array]:
     A = times(be, head.halves.pop(0), head.halves.pop())
-    return _levelled(be, A, times(be, head.halves.pop(0), head.halves.pop()), *head.sizes)
+    return A, times(be, head.halves.pop(0), head.halves.pop())
 
 
 def _twin_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
@@ -63,7 +63,7 @@ def _hermitian_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
 
 
 def _hermitian_squares(be: Backend, head: Head) -> tuple[Array, Array]:
-    return _levelled(be, be.gram(head.halves.pop()), be.gram(head.halves.pop()), *head.sizes)
+    return be.gram(head.halves.pop()), be.gram(head.halves.pop())
 
 
 def _hermitian_twin_head(be: Backend, A: Array, B: Array, C: Array) -> Head:
@@ -89,20 +89,12 @@ def _half_solved(be: Backend, B: Array, *coefficients: Array) -> list[tuple[Arra
     return [(S, be.norm(be.matmul(be.adjoint(be.matmul(S, V)), inverse))) for S in halves]
 
 
-def _levelled(be: Backend, A: Array, C: Array, a: Array, c: Array) -> tuple[Array, Array]:
-    """Rescale new products against each other. Their sizes go as a² and c²."""
-    up, down = levelling(be, a, c)
-    A *= up
-    C *= down
-    return A, C
-
-
 # The flops of a step are 12.7 to 14, 6, 6.7, 2.7 and 6.7 times n³.
 GENERAL = Variant(_general_head, _general_rest, _general_squares)
-TWIN = Variant(_twin_head, lambda _, head: head.AWC, lambda _, head: (head.AWC, head.AWC))
+TWIN = Variant(_twin_head, lambda _, head: head.AWC, lambda _, head: (head.AWC, head.AWC), paired=True)
 HERMITIAN = Variant(_hermitian_head, lambda be, head: be.adjoint(head.halves.pop()), _hermitian_squares)
 HERMITIAN_TWIN = TWIN._replace(head=_hermitian_twin_head)
-ADJOINT = Variant(_adjoint_head, lambda be, head: be.gram(head.halves[0]), _adjoint_squares)
+ADJOINT = Variant(_adjoint_head, lambda be, head: be.gram(head.halves[0]), _adjoint_squares, paired=True)
 
 
 def variant_for(structure: Structure) -> Variant:

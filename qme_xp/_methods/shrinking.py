@@ -1,4 +1,4 @@
-"""Cyclic reduction that does less as it converges. It reads two numbers a step, and steers by them.
+"""Cyclic reduction that does less as it converges. It reads four norms a step, and steers by them.
 
 - Once A ≈ Ua Va and C ≈ Uc Vc, the steps that remain are those of Algorithm 3.1 on the blocks of
   S = [Va; Vc] B⁻¹ [Ua, Uc], and with its limit T the limit of H is H + Ua T Vc. Zero rows and columns give such
@@ -17,12 +17,13 @@ from .._equation.collapse import Collapse
 from .._equation.matrix import Thin, epsilon, is_single, to_single
 from .._equation.problem import Problem
 from .._equation.structure import Structure, without_zeros
-from .base import Method, Proposal, doubling_error
+from .base import Method, Proposal, doubling_error, levelling
 from .cyclic_reduction import State, dual_H, first_state, from_H, reduced
 from .doubling import Pencil, double
 from .products import Head, Variant, variant_for
 
 _SINGLE = 4e-9  # an update below this loses less than eps to single precision
+_UNEVEN = 64  # W A and W C are left as they are while their norms are within this factor
 
 
 @dataclass
@@ -58,7 +59,8 @@ class Shrinking(Method):
             return stage, be.to_host(error)[()]
         variant, n, eps = variant_for(self.structure), stage.full.H.shape[-1], epsilon(be, stage.full.H)
         head, H, report = be.run(_head, variant, stage.full)
-        update, coupling = be.to_host(report).astype(float)
+        change, total, a, c = be.to_host(report).astype(float)
+        update, coupling = change / total, a * c
         # The couplings overstate by a factor that their ratio is free of.
         rate = np.clip((coupling / stage.coupling) ** 2, coupling / n, coupling)
         error, stage.coupling = doubling_error(HOST, n, eps, update, coupling, rate), coupling
@@ -71,7 +73,10 @@ class Shrinking(Method):
         # Single precision has too short a range for a B with tiny entries, and the dual needs all of B.
         if worst < _SINGLE and self.structure.filled and not self.with_dual and not is_single(be, B):
             B, head = be.run(_in_single, None, B, head)
-        stage.full = State(*be.run(reduced, variant, B, head), H)
+        level: tuple[Array, ...] = ()
+        if a.ndim or not 1 / _UNEVEN < a / c < _UNEVEN:
+            level = levelling(be, *head.sizes) if a.ndim else tuple(map(float, levelling(HOST, a, c)))
+        stage.full = State(*be.run(reduced, variant, B, head, level), H)
         del head, B
         if thin := stage.watcher.factors(size, stage.full.A, stage.full.C):
             stage.thin, stage.pencil = thin, be.run(_blocks, None, stage.full.B, *thin)
@@ -99,12 +104,11 @@ class Shrinking(Method):
 
 
 def _head(be: Backend, variant: Variant, state: State) -> tuple[Head, Array, Array]:
-    """The head of a step, the new H, and the relative update above the coupling."""
+    """The head of a step, the new H, and the norms of its update, of itself, of W A and of W C."""
     A, B, C, H = state
     head = variant.head(be, A, B, C)
     H -= head.AWC
-    update = be.norm(head.AWC) / be.norm(H)
-    return head, H, be.xp.stack([update, be.xp.astype(head.sizes[0] * head.sizes[1], update.dtype)])
+    return head, H, be.stack([be.norm(head.AWC), be.norm(H), *head.sizes])
 
 
 def _in_single(be: Backend, _: None, B: Array, head: Head) -> tuple[Array, Head]:

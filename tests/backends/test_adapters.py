@@ -106,7 +106,7 @@ def test_cupy_keeps_to_its_budget():
     log.waits, log.calls, log.uploads, log.factored = 0, 0, 0, []
     solution = qme_xp.solve(*arrays)
     assert log.waits <= 3 + solution.iterations._values
-    assert log.calls <= 650
+    assert log.calls <= 419
     assert not log.uploads
     assert len(set(log.factored)) == len(log.factored) == 1 + solution.iterations._values
 

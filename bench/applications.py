@@ -81,6 +81,9 @@ def leads(device: Device, n: int) -> None:
         for order, energies in ((4 * max(n // 20, 1), np.array([-2.9])), (20, np.linspace(-2.9, 2.9, n))):
             yield row("square strip", strip(order, 0j)[0][1].real, -np.eye(order), energies)
             yield row("zigzag ribbon", *zigzag(order), energies)
+            real, imaginary = np.random.default_rng(0).standard_normal((2, 2, order, order)) / (2 * order) ** 0.5
+            H0, H1 = real + 1j * imaginary
+            yield row("dense random", (H0 + H0.conj().T) / 2**0.5, H1, energies)
 
     table(["lead", "n", "energies", "leads.solve", "Sancho-Rubio", "lead", "difference in g"], rows())
 

@@ -17,6 +17,7 @@ from ._equation.messages import members
 from ._equation.results import Result, Solution, SolveError, Status, describe, first_that_holds, has, tally
 from ._equation.structure import is_hermitian
 from ._fields.modes import outgoing
+from ._fields.separable import by_chains
 
 __all__ = ["Lead", "solve"]
 
@@ -81,7 +82,7 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
     >>> lead.g.round(12), int(lead.channels)
     (array([[0.6-0.8j]]), 1)
     """
-    throw = options.flag("throw", throw)
+    throw, orthogonal = options.flag("throw", throw), S0 is None and S1 is None
     blocks = {"H0": H0, "H1": H1, "S0": 1 if S0 is None else S0, "S1": 0 if S1 is None else S1}
     blocks = {name: as_numbers(name, value) for name, value in blocks.items()}
     numbers = {"energy": as_numbers("energy", energy), "eta": eta if isinstance(eta, Real) else as_numbers("eta", eta)}
@@ -105,9 +106,12 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
             raise ValueError(f"eta must be zero or positive for the retarded Green's function; got {known}")
         H0, H1, S0, S1 = (to_complex(be, M) for M in given.values())
         memory.require_memory(be, memory.SOLVE, (*shape, *H0.shape), 16, "a sweep of energies")
-        z = each(plain(to_complex(be, energy) + 1j * to_complex(be, damping)))
+        energies = plain(to_complex(be, energy) + 1j * to_complex(be, damping))
+        z = each(energies)
         V, B = H1 - z * S1, H0 - z * S0
-        if known:
+        if orthogonal and (T := by_chains(be, _solve, H0, H1, energies, known)) is not None:
+            status = channels = be.full(shape, 0, xp.int32)
+        elif known:
             solution: Solution = _solve(V, B, be.adjoint(H1) - z * be.adjoint(S1), throw=False)
             T, status, channels = solution.X, solution.status, xp.zeros_like(solution.status)
         else:

@@ -9,6 +9,7 @@ from qme_backends import Array, Backend
 
 from .._equation.collapse import MIN_ORDER
 from .._equation.matrix import (
+    PROBES,
     dense,
     each,
     epsilon,
@@ -66,7 +67,7 @@ def by_series(be: Backend, eq: Equation, X: Array, active: Array, *, gain: float
 def _few_columns(be: Backend, eq: Equation, X: Array) -> list[Array] | None:
     """The nonzero columns of A, and of C or X, if they can be read and are few."""
     xp, n = be.xp, X.shape[-1]
-    if n < MIN_ORDER or is_column(eq.A) or not be.can_read(X):
+    if n <= PROBES or math.prod(X.shape) < MIN_ORDER**2 or is_column(eq.A) or not be.can_read(X):
         return None
     marks = eq.A != 0, (X != 0) | (dense(be, eq.C) != 0)
     columns = [xp.nonzero(xp.any(M, axis=tuple(range(M.ndim - 1))))[0] for M in marks]

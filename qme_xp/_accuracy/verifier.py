@@ -75,7 +75,7 @@ def screen(
     residual = residual_of(be, problem, X, R, scaled)
     del R
     given = problem.to_given(X)
-    if problem.units is not None:
+    if problem.units is not None and evidence is not None:
         # The caller's units can magnify an entry of the error by their spread, and shrink X.
         shrinkage = relative(be, X * each(problem.units.roots), given)
         error = error * spread(be, problem.units.columns) * larger(be, shrinkage, 1.0)

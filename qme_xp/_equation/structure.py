@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
-from .matrix import Thin, dense, diagonal, epsilon, is_column, plain, probes, stacked_like, times, transposed
+from .matrix import PROBES, Thin, dense, diagonal, epsilon, is_column, plain, probes, stacked_like, times, transposed
 from .problem import Equation, Problem
 from .scaling import are_good_units, equilibrate, weights
 
@@ -57,7 +57,7 @@ def survey(be: Backend, assume: str, A: Array, B: Array, C: Array) -> tuple[Prob
             twin=bool(twin),
             filled=n >= MIN_ORDER and _always(-minus_edge > 1e-12 * edge),
             sparse=bool(sparse),
-            thin=n >= MIN_ORDER and min(ranks[:2]) + min(ranks[2:]) <= _THIN * n,
+            thin=n > PROBES and min(ranks[:2]) + min(ranks[2:]) <= _THIN * n,
         )
         good_units = good_units and (not structure.definite or _always(minus_bottom < 0))
         A, C = (diagonal(be, M)[..., None] if flag else M for M, flag in ((A, diagonal_A), (C, diagonal_C)))

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -24,6 +26,17 @@ def test_strips_inside_bands_and_at_their_edges(width, eta):
         lead, d = leads.solve(H0, -1, energy, eta=eta), np.abs(energy - np.linalg.eigvalsh(H0))
         assert error(lead.T, strip(width, complex(energy, eta))[1]) < (1e-7 if np.isclose(d, 2).any() else 1e-12)
         assert lead.channels == (0 if eta else np.sum(d < 2 - 1e-9))
+
+
+@pytest.mark.parametrize("hopping", [-1, 0.6 + 0.3j])
+def test_a_lead_that_comes_apart_into_chains(lib, hopping):
+    H0 = np.array([[0.3, -1j, 0], [1j, -0.2, -1], [0, -1, 0.5]])
+    energies = np.array([0.1, 4, np.linalg.eigvalsh(H0)[0] + 2 * abs(hopping)])  # the last is a band edge
+    lead, H1 = lib.call(partial(leads.solve, eta=1e-6), H0, hopping * np.eye(3), energies), hopping * np.eye(3)
+    for energy, T, g in zip(energies, lead.T, lead.g, strict=True):
+        B = H0 - (energy + 1e-6j) * np.eye(3)
+        expected = by_mpmath(H1, B, H1.conj())
+        assert max(error(T, expected), error(g, np.linalg.inv(-B - H1 @ expected))) < 1e-9
 
 
 def test_degenerate_modes_of_opposite_velocity_in_a_turned_basis():

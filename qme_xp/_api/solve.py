@@ -132,7 +132,7 @@ def solve(
             return solution
         request = request._replace(solve_windows=None)
 
-    room = memory.SOLVE * (2 if precision == "extra" else 1)
+    room = memory.SOLVE + memory.FURTHER[precision]
     operands = prepare(arguments, None if mesh is None else backend_on_mesh(mesh), matrices=room)
     be = operands.be
     with be.scope():

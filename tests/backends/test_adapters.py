@@ -1,5 +1,6 @@
 """The adapters keep one contract."""
 
+import tracemalloc
 from unittest import mock
 
 import numpy as np
@@ -9,6 +10,7 @@ import qme_xp
 from bench.speed import dense
 from qme_backends import HOST, backend_of, numpy_stack
 from qme_xp import examples
+from qme_xp._api import memory
 from qme_xp._cli.cases import cases
 
 from .. import cupy_double
@@ -141,6 +143,21 @@ def test_the_memory_guard_can_be_overridden_and_a_shortage_is_named(monkeypatch)
     monkeypatch.setattr(type(HOST), "inv", mock.Mock(side_effect=MemoryError))
     with pytest.raises(MemoryError, match="ran out of memory"):
         qme_xp.solve(1, 4, 1)
+
+
+@pytest.mark.parametrize("precision", ["standard", "mixed", "entrywise", "extra"])
+def test_the_memory_guard_asks_for_no_less_than_a_solve_takes(precision, monkeypatch):
+    problem = qme_xp.examples.stochastic(200)
+    tracemalloc.start()
+    try:
+        qme_xp.solve(*problem, precision=precision)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    monkeypatch.setattr(memory, "_NEGLIGIBLE", 0)
+    monkeypatch.setenv("QME_XP_FREE_MEMORY", str(peak))
+    with pytest.raises(MemoryError, match="a dense solve at n = 200 needs"):
+        qme_xp.solve(*problem, precision=precision)
 
 
 def test_a_tpu_has_no_double_precision(jax, monkeypatch):

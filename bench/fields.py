@@ -119,7 +119,7 @@ def case(seed: int, kind: str, n: int, dtype: str) -> Case:
 
 def wire(side: int, z: complex) -> tuple[np.ndarray, ...]:
     """A cubic-lattice wire with a square cross-section."""
-    row = -scipy.linalg.toeplitz(np.arange(side) == 1).astype(float)
+    row = -scipy.linalg.toeplitz((np.arange(side) == 1).astype(float))
     return lead(np.kron(row, np.eye(side)) + np.kron(np.eye(side), row), -np.eye(side**2), z)
 
 

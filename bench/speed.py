@@ -145,11 +145,11 @@ def jit(_: Device, n: int) -> None:
     table(["problem", "qme-xp under jit", *kernels, "lead"], (row(*item) for item in problems.items()))
 
 
-def peak_words(problem: Any) -> float:
+def peak_words(problem: Any, **options: Any) -> float:
     """The peak of a NumPy solve's allocations, in n × n matrices."""
     tracemalloc.start()
     try:
-        qme_xp.solve(*problem)
+        qme_xp.solve(*problem, **options)
         return tracemalloc.get_traced_memory()[1] / problem[1].nbytes
     finally:
         tracemalloc.stop()

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from qme_backends import Backend
 
 SOLVE = 12  # n × n matrices that a solve may hold at once
-FURTHER = {"standard": 0, "mixed": 2, "entrywise": 4, "extra": 12}  # and those that each precision adds
+FURTHER = {"standard": 0, "mixed": 3, "entrywise": 10, "extra": 12}  # and those that each precision adds
 MEASURE = 14  # and those that measuring an error needs on top of the equation and X
 _NEGLIGIBLE = 2**26  # bytes that are not worth asking the system about
 _VARIABLE = "QME_XP_FREE_MEMORY"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qme_xp
-from bench.speed import dense, peak_words
+from bench.speed import dense, heavy_queue, peak_words
 from qme_backends import HOST, backend_of, numpy_stack
 from qme_xp import examples
 from qme_xp._api import memory
@@ -145,9 +145,10 @@ def test_the_memory_guard_can_be_overridden_and_a_shortage_is_named(monkeypatch)
 
 
 @pytest.mark.parametrize("precision", ["standard", "mixed", "entrywise", "extra"])
-def test_the_memory_guard_asks_for_no_less_than_a_solve_takes(precision, monkeypatch):
-    problem = examples.stochastic(200)
-    peak = peak_words(problem, precision=precision) * problem[1].nbytes
+@pytest.mark.parametrize("family", [examples.stochastic, dense, heavy_queue])
+def test_the_memory_guard_asks_for_no_less_than_a_solve_takes(family, precision, monkeypatch):
+    problem = family(200)
+    peak = peak_words(problem, precision=precision, dual=True, throw=False) * problem[1].nbytes
     monkeypatch.setattr(memory, "_NEGLIGIBLE", 0)
     monkeypatch.setenv("QME_XP_FREE_MEMORY", str(peak))
     with pytest.raises(MemoryError, match="a dense solve at n = 200 needs"):

@@ -14,21 +14,41 @@ import cupyx
 import numpy as np
 
 from .core import Backend
-from .kernels import Array, Solver
+from .kernels import BLAS_PREFIXES, Array, Solver
 
-_SMALL = 256  # the order up to which cuBLAS's batched LU is the better one
-_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
+_MIN_VERSION = 14  # older arrays have no .mT
+_BATCHED_MAX_ORDER = 256  # cuBLAS's batched LU is made for small matrices; above this, cuSOLVER's is the better one
+_NOT_TRANSPOSED = 0  # CUBLAS_OP_N
 
-if int(getattr(cupy, "__version__", "14").partition(".")[0]) < 14:
-    raise ImportError(f"CuPy 14 or later is needed, and {cupy.__version__} is installed")
+
+def _require_version() -> None:
+    version = getattr(cupy, "__version__", str(_MIN_VERSION))
+    major, _, _ = version.partition(".")
+    if int(major) < _MIN_VERSION:
+        raise ImportError(f"CuPy {_MIN_VERSION} or later is needed, and {version} is installed")
+
+
+_require_version()
 
 
 @dataclass(frozen=True)
 class CupyBackend(Backend):
+    """CuPy's arrays on one GPU."""
+
     takes_host_arrays = True
 
     def __hash__(self) -> int:
         return self.device.id  # a Device has no hash
+
+    # The core
+
+    def factor(self, a: Array) -> Solver:
+        if a.ndim > 2 and a.shape[-1] > _BATCHED_MAX_ORDER:
+            solvers = [self.factor(member) for member in a]
+            return lambda b: cupy.stack([solve(b[i]) for i, solve in enumerate(solvers)])
+        if a.ndim == 2 and _has_cusolver():
+            return _factor_by_cusolver(a)
+        return self._factor_by_inverse(a)
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -39,42 +59,54 @@ class CupyBackend(Backend):
     def to_host(self, x: Array) -> np.ndarray:
         return x.get()
 
+    # The device
+
     def wait(self, x: Array) -> None:
         self.device.synchronize()
 
     def describe(self) -> str:
-        return f"{cupy.cuda.runtime.getDeviceProperties(self.device.id)['name'].decode()} (device {self.device.id})"
+        properties = cupy.cuda.runtime.getDeviceProperties(self.device.id)
+        return f"{properties['name'].decode()} (device {self.device.id})"
 
     def free_memory(self) -> float:
         with self.device:
             pool = cupy.get_default_memory_pool()
-            free, limit = self.device.mem_info[0] + pool.free_bytes(), pool.get_limit()
-            return min(free, limit - pool.used_bytes()) if limit else free
+            unclaimed, _total = self.device.mem_info
+            free = unclaimed + pool.free_bytes()
+            limit = pool.get_limit()
+            if limit == 0:  # the pool has none
+                return free
+            return min(free, limit - pool.used_bytes())
 
-    def factor(self, a: Array) -> Solver:
-        if a.ndim > 2 and a.shape[-1] > _SMALL:
-            members = [self.factor(member) for member in a]
-            return lambda b: cupy.stack([solve(b[i]) for i, solve in enumerate(members)])
-        return (_lu(a) if a.ndim == 2 else None) or self._factor_by_inverse(a)
+    # Kernels
 
     def inv(self, a: Array) -> Array:
-        if a.ndim > 2 and a.shape[-1] > _SMALL:
+        n = a.shape[-1]
+        if a.ndim > 2 and n > _BATCHED_MAX_ORDER:
             return cupy.stack([self.inv(member) for member in a])
-        if a.ndim == 2 and (solve := _lu(a)):
-            return solve(self.eye(a.shape[-1], a.dtype))
-        inverse, direction = cupy.linalg.inv(a), self.kept(_direction, a.shape[-1], a.dtype)
+        if a.ndim == 2 and _has_cusolver():
+            solve = _factor_by_cusolver(a)
+            return solve(self.eye(n, a.dtype))
+
+        # A true inverse undoes a in any direction, up to rounding times the condition of a.
+        inverse = cupy.linalg.inv(a)
+        direction = self.kept(_direction, n, a.dtype)
         misfit = self.norm(a @ (inverse @ direction) - direction)
-        return _nan_unless(misfit <= _slack(a) * self.norm(a) * self.norm(inverse), inverse)
+        allowed = _rubbish_level(a) * self.norm(a) * self.norm(inverse)
+        return _nan_unless(misfit <= allowed, inverse)
 
     def inverse_cholesky(self, a: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular  # importing it loads cuBLAS
 
         lower = cupy.linalg.cholesky(a)
+
         # A factorisation that stopped early does not reproduce the diagonal.
         diagonal = cupy.diagonal(a, axis1=-2, axis2=-1).real
-        misfit = cupy.abs(cupy.linalg.norm(lower, axis=-1) ** 2 - diagonal)
+        reproduced = cupy.linalg.norm(lower, axis=-1) ** 2
+        misfit = cupy.abs(reproduced - diagonal)
         pivots = cupy.diagonal(lower, axis1=-2, axis2=-1).real
-        sound = cupy.all((pivots > 0) & (misfit <= _slack(a) * diagonal), axis=-1)
+        sound = cupy.all((pivots > 0) & (misfit <= _rubbish_level(a) * diagonal), axis=-1)
+
         identity = cupy.broadcast_to(self.eye(a.shape[-1], a.dtype), a.shape)
         return _nan_unless(sound, solve_triangular(lower, identity, lower=True))
 
@@ -90,39 +122,53 @@ class CupyBackend(Backend):
         return cupy.linalg.norm(a, axis=(-2, -1))
 
     def _floor_power(self, x: Array) -> Array:
-        return cupy.ldexp(cupy.full_like(x, 0.5), cupy.frexp(x)[1])
+        _, exponent = cupy.frexp(x)  # x = m 2^exponent, with ½ ≤ m < 1
+        return cupy.ldexp(cupy.full_like(x, 0.5), exponent)
 
 
-def _lu(a: Array) -> Solver | None:
-    """The solver of one matrix by cuSOLVER; None if CuPy has moved these bindings, which it does not document."""
+def _has_cusolver() -> bool:
+    """Whether the bindings are where they have been. CuPy does not document them, so it may move them."""
     try:
-        from cupy_backends.cuda.libs import cusolver
+        from cupy_backends.cuda.libs import cusolver  # noqa: F401
     except ImportError:
-        return None
-    getrf, size, getrs = (getattr(cusolver, _PREFIXES[a.dtype.char] + name) for name in _ROUTINES)
-    n, handle, lu = a.shape[0], cupy.cuda.device.get_cusolver_handle(), a.astype(a.dtype, order="F", copy=True)
-    integers = cupy.empty(n + 1, dtype=np.int32)
-    pivots, info = integers[:n], integers[n:]
-    workspace = cupy.empty(size(handle, n, n, lu.data.ptr, n), dtype=a.dtype)
+        return False
+    return True
+
+
+def _factor_by_cusolver(a: Array) -> Solver:
+    """The solver of one matrix. The bindings take no keywords, and follow LAPACK's order of arguments."""
+    from cupy_backends.cuda.libs import cusolver
+
+    prefix = BLAS_PREFIXES[a.dtype.char]
+    getrf = getattr(cusolver, f"{prefix}getrf")
+    getrs = getattr(cusolver, f"{prefix}getrs")
+    workspace_size = getattr(cusolver, f"{prefix}getrf_bufferSize")
+    handle = cupy.cuda.device.get_cusolver_handle()
+
+    n = a.shape[0]
+    lu = a.astype(a.dtype, order="F", copy=True)
+    integers = cupy.empty(n + 1, dtype=np.int32)  # one allocation serves both
+    pivots = integers[:n]
+    info = integers[n:]
+    workspace = cupy.empty(workspace_size(handle, n, n, lu.data.ptr, n), dtype=a.dtype)
     getrf(handle, n, n, lu.data.ptr, n, workspace.data.ptr, pivots.data.ptr, info.data.ptr)
 
     def solve(b: Array) -> Array:
         # A zero pivot needs no test: the triangular solve divides by it, so the result is not finite.
         x = b.astype(a.dtype, order="F", copy=True)
-        getrs(handle, 0, n, x.shape[1], lu.data.ptr, n, pivots.data.ptr, x.data.ptr, n, info.data.ptr)
+        getrs(handle, _NOT_TRANSPOSED, n, x.shape[1], lu.data.ptr, n, pivots.data.ptr, x.data.ptr, n, info.data.ptr)
         return x
 
     return solve
 
 
-_ROUTINES = ("getrf", "getrf_bufferSize", "getrs")
-
-
 def _direction(n: int) -> np.ndarray:
+    """A column with no zero and no pattern that a matrix is likely to share."""
     return np.cos(np.arange(n))[:, None]
 
 
-def _slack(a: Array) -> float:
+def _rubbish_level(a: Array) -> float:
+    """√ε: a relative misfit far above that of rounding, and far below that of a failed factorisation."""
     return math.sqrt(np.finfo(a.dtype).eps)
 
 

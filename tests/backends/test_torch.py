@@ -1,3 +1,5 @@
+"""Derivatives through PyTorch's autograd."""
+
 import numpy as np
 import pytest
 
@@ -11,7 +13,8 @@ torch = pytest.importorskip("torch")
 
 
 def problems():
-    (A, B, C), few = planted(32)[0], np.arange(32) < 3
+    (A, B, C), _ = planted(32)
+    few = np.arange(32) < 3
     return {
         "Hermitian": examples.example2(32),
         "stack": stack([examples.example2(4)] * 64),
@@ -27,7 +30,8 @@ def leaves(problem):
 @pytest.mark.parametrize("name", problems())
 def test_gradcheck_and_gradgradcheck(name):
     def solvents(*arrays):
-        return tuple(qme_xp.solve(*arrays, dual=True)[:2])
+        solution = qme_xp.solve(*arrays, dual=True)
+        return solution.X, solution.Y
 
     assert torch.autograd.gradcheck(solvents, leaves(problems()[name]), fast_mode=True, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(solvents, leaves(problems()[name]), fast_mode=True)
@@ -52,7 +56,10 @@ def test_the_applications_have_gradients_or_say_not():
         qme_xp.vibration.modes(1, 5, load)
 
 
-def test_printing_and_sparse_tensors():
+def test_a_solution_with_a_gradient_prints():
     assert repr(qme_xp.solve(*leaves(examples.example2(3)))).startswith("Solution(CONVERGED, X: (3, 3)")
+
+
+def test_a_sparse_tensor_is_refused():
     with pytest.raises(TypeError, match="sparse tensors"):
         qme_xp.solve(1, torch.eye(2).to_sparse(), 1)

@@ -1,0 +1,114 @@
+"""The autograd functions behind PyTorch's `with_derivative` and `linear_solve`.
+
+Autograd hands each method one entry for each argument of `forward`, and wants one gradient back for each, with
+None for those that are not tensors. Each `backward` is itself differentiable, which gives derivatives of any order.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from .kernels import Array, Solver
+
+
+def is_tracked(x: Array) -> bool:
+    """Whether a derivative is being taken through x, in forward or in reverse mode."""
+    if torch.autograd.forward_ad.unpack_dual(x).tangent is not None:
+        return True
+    return x.requires_grad and torch.is_grad_enabled()
+
+
+class Implicit(torch.autograd.Function):
+    """Known values whose tangents are `push` of the inputs' tangents. That is linear, and autograd transposes it."""
+
+    @staticmethod
+    def forward(ctx: Any, values: list[Array], push: Callable[..., list[Array]], *inputs: Array) -> tuple[Array, ...]:
+        outputs = tuple(value.clone() for value in values)
+        ctx.push = push
+        ctx.input_count = len(inputs)
+        ctx.save_for_backward(*inputs, *outputs)
+        ctx.save_for_forward(*inputs, *outputs)
+        return outputs
+
+    @staticmethod
+    def jvp(ctx: Any, *all_tangents: Array) -> tuple[Array, ...]:
+        _of_values, _of_push, *tangents = all_tangents
+        inputs, outputs = _inputs_and_outputs(ctx)
+        return tuple(ctx.push(inputs, tangents, outputs))
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Array) -> tuple[Array | None, ...]:
+        _of_values, _of_push, *needs_gradient = ctx.needs_input_grad
+        inputs, outputs = _inputs_and_outputs(ctx)
+        higher_order = torch.is_grad_enabled()
+
+        # A linear map has the same derivative everywhere, so it is taken at zero.
+        zeros = [
+            x.new_zeros(x.shape).requires_grad_() if needed else None
+            for x, needed in zip(inputs, needs_gradient, strict=True)
+        ]
+        with torch.enable_grad():
+            pushed = ctx.push(inputs, zeros, outputs)
+            gradients = _pull(pushed, zeros, cotangents, higher_order=higher_order)
+        return None, None, *gradients
+
+
+def _inputs_and_outputs(ctx: Any) -> tuple[Sequence[Array], Sequence[Array]]:
+    saved = ctx.saved_tensors
+    return saved[: ctx.input_count], saved[ctx.input_count :]
+
+
+@dataclass(frozen=True)
+class System:
+    """The equation `operator(*matrices, x) = b`, or its adjoint."""
+
+    operator: Callable[..., Array]
+    solve: Solver
+    solve_adjoint: Solver
+    is_adjoint: bool = False
+
+
+class LinearSolve(torch.autograd.Function):
+    """The solution x of a `System`."""
+
+    @staticmethod
+    def forward(ctx: Any, system: System, b: Array, *matrices: Array) -> Array:
+        solve = system.solve_adjoint if system.is_adjoint else system.solve
+        # `Implicit.backward` pushes zeros through here, and they need no solve.
+        x = solve(b).resolve_conj() if b.any() else torch.zeros_like(b)
+        ctx.system = system
+        ctx.save_for_backward(x, *matrices)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Array) -> tuple[Array | None, ...]:
+        _of_system, _of_b, *needs_gradient = ctx.needs_input_grad
+        x, *matrices = ctx.saved_tensors
+        system: System = ctx.system
+        higher_order = torch.is_grad_enabled()
+
+        # For L x = b, the gradient of b is y = L⁻ᴴ cotangent.
+        adjoint = replace(system, is_adjoint=not system.is_adjoint)
+        y = LinearSolve.apply(adjoint, cotangent, *matrices)
+        if not any(needs_gradient):
+            return None, y, *[None] * len(matrices)
+
+        # That of the matrices is the gradient of −⟨y, L x⟩ with x and y held fixed. In the adjoint they trade places.
+        point = y if system.is_adjoint else x
+        weight = x if system.is_adjoint else y
+        with torch.enable_grad():
+            views = [M.view_as(M) for M in matrices]  # they hide the paths through x and y
+            wanted = [view if needed else None for view, needed in zip(views, needs_gradient, strict=True)]
+            image = system.operator(*views, point)
+            gradients = _pull(image, wanted, -weight, higher_order=higher_order)
+        return None, y, *gradients
+
+
+def _pull(outputs: Any, inputs: Sequence[Array | None], cotangents: Any, *, higher_order: bool) -> list[Array | None]:
+    """The gradients for those of `inputs` that are not None. With `higher_order`, they can be differentiated."""
+    wanted = [x for x in inputs if x is not None]
+    gradients = torch.autograd.grad(outputs, wanted, cotangents, create_graph=higher_order, allow_unused=True)
+    remaining = iter(gradients)
+    return [None if x is None else next(remaining) for x in inputs]

@@ -1,0 +1,163 @@
+"""The half of JAX's adapter that depends on tracing: control flow, compilation and implicit derivatives.
+
+Control flow is Python's wherever values can be read, so that only the work that runs is compiled.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from .core import Backend, T, map_arrays
+from .jax_sharding import with_automatic_layout
+from .kernels import Array, Solver
+
+
+class _Repair(NamedTuple):
+    """The state of a loop that runs once or not at all."""
+
+    pending: Array
+    result: Any
+
+
+class JaxTracing(Backend):
+    """The base of `JaxBackend`."""
+
+    def can_read(self, *arrays: Array) -> bool:
+        # Inside jit even a function of constants gives a tracer.
+        return not any(isinstance(x, jax.core.Tracer) for x in (*arrays, _constant()))
+
+    # Pacing: a compiled loop tests its flags on the device.
+
+    def perhaps(self, flags: Array) -> Array:
+        return self.any(flags)
+
+    def burst(self) -> int:
+        return 1
+
+    def steady(self, first: Array, later: Callable[[], Array]) -> Array:
+        return first if self.can_read(first) else later()
+
+    # Control flow
+
+    def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+        loop = super().while_loop if self.can_read(*jax.tree.leaves(state)) else lax.while_loop
+        return loop(condition, body, state)
+
+    def if_needed(self, needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
+        if self.can_read(needed):
+            return super().if_needed(needed, work, otherwise)
+        return lax.cond(self.any(needed), work, otherwise)
+
+    def repair(self, members: Array, work: Callable[..., T], operands: tuple[Any, ...], current: T) -> T:
+        # All members are worked on, as each number of them would be compiled anew.
+        def merge(old: Array, new: Array) -> Array:
+            if members.ndim == 0:
+                return new
+            flagged = jnp.expand_dims(members, range(members.ndim, old.ndim))
+            return jnp.where(flagged, new, old)
+
+        if self.can_read(members, *jax.tree.leaves(operands)):
+            if not self.any(members):
+                return current
+            return jax.tree.map(merge, current, work(*operands))
+
+        def once(state: _Repair) -> _Repair:
+            # The barrier ties the work to the loop's state, so that the compiler cannot hoist it out.
+            pending, tied = lax.optimization_barrier((state.pending, operands))
+            return _Repair(pending=~pending, result=jax.tree.map(merge, state.result, work(*tied)))
+
+        # Under vmap a cond runs both branches, but a loop that no member enters still costs nothing.
+        start = _Repair(pending=self.any(members), result=current)
+        return lax.while_loop(lambda state: state.pending, once, start).result
+
+    def run(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
+        return _compiled(function, self, static, *operands)
+
+    def on_host(self, function: Callable[..., Any], like: T, *operands: Any) -> T:
+        # A compiled program keeps the callback, which therefore must not refer to the tracers in `like`.
+        dtypes = map_arrays(lambda model: model.dtype, like)
+
+        def call(*arrays: Any) -> Any:
+            with np.errstate(all="ignore"):
+                results = function(*jax.tree.map(np.asarray, arrays))
+            return map_arrays(lambda dtype, result: np.asarray(result, dtype), dtypes, results)
+
+        def send(model: Array, result: np.ndarray) -> Array:
+            return jax.device_put(result, model.sharding if model.committed else None)
+
+        if self.can_read(*jax.tree.leaves((like, operands))):
+            results = call(*map_arrays(self.to_host, operands))
+            return map_arrays(send, like, results)
+        shapes = map_arrays(lambda model: jax.ShapeDtypeStruct(model.shape, model.dtype), like)
+        return jax.pure_callback(call, shapes, *operands, vmap_method="broadcast_all")
+
+    def register(self, result_class: type) -> None:
+        _register_once(result_class)
+
+    # Derivatives
+
+    def with_derivative(
+        self, function: Callable[..., T], rule: Callable[..., Any], inputs: Sequence[Array], fixed: Any
+    ) -> T:
+        if self.can_read(*jax.tree.leaves((inputs, fixed))):
+            return function(inputs, fixed)
+
+        @jax.custom_jvp
+        def primal(inputs: Sequence[Array], fixed: Any) -> T:
+            # The barrier hides constants, around which XLA would reassociate error-free sums.
+            with self.scope():
+                return function(lax.optimization_barrier(inputs), fixed)
+
+        def jvp(primals: Any, tangents: Any) -> Any:
+            inputs, fixed = primals
+            input_tangents, _of_fixed = tangents
+            values, extras = primal(inputs, fixed)  # recursive, which gives derivatives of any order
+            given = [None if isinstance(tangent, SymbolicZero) else tangent for tangent in input_tangents]
+            with self.scope():
+                value_tangents = rule(inputs, given, values, extras)
+                extra_tangents = jax.tree.map(_zero_tangent, extras)
+            return (values, extras), (value_tangents, extra_tangents)
+
+        primal.defjvp(jvp, symbolic_zeros=True)
+        return primal(inputs, fixed)
+
+    def linear_solve(self, operator: Solver, b: Array, solve: Solver, solve_transposed: Solver) -> Array:
+        # JAX hands each solver the operator, which these know already.
+        return lax.custom_linear_solve(
+            operator,
+            b,
+            solve=lambda _operator, b: solve(b),
+            transpose_solve=lambda _operator, b: solve_transposed(b),
+        )
+
+    def detach(self, x: Array) -> Array:
+        return lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+
+    def gradient(self, function: Callable[[Array], Array], x: Array) -> Array:
+        return jax.jit(jax.grad(function))(x)
+
+
+@jax.jit
+def _constant() -> Array:
+    return jnp.zeros(())
+
+
+@partial(jax.jit, static_argnames=("function", "backend", "static"))
+def _compiled(function: Callable[..., T], backend: Backend, static: Any, *operands: Any) -> T:
+    return with_automatic_layout(partial(function, backend, static), operands)
+
+
+@cache
+def _register_once(result_class: Any) -> None:
+    """JAX raises if a class is registered twice."""
+    jax.tree_util.register_pytree_node(result_class, result_class._flatten, result_class._unflatten)
+
+
+def _zero_tangent(x: Array) -> Any:
+    return SymbolicZero(jax.typeof(x).to_tangent_aval())

@@ -33,9 +33,7 @@ __all__ = [
     "vibration",
 ]
 
-# A pickle names the module of each class. New ones get the public name, and those of release 0.1 find theirs.
-for _class in (Assessment, Certificate, Roots, Solution, SolveError, Status):
-    _class.__module__ = __name__
+# A pickle names the module of each class. Those of release 0.1 find theirs here.
 for _name in ("_assess", "_certify", "_solution"):
     sys.modules[f"{__name__}.{_name}"] = sys.modules[__name__]
 sys.modules[f"{__name__}._driver"] = sys.modules[f"{__name__}._methods.loop"]

@@ -10,16 +10,19 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from ._api import options
+from ._accuracy.clearance import clearance
+from ._api import arguments
 from ._api.inputs import as_numbers, backend_for, common_dtype, convert, prepare, require_finite
 from ._api.roots import eigenpairs
 from ._api.solve import solve as _solve
-from ._equation import pencil
-from ._equation.matrix import each, epsilon, is_complex, is_single, plain, scalars
-from ._equation.messages import QZ_ORDER, members
+from ._engine import QZ_MAX_ORDER
+from ._equation.companion import balanced
+from ._equation.failures import members
 from ._equation.problem import equation
-from ._equation.results import Result, SolveError, Status, describe, first_that_holds, tally
-from ._equation.scaling import equilibrate
+from ._equation.results import Result, SolveError, Status, describe, tally
+from ._equation.scaling import Keep, equilibrate
+from ._linalg.dtypes import EPS, epsilon, is_complex, is_single
+from ._linalg.scalars import each, first_that_holds, scalars, unboxed
 
 __all__ = ["Model", "Verdict", "solve"]
 
@@ -98,7 +101,7 @@ def solve(
     >>> model.P.round(12), model.Q.round(12)
     (array([[0.5]]), array([1.33333333]))
     """
-    throw = options.flag("throw", throw)
+    throw = arguments.flag("throw", throw)
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < float(threshold) < math.inf:
         raise ValueError(f"threshold must be a positive Python number; got {threshold!r}")
     blocks = {name: as_numbers(name, value) for name, value in {"lead": lead, "current": current, "lag": lag}.items()}
@@ -112,7 +115,7 @@ def solve(
         constants = tuple(be.detach(M) for M in (A, B, C, solution.X))
         verdict, stable = be.run(_count, float(threshold), *constants, solution.success)
         nearest, eager = scalars(be, B, math.nan), be.can_read(verdict, A, B, C)
-        if eager and n <= QZ_ORDER and bool(xp.any(verdict != 0)):
+        if eager and n <= QZ_MAX_ORDER and bool(xp.any(verdict != 0)):
             like = verdict, stable, nearest
             known = (*constants[:3], solution.status, verdict, stable)
             verdict, stable, nearest = be.on_host(lambda *arrays: _by_roots(float(threshold), *arrays), like, *known)
@@ -123,7 +126,7 @@ def solve(
             W = xp.where(each(success), be.matmul(xp.where(each(success), A, 0.0), P) + B, be.eye(n, B.dtype))
             Q = _impact(be, W, shocks["shock"], success)
         be.register(Model)
-        model = Model(xp.where(each(success), P, math.nan), Q, plain(verdict), plain(stable), plain(success))
+        model = Model(xp.where(each(success), P, math.nan), Q, unboxed(verdict), unboxed(stable), unboxed(success))
     if throw and eager and (codes := be.to_host(model.verdict)).any():
         raise SolveError(_explain(codes, be.to_host(stable), be.to_host(nearest), n, threshold), model)
     return model
@@ -148,14 +151,14 @@ def _impact(be: Backend, W: Array, shock: Any, success: Array) -> Array:
 def _count(be: Backend, threshold: float, A: Array, B: Array, C: Array, P: Array, solved: Array) -> tuple[Array, Array]:
     """The verdict from a verified solvent, whose roots are its eigenvalues and those of −(A P + B)⁻¹ A inverted."""
     xp, n, good = be.xp, B.shape[-1], each(solved)
-    problem = equilibrate(be, (False, True), equation(be, A, B, C))
+    problem = equilibrate(be, Keep(roots=True), equation(be, A, B, C))
     (A, B, C, _), P = problem.scaled, problem.to_scaled(P)
     W = be.matmul(A, P) + B
     both = xp.stack([P, -be.factor(W)(A)])
     values = be.eigvals(xp.where(good & xp.isfinite(both), both, 0.0))
     roots = xp.concat([values[0, ...], xp.where(values[1, ...] == 0, math.inf, 1 / values[1, ...])], axis=-1)
     stable = xp.sum(xp.astype(xp.abs(roots) <= threshold, xp.int32), axis=-1, dtype=xp.int32)
-    in_norm, by_entry = pencil.clearance(be, (A, B, C), roots, scalars(be, B, threshold), _NEAREST)
+    in_norm, by_entry = clearance(be, (A, B, C), roots, scalars(be, B, threshold), _NEAREST)
     # They are exactly the roots of an equation that is off by the residual, and by the eigenvalues' own rounding.
     off = be.norm_inf(be.matmul(W, P) + C) + epsilon(be, B) * be.norm_inf(
         be.matmul(xp.abs(W), xp.abs(P)) + xp.abs(A) + xp.abs(C)
@@ -183,10 +186,10 @@ def _by_roots(threshold: float, *arrays: np.ndarray) -> tuple[np.ndarray, np.nda
             continue
         moduli, n = np.abs(pairs.values), len(given[1])
         stable[member], nearest[member] = np.sum(moduli <= threshold), moduli[np.argmin(np.abs(moduli - threshold))]
-        scaled, units = pencil.balanced(*given, radius=threshold)[1:]
+        scaled, units = balanced(*given, radius=threshold)[1:]
         roots, radius = pairs.values / units.roots, threshold / units.roots  # type: ignore[union-attr]
-        in_norm, by_entry = pencil.clearance(HOST, scaled[:3], roots, radius, 4 * _NEAREST)
-        if not (in_norm > pencil.EPS and by_entry > epsilon(HOST, given[1]) / 2):
+        in_norm, by_entry = clearance(HOST, scaled[:3], roots, radius, 4 * _NEAREST)
+        if not (in_norm > EPS and by_entry > epsilon(HOST, given[1]) / 2):
             verdict[member] = Verdict.UNDECIDED
         elif stable[member] != n:
             verdict[member] = Verdict.INDETERMINATE if stable[member] > n else Verdict.NO_STABLE_SOLUTION

@@ -9,15 +9,18 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
-from ._api import memory, options
+from ._api import arguments
 from ._api.inputs import as_numbers, backend_for, convert, prepare, require_finite, require_real
 from ._api.solve import solve as _solve
-from ._equation.matrix import each, epsilon, is_single, plain, to_complex
-from ._equation.messages import members
-from ._equation.results import Result, Solution, SolveError, Status, describe, first_that_holds, has, tally
-from ._equation.structure import is_hermitian
+from ._engine import Options, working_set
+from ._equation.failures import members
+from ._equation.results import Result, Solution, SolveError, Status, describe, tally
 from ._fields.modes import outgoing
 from ._fields.separable import by_chains
+from ._linalg import memory
+from ._linalg.dtypes import epsilon, is_single, to_complex
+from ._linalg.probes import is_hermitian
+from ._linalg.scalars import each, first_that_holds, has, unboxed
 
 __all__ = ["Lead", "solve"]
 
@@ -82,7 +85,7 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
     >>> lead.g.round(12), int(lead.channels)
     (array([[0.6-0.8j]]), 1)
     """
-    throw, orthogonal = options.flag("throw", throw), S0 is None and S1 is None
+    throw, orthogonal = arguments.flag("throw", throw), S0 is None and S1 is None
     blocks = {"H0": H0, "H1": H1, "S0": 1 if S0 is None else S0, "S1": 0 if S1 is None else S1}
     blocks = {name: as_numbers(name, value) for name, value in blocks.items()}
     numbers = {"energy": as_numbers("energy", energy), "eta": eta if isinstance(eta, Real) else as_numbers("eta", eta)}
@@ -105,8 +108,8 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
         if not 0 <= known < math.inf:
             raise ValueError(f"eta must be zero or positive for the retarded Green's function; got {known}")
         H0, H1, S0, S1 = (to_complex(be, M) for M in given.values())
-        memory.require_memory(be, memory.SOLVE, (*shape, *H0.shape), 16, "a sweep of energies")
-        energies = plain(to_complex(be, energy) + 1j * to_complex(be, damping))
+        memory.require_matrices(be, working_set(Options()), (*shape, *H0.shape), 16, "a sweep of energies")
+        energies = unboxed(to_complex(be, energy) + 1j * to_complex(be, damping))
         z = each(energies)
         V, B = H1 - z * S1, H0 - z * S0
         if orthogonal and (T := by_chains(be, _solve, H0, H1, energies, known)) is not None:
@@ -159,4 +162,4 @@ def _completed(be: Backend, V: Array, B: Array, T: Array, channels: Array, statu
     success = has(status, Status.CONVERGED)
     T, g, sigma = (xp.where(each(success), M, math.nan) for M in (T, g, sigma))
     be.register(Lead)
-    return Lead(T, g, sigma, plain(channels), plain(status), plain(success))
+    return Lead(T, g, sigma, unboxed(channels), unboxed(status), unboxed(success))

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend, backend_of
 
-from ._api import options
-from ._equation.matrix import each, plain
+from ._api import arguments
 from ._fields import boundary as _boundary
 from ._fields.chain import Chain
 from ._fields.passage import find_drift, passage
+from ._linalg.scalars import each, unboxed
 
 __all__ = ["Matrices", "Stationary", "solve", "stationary"]
 
@@ -71,7 +71,7 @@ class Stationary(NamedTuple):
 
     def level(self, k: int) -> Array:
         """The probabilities of the phases at level k."""
-        be, levels, k = backend_of(self.R), self._levels(), options.whole_number("k", k, 0)
+        be, levels, k = backend_of(self.R), self._levels(), arguments.whole_number("k", k, 0)
         with be.scope():
             if k < len(levels):
                 return 1 * levels[k]
@@ -85,14 +85,14 @@ class Stationary(NamedTuple):
 
     def tail(self, k: int) -> Array:
         """The probability of a level of k or more. It is a sum of positive terms, so a tiny one keeps its digits."""
-        be, levels, k = backend_of(self.R), self._levels(), options.whole_number("k", k, 0)
+        be, levels, k = backend_of(self.R), self._levels(), arguments.whole_number("k", k, 0)
         with be.scope():
             beyond = self.level(max(k, len(levels) - 1)) * _power_sums(be, self.R, 0)[0][..., 0]
-            return plain(sum(be.row_sums(row) for row in (*levels[k:-1], beyond)))
+            return unboxed(sum(be.row_sums(row) for row in (*levels[k:-1], beyond)))
 
     def moment(self, p: int) -> Array:
         """The expected p-th power of the level."""
-        p = options.whole_number("p", p, 0)
+        p = arguments.whole_number("p", p, 0)
         return _moment(backend_of(self.R), self._levels(), self.R, p)
 
 
@@ -138,7 +138,7 @@ def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: s
     >>> solve(down=2, local=-3, up=1).R
     array([[0.5]])
     """
-    killing, precision = options.flag("killing", killing), options.choice("precision", precision, _PRECISIONS)
+    killing, precision = arguments.flag("killing", killing), arguments.choice("precision", precision, _PRECISIONS)
     chain = Chain({"down": down, "local": local, "up": up}, {}, killing=killing)
     be, xp = chain.be, chain.be.xp
     with be.scope():
@@ -181,7 +181,7 @@ def stationary(
     >>> float(stationary(down=2, local=-3, up=1, local0=-1).mean_level)
     1.0
     """
-    precision = options.choice("precision", precision, _PRECISIONS)
+    precision = arguments.choice("precision", precision, _PRECISIONS)
     if (local0 is None) == (boundary is None):
         raise TypeError("give either local0, or the lowest levels as boundary=[(local, up, down), ...]")
     blocks = {"down": down, "local": local, "up": up} | ({} if local0 is None else {"local0": local0})
@@ -209,7 +209,7 @@ def _moment(be: Backend, levels: tuple[Array, ...], R: Array, p: int) -> Array:
         depth, sums = len(levels) - 1, _power_sums(be, R, p)
         beyond = sum(float(math.comb(p, q) * depth ** (p - q)) * column for q, column in enumerate(sums))
         below = sum(float(k**p) * be.row_sums(row) for k, row in enumerate(levels[:-1]))
-        return plain(below + be.row_sums(levels[-1] * beyond[..., 0]))  # type: ignore[index]
+        return unboxed(below + be.row_sums(levels[-1] * beyond[..., 0]))  # type: ignore[index]
 
 
 def _power_sums(be: Backend, R: Array, p: int) -> list[Array]:

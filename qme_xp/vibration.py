@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
-from ._api import options
+from ._api import arguments
 from ._api.certify import certify
 from ._api.inputs import as_numbers, common_backend, convert, prepare, require_concrete, require_finite, require_real
-from ._api.rungs import Request
-from ._api.solve import solve_arrays
-from ._equation.matrix import epsilon, is_complex
+from ._engine import Options, solve_equation
 from ._equation.results import Solution, SolveError, Status
-from ._equation.structure import is_hermitian
 from ._fields import damped
 from ._fields.exponential import propagate
+from ._linalg.dtypes import epsilon, is_complex
+from ._linalg.probes import is_hermitian
 
 __all__ = ["Modes", "NotOverdampedError", "is_overdamped", "modes", "response"]
 
@@ -62,7 +61,7 @@ def modes(M: Any, D: Any, K: Any, *, damping: str = "over") -> Modes:
     array([-4., -1.])
     """
     be, system = _prepare(M, D, K)
-    if options.choice("damping", damping, _DAMPINGS) == "over":
+    if arguments.choice("damping", damping, _DAMPINGS) == "over":
         return _analyse(be, *system)[1]
     with be.scope():
         return Modes(*map(be.asarray, damped.finite_modes(*map(be.to_host, system))))
@@ -99,7 +98,7 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: str =
     xp, mul, n = be.xp, be.matmul, system[0].shape[0]
     with be.scope():
         x0, v0, t = (_vector(be, name, value, system[0], None if name == "t" else n) for name, value in others.items())
-        if options.choice("damping", damping, _DAMPINGS) == "any":
+        if arguments.choice("damping", damping, _DAMPINGS) == "any":
             Z, state, shapes = map(be.asarray, damped.first_order(*map(be.to_host, (*system, x0, v0))))
             parts = [(Z, state)]
         else:
@@ -140,7 +139,7 @@ def _analyse(be: Backend, M: Array, D: Array, K: Array, *, explain: bool = True)
     """The solvents and the modes, or else the reason why the system is not overdamped."""
     xp = be.xp
     with be.scope():
-        solution = solve_arrays(be, Request(dual=True, host_allowed=M.shape[0] <= 100), {"A": M, "B": D, "C": K}, False)
+        solution = solve_equation(be, Options(dual=True, may_use_host=M.shape[0] <= 100), M, D, K).solution
 
     def require(condition: Any, reason: str) -> None:
         if not bool(condition):

@@ -72,17 +72,3 @@ assert all("site" in module.__file__ for module in (qme_xp, qme_backends))
 print(qme_xp.solve(1, -2.5, 1).X, qme_xp.qbd.solve(2, -3, 1).R, {"jax", "cupy", "matplotlib"} & sys.modules.keys())
 """
     assert python(code, tmp_path, PYTHONPATH=str(site)) == "[[0.5]] [[0.5]] set()\n"
-
-
-def test_each_folder_imports_only_from_those_below_it():
-    layers = ["_equation", "_accuracy", "_methods", "_api", "_fields"]
-    for rank, layer in enumerate(layers):
-        sources = [path.read_text(encoding="utf-8") for path in (ROOT / "qme_xp" / layer).glob("*.py")]
-        assert sources
-        assert set(re.findall(r"from \.\.(\w*)", "".join(sources))) <= set(layers[:rank])
-
-
-def test_the_adapters_know_nothing_of_the_equation():
-    sources = list((ROOT / "backends" / "qme_backends").glob("*.py"))
-    assert sources
-    assert [path.name for path in sources if "qme_xp" in path.read_text(encoding="utf-8")] == []

@@ -15,23 +15,9 @@ from .device import Device
 from .kernels import Array, Kernels, Solver
 from .pacing import Pacing
 from .transformations import Transformations
+from .trees import map_arrays
 
 T = TypeVar("T")
-
-
-def map_arrays(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
-    """Apply `function` to the arrays of nested tuples, keeping their structure and any None.
-
-    `others` have the structure of `tree`, and supply the further arguments.
-    """
-    if tree is None:
-        return None
-    if not isinstance(tree, tuple):
-        return function(tree, *others)
-    items = [map_arrays(function, *group) for group in zip(tree, *others, strict=True)]
-    if hasattr(tree, "_fields"):  # a named tuple
-        return type(tree)(*items)
-    return tuple(items)
 
 
 @dataclass(frozen=True)

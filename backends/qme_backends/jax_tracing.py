@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .core import Backend, T, map_arrays
+from .core import Backend, T
 from .jax_sharding import with_automatic_layout
 from .kernels import Array, Solver
+from .trees import map_arrays
 
 
 class _Repair(NamedTuple):
@@ -36,6 +37,9 @@ class JaxTracing(Backend):
 
     def perhaps(self, flags: Array) -> Array:
         return self.any(flags)
+
+    def read(self, flags: Any) -> Any:
+        return map_arrays(self.to_host, flags)  # joining them first would be one more program to run
 
     def burst(self) -> int:
         return 1

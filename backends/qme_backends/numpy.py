@@ -72,6 +72,9 @@ class NumpyBackend(Backend):
     def perhaps(self, flags: Array) -> Array:
         return flags if flags.ndim == 0 else flags.any()
 
+    def read(self, flags: Any) -> Any:
+        return flags
+
     def burst(self) -> int:
         return 1
 

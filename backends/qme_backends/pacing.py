@@ -12,14 +12,29 @@ in it may depend on the host's seeing them. The answers change the work done, an
 """
 
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from .kernels import Array
+from .trees import map_arrays
 
 _STEPS_BETWEEN_LOOKS = 7  # more would spread the calls of a look more thinly, but run further past the end
 
 
 class Pacing:
     """The defaults are those of a device that a read stalls."""
+
+    xp: Any
+    to_host: Callable[[Array], np.ndarray]
+
+    def read(self, flags: Any) -> Any:
+        """NumPy copies of the boolean arrays in nested tuples, for one wait."""
+        flat: list[Array] = []
+        map_arrays(lambda x: flat.append(self.xp.reshape(x, (-1,))), flags)
+        values = self.to_host(self.xp.concat(flat))
+        pieces = iter(np.split(values, np.cumsum([x.shape[0] for x in flat])))
+        return map_arrays(lambda x: next(pieces).reshape(x.shape), flags)
 
     def perhaps(self, flags: Array) -> Array:
         """False if no flag is set and finding that out is free; otherwise true.

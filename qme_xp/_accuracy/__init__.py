@@ -1,1 +1,1 @@
-"""The verifier, and the correction equation and exact products on which it rests."""
+"""The verifier. Nothing outside this package can say that an answer is right."""

@@ -1,106 +1,115 @@
-"""A bound on the error of any X, for about the price of its residual.
+"""The sizes that `contraction` needs, for a dense or low-rank X, at about the price of its residual.
 
-Let W = A X + B and R = W X + C, let Z be any approximation of W⁻¹, and put P = −Z A. Then X + D is a solvent
-just when
-
-    D − P D X = −Z R + (I − Z W) D + P D².
-
-The operator on the left has the inverse Σ Pʲ (·) Xʲ. Suppose that K ≥ Σ ‖Pʲ‖ ‖Xʲ‖ and δ ≥ ‖I − Z W‖, that r is
-twice a bound on Σ ‖Pʲ Z R Xʲ‖, and that
-
-    K (δ + 2 ‖P‖ r) ≤ 1/2.
-
-Then the right side contracts the ball ‖D‖ ≤ r into itself, so a solvent lies within r of X. That solvent is
-minimal: D − ζ P D X has an inverse of norm at most K for every |ζ| ≤ 1, the same operator at the solvent differs
-from it by less than 1 / K, and so no product of one of its roots and the reciprocal of another reaches modulus one.
-
-Only norms of powers appear, never eigenvalues, so this holds however far X is from normal. The powers are bounded
-in one of two ways:
-
-- in the ∞-norm K = 1 / (1 − ‖P‖ ‖X‖), if that product is below one, as it is for diagonally dominant problems;
-- in the Frobenius norm K = Σⱼ₌₀ᵐ⁻¹ tⱼ / (1 − tₘ) with tⱼ = ‖Pʲ‖ ‖Xʲ‖, for any m with tₘ < 1.
-
-R is the exact residual, which the computed one misses by its rounding. So ‖R‖ counts as the computed norm plus
-2 eps times that of |A| |X| |X| + |B| |X| + |C|. That is the worst case for short sums. For long ones it takes the
-errors not to conspire (Higham and Mary, 2019). Norms of matrices that are not formed are taken from their products
-with the probes, which is exact up to n = 8; beyond that, the factor 2 in r and the verifier's margin cover it.
+They are found in the ∞-norm first, which settles diagonally dominant problems, and then in the Frobenius norm, from
+the powers of P and X.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
-from qme_backends import Array, Backend, Solver
+from qme_backends import Array, Backend
 
-from .._equation.matrix import (
-    PROBES,
-    Thin,
-    dense,
-    each,
-    epsilon,
-    probes,
-    ratio,
-    stacked_like,
-    times,
-    times_right,
-)
 from .._equation.problem import Equation
+from .._equation.proposal import Factors
+from .._equation.residual import size_of_terms
+from .._linalg.dtypes import epsilon
+from .._linalg.matrix import Operator, Thin, dense, stacked_like, times, times_right
+from .._linalg.probes import PROBES, probes, spectral_norm
+from .._linalg.scalars import each, ratio
+from .contraction import RESIDUAL_ROUNDING, Sizes, geometric_series, radius
 from .powers import by_gramians, by_probes
 
-_SMALL_ORDER = 128  # up to here a full product costs little more than a thin one
+_GRAMIAN_MAX_ORDER = 128  # up to here a full product costs little more than a thin one
+_HOPELESS = 4  # the powers are not searched where their number alone puts the rounding this far above what is enough
 
 
-class Evidence(NamedTuple):
-    """By-products of a method that save the verifier work. Poor ones make the bound large, not wrong."""
-
-    solve: Solver  # multiplies by Z
-    terms: Any  # about how many powers it takes for ‖Pʲ‖ ‖Xʲ‖ to vanish
-    thin: tuple[Thin, Thin] | None = None  # A, exactly, and the factors from which X was formed
-    twin: bool = False  # A = C and X was formed as −Z C, so that P is X
+class Bound(NamedTuple):
+    R: Array  # the residual
+    residual: Array  # its NRes
+    error: Array  # relative, in the Frobenius norm; infinite if no bound was found
 
 
-def error_bound(be: Backend, eq: Equation, X: Array, evidence: Evidence, enough: float) -> tuple[Array, ...]:
-    """The residual, a bound on the relative error of X in the Frobenius norm (infinite if none was found), and NRes.
+class _Linearised(NamedTuple):
+    """The operators of the argument. The sign of P changes no norm, so it is left out."""
 
-    The search ends at a bound below `enough`.
-    """
-    xp, n, rounding, solve = be.xp, X.shape[-1], 2 * epsilon(be, X), evidence.solve
-    A, X_form = evidence.thin or (eq.A, X)
+    X: Operator
+    P: Operator
+    R: Array
+    ZV: Array  # Z times the probes
+    slip: Array  # (Z W − I) times the probes
+
+
+def error_bound(be: Backend, eq: Equation, X: Array, factors: Factors, enough: float) -> Bound:
+    """The search ends at a bound below `enough`."""
+    n = X.shape[-1]
+    rounding = RESIDUAL_ROUNDING * epsilon(be, X)
+    linear = _linearise(be, eq, X, factors)
+    size = be.norm(X)
+
+    x = be.norm_inf(X)
+    p = be.norm_inf(be.matmul(*linear.P) if isinstance(linear.P, Thin) else linear.P)
+    misfit = be.norm_inf(linear.R)
+    scale = size_of_terms(eq.norms, x)
+    # A row's sum is at most √n times its length, and the probes' row sums are about twice the lengths.
+    widening = 1 if n <= PROBES else math.sqrt(n) / 2
+    sizes = Sizes(
+        series=geometric_series(be, p, x),
+        inverse=widening * be.norm_inf(linear.ZV),
+        misfit=misfit + rounding * scale,
+        slip=widening * be.norm_inf(linear.slip),
+        coupling=p,
+    )
+    error = math.sqrt(n) * ratio(be, radius(be, sizes), size)
+
+    terms = _affordable(be, factors.terms, limit=_HOPELESS * enough / (n * rounding))
+    error = be.repair(~(error <= enough), partial(_by_powers, be, terms), (eq, linear, size), error)
+    return Bound(linear.R, ratio(be, misfit, scale), error)
+
+
+def _linearise(be: Backend, eq: Equation, X: Array, factors: Factors) -> _Linearised:
+    solve = factors.solve
+    A, X_operator = (eq.A, X) if factors.low_rank is None else factors.low_rank
     V = stacked_like(be, probes(be, X), X)
     W = times(be, A, X)
     W += eq.B
-    R = times_right(be, W, X_form)
-    ZV, slip = solve(V), solve(be.matmul(W, V)) - V
-    del W
+    R = times_right(be, W, X_operator)
     R += dense(be, eq.C)
-    # The sign of P changes no norm.
-    P = Thin(solve(A.left), A.right) if isinstance(A, Thin) else X if evidence.twin else solve(dense(be, A))
-    # Powers that take this long to vanish leave the rounding too large, so the search is not begun.
-    terms = evidence.terms * (evidence.terms * n * rounding < 4 * enough)
-
-    (a, b, c), x, size = eq.norms, be.norm_inf(X), be.norm(X)
-    p = be.norm_inf(be.matmul(*P) if isinstance(P, Thin) else P)
-    width = 1 if n <= PROBES else math.sqrt(n / 4)  # a row's sum is at most √n times its length
-    K = 1 / (1 - p * x)
-    misfit, scale = be.norm_inf(R), x * (a * x + b) + c
-    r = 2 * width * K * be.norm_inf(ZV) * (misfit + rounding * scale)
-    contracts = (K > 0) & (K * (width * be.norm_inf(slip) + 2 * p * r) <= 0.5)
-    bound = be.select(contracts, math.sqrt(n) * ratio(be, r, size), math.inf)
-
-    def by_powers(P: Any, X_form: Any, eq: Equation, R: Array, ZV: Array, slip: Array, size: Array) -> Array:
-        V = stacked_like(be, probes(be, R), R)
-        z = be.norm(ZV) / math.sqrt(n)
-        total = by_gramians if n <= _SMALL_ORDER or isinstance(P, Thin) else by_probes
-        K = total(be, P, X_form, xp.concat([V, ZV / each(z)], axis=-1), V, terms)
-        a, b, c = (be.norm(M) for M in eq[:3])
-        # The rounding of A X is multiplied by X itself, and that of W X by nothing.
-        r = 2 * K * z * (be.norm(R) + rounding * (size * (2 * a * _spectral(be, X_form, V) + b) + c))
-        contracts = K * (be.norm(slip) + 2 * _spectral(be, P, V) * r) <= 0.5
-        return be.select(contracts, ratio(be, r, size), math.inf)
-
-    bound = be.repair(~(bound <= enough), by_powers, (P, X_form, eq, R, ZV, slip, size), bound)
-    return R, bound, ratio(be, misfit, scale)
+    slip = solve(be.matmul(W, V)) - V
+    del W  # with P it would set the peak of the whole solve
+    if isinstance(A, Thin):
+        P = Thin(solve(A.left), A.right)
+    elif factors.is_twin:
+        P = X
+    else:
+        P = solve(dense(be, A))
+    return _Linearised(X_operator, P, R, ZV=solve(V), slip=slip)
 
 
-def _spectral(be: Backend, M: Array | Thin, V: Array) -> Array:
-    """‖Mᴴ M‖^½ in the Frobenius norm, which lies above the 2-norm of M and close to it."""
-    return be.norm(times_right(be, be.adjoint(times(be, M, V)), M)) ** 0.5
+def _affordable(be: Backend, terms: Any, limit: float) -> Any:
+    """`terms`, or none if there are more than `limit`. It is a Python number, unless traced."""
+    if isinstance(terms, int | float):
+        return terms if terms < limit else 0
+    return be.select(terms < limit, terms, 0.0)
+
+
+def _by_powers(be: Backend, terms: Any, eq: Equation, linear: _Linearised, size: Array) -> Array:
+    """The relative error, with K = Σ ‖Pʲ [V, Z V / z]‖ ‖Xʲ V‖. That bounds Σ ‖Pʲ Z R Xʲ‖ / (z ‖R‖) as well."""
+    X, P, R, ZV, slip = linear
+    n = R.shape[-1]
+    V = stacked_like(be, probes(be, R), R)
+    z = be.norm(ZV) / math.sqrt(n)
+    left = be.xp.concat([V, ZV / each(z)], axis=-1)
+    sum_powers = by_gramians if n <= _GRAMIAN_MAX_ORDER or isinstance(P, Thin) else by_probes
+
+    # The rounding of A X is multiplied by X itself, and that of W X by nothing.
+    a, b, c = (be.norm(M) for M in eq.coefficients)
+    scale = size * (2 * a * spectral_norm(be, X, V) + b) + c
+    sizes = Sizes(
+        series=sum_powers(be, P, X, left, V, terms),
+        inverse=z,
+        misfit=be.norm(R) + RESIDUAL_ROUNDING * epsilon(be, R) * scale,
+        slip=be.norm(slip),
+        coupling=spectral_norm(be, P, V),
+    )
+    return ratio(be, radius(be, sizes), size)

@@ -1,83 +1,123 @@
-"""The linearised equation W D + A D X = −R, with W = A X + B.
+"""Newton's correction by doubling, on the device.
 
-Newton's method, refinement, the measured error and the derivatives all solve it. With P = −W⁻¹ A it reads
-D − P D X = −W⁻¹ R, and D is the sum of Pʲ (−W⁻¹ R) Xʲ over all j. Doubling adds 2ᵏ terms at step k.
-
-The roots that X leaves out are the reciprocals of P's eigenvalues. So the sum converges exactly when
-ρ(P) ρ(X) < 1, which is to say when X is minimal: the same loop is the test of that.
+With W = A X + B and P = −W⁻¹ A, the correction solves Stein's equation D = P D X − W⁻¹ R. The roots that X leaves out
+are the reciprocals of P's eigenvalues. So the series converges exactly when X is minimal.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from qme_backends import Array, Backend
 
-from .._equation import collapse
-from .._equation.matrix import balance, doubling_limit, each, epsilon, scalars, times_right
+from .._equation.problem import Equation, Norms
+from .._equation.residual import Columns, exact_residual, narrow_residual, residual_matrix, size_of_terms
+from .._linalg.collapse import LOW_RANK_MIN_ORDER
+from .._linalg.dtypes import epsilon
+from .._linalg.matrix import dense, is_column, selection, stacked_like, times_right, without_zeros
+from .._linalg.probes import PROBES, probes
+from .._linalg.scalars import larger, ratio
+from .._linalg.stein import Series, sum_series
+from .refine import Correction
+
+_SINGULAR = 0.03  # beyond this product of eps and W's condition number, the computed W⁻¹ could be far too small
+_CAUTION = 8  # the condition of `contraction` has a 4; root-mean-square norms take another factor of 2
 
 
-class Series(NamedTuple):
-    D: Array  # NaN unless `minimal`
-    minimal: Array  # whether ρ(P) ρ(X) < 1 was shown
-    log_ratio: Array  # an upper bound on log(ρ(P) ρ(X)), sharp where the two radii tie
-    growth: Array  # about Σ ‖Pʲ‖ ‖Xʲ‖ over j ≥ 1: how much the equation amplifies
-
-
-class _Sum(NamedTuple):
-    number: Array
-    P: Array
-    X: Array
-    D: Array
-    active: Array
-    size: Array  # ‖Pᵐ‖ ‖Xᵐ‖ at the last m that a member reached
-    terms: Array  # that m
-    growth: Array
-
-
-def correction(be: Backend, A: Array, W: Array, X: Array, R: Array, active: Array = None) -> Series:
-    """Solve for D, for the `active` members."""
+def newton_series(be: Backend, A: Array, W: Array, X: Array, R: Array, active: Array | None = None) -> Series:
+    """The solution of W D + A D X = −R, for the `active` members."""
     inverse = -be.inv(W)
-    P, first = times_right(be, inverse, A), be.matmul(inverse, R)
-    del inverse
-    return sum_series(be, P, first, X, active)
+    P = times_right(be, inverse, A)
+    F = be.matmul(inverse, R)
+    del inverse  # the sum that follows sets the peak
+    return sum_series(be, P, F, X, active)
 
 
-def sum_series(be: Backend, P: Array, first: Array, X: Array, active: Array = None, done: int = 0) -> Series:
-    """The sum of Pʲ `first` Xʲ over all j. P and X may differ in order, and have been squared `done` times."""
-    xp, mul, eps = be.xp, be.matmul, epsilon(be, X)
-    enough, limit = math.sqrt(eps), doubling_limit(eps)
-    watcher = collapse.Collapse(be) if X.shape[-1] >= collapse.MIN_ORDER and not done and be.can_read(P, X) else None
-    thin: list = []
+class _Solved(NamedTuple):
+    series: Series
+    roundoff: float  # of the residual
+    condition: Array  # Skeel's, of W
+    inverse_norm: Array  # of W⁻¹, in the Frobenius norm
+    coupling: Array  # that of P
 
-    def double(old: _Sum) -> _Sum:
-        p, x = be.norm(old.P), be.norm(old.X)
-        size, terms = be.select(old.active, p * x, old.size), be.select(old.active, 2 * old.terms, old.terms)
-        D = old.D + mul(mul(old.P, old.D), old.X)
-        running = old.active & (size > enough) & (size < eps**-2)
-        growth = be.select(old.active, old.growth + terms * size, old.growth)
-        P, X = old.P, old.X
-        if be.steady(be.perhaps(running), lambda: True):
-            s = each(balance(be, p, x))
-            P, X = P * s, X / s
-            P, X = mul(P, P), mul(X, X)
-            if watcher and (found := watcher.factors(float(np.fmax.reduce(be.to_host(size), None)), P, X)):
-                thin.extend(found)
-        return _Sum(old.number + 1, P, X, D, running, size, terms, growth)
 
-    active = scalars(be, X, True, xp.bool) if active is None else active
-    size, terms, growth = (scalars(be, X, value) for value in (math.nan, 2.0 ** (done - 1), 0.0))
-    start = _Sum(done, P, X, first, active, size, terms, growth)
-    del P, first
-    end = be.while_loop(lambda s: not thin and be.any(s.active) & (s.number < limit), double, start)
-    minimal = end.size <= enough
-    if not thin:
-        return Series(xp.where(each(minimal), end.D, math.nan), minimal, xp.log(end.size) / end.terms, end.growth)
+def by_series(be: Backend, eq: Equation, X: Array, active: Array, *, gain: float) -> Correction:
+    """It is trusted under the condition of `contraction`, K ‖P‖ ‖D‖ ≪ 1, with K from the squarings."""
+    columns = _few_columns(be, eq, X)
+    solved = _in_full(be, eq, X, active, gain) if columns is None else _on_columns(be, eq, X, active, gain, columns)
+    series = solved.series
 
-    # With P = Up Vp and X = Ux Vx, the terms that remain are Up (Vp Up)ʲ (Vp D Ux) (Vx Ux)ʲ Vx.
-    (Up, Vp), (Ux, Vx) = thin
-    rest = sum_series(be, mul(Vp, Up), mul(mul(Vp, end.D), Ux), mul(Vx, Ux), end.active, end.number)
-    D = xp.where(each(minimal), end.D, end.D + mul(Up, mul(rest.D, Vx)))
-    log_ratio = be.select(end.active, rest.log_ratio, xp.log(end.size) / end.terms)
-    return Series(D, minimal | rest.minimal, log_ratio, end.growth + rest.growth)
+    # Root-mean-square norms stand for the 2-norms.
+    root_n = math.sqrt(X.shape[-1])
+    norms = Norms(*(be.norm(M) / root_n for M in eq.coefficients))
+    x = be.norm(X) / root_n
+    z = solved.inverse_norm / root_n
+    p = solved.coupling / root_n
+
+    amplification = 1 + series.growth
+    is_regular = solved.condition * epsilon(be, X) < _SINGULAR
+    return Correction(
+        D=series.D,
+        blur=solved.roundoff * amplification * z * ratio(be, size_of_terms(norms, x), x),
+        trust=be.select(is_regular, 1 / (_CAUTION * amplification * larger(be, p * x, 1.0)), 0.0),
+        log_ratio=be.select(is_regular, series.log_ratio, math.nan),
+    )
+
+
+def cheapest_residual(be: Backend, eq: Equation, X: Array) -> Array:
+    """The residual, by thin products if X has few nonzero columns."""
+    if _few_columns(be, eq, X) is None:
+        return residual_matrix(be, eq, X)
+    thin = without_zeros(be, X)
+    W = times_right(be, eq.A, thin) + eq.B
+    return times_right(be, W, thin) + dense(be, eq.C)
+
+
+def _in_full(be: Backend, eq: Equation, X: Array, active: Array, gain: float) -> _Solved:
+    xp = be.xp
+    R, W, roundoff = exact_residual(be, eq, X, gain)
+    inverse = -be.inv(W)
+    condition = be.norm_inf(be.matmul(xp.abs(inverse), be.row_sums(xp.abs(W))[..., None]))
+    inverse_norm = be.norm(inverse)
+    P = times_right(be, inverse, eq.A)
+    F = be.matmul(inverse, R)
+    del R, W, inverse  # the sum that follows sets the peak
+    return _Solved(sum_series(be, P, F, X, active), roundoff, condition, inverse_norm, be.norm(P))
+
+
+def _on_columns(be: Backend, eq: Equation, X: Array, active: Array, gain: float, columns: Columns) -> _Solved:
+    """Only the block of D in the rows `of_A` and the columns `of_X` feeds back into the equation."""
+    xp = be.xp
+    mul = be.matmul
+    of_A, of_X = columns
+    R, AX, roundoff = narrow_residual(be, eq, X, gain, columns)
+    spread_out = selection(be, of_X, X)
+    W = eq.B + mul(AX, spread_out)
+    solve = be.factor(W)
+    P = solve(-xp.take(eq.A, of_A, axis=-1))
+    F = solve(-R)
+    corner = xp.take(xp.take(X, of_X, axis=-1), of_X, axis=-2)
+
+    block = sum_series(be, xp.take(P, of_A, axis=-2), xp.take(F, of_A, axis=-2), corner, active)
+    series = block._replace(
+        D=mul(F + mul(P, mul(block.D, corner)), spread_out),
+        growth=block.growth + be.norm(P) * be.norm(X),
+    )
+    V = stacked_like(be, probes(be, X), X)
+    condition = math.sqrt(X.shape[-1]) * be.norm_inf(solve(be.row_sums(xp.abs(W))[..., None] * V))
+    return _Solved(series, roundoff, condition, be.norm(solve(V)), be.norm(P))
+
+
+def _few_columns(be: Backend, eq: Equation, X: Array) -> Columns | None:
+    """The nonzero columns, if they can be read and are few."""
+    xp = be.xp
+    n = X.shape[-1]
+    is_large = n > PROBES and math.prod(X.shape) >= LOW_RANK_MIN_ORDER**2
+    if not is_large or is_column(eq.A) or not be.can_read(X):
+        return None
+
+    def used(marks: Array) -> Array:
+        (indices,) = xp.nonzero(xp.any(marks, axis=tuple(range(marks.ndim - 1))))
+        return indices
+
+    columns = Columns(of_A=used(eq.A != 0), of_X=used((X != 0) | (dense(be, eq.C) != 0)))
+    return columns if all(0 < indices.shape[0] <= n // 2 for indices in columns) else None

@@ -1,1 +1,1 @@
-"""The public functions: their inputs and options, the ladder, and derivatives."""
+"""The public functions: each checks its arguments, calls the engine, and raises for a failure."""

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._accuracy.verifier import Demand, Verdict, provisional
-from .._equation.matrix import dense, each, epsilon, plain, relative, scalars
-from .._equation.problem import Equation, linear_factor, residual_of
-from .._equation.results import Status, has
+from .._accuracy.verdict import Demand
+from .._engine import Options, nearest_solvent, working_set
+from .._equation.problem import Equation, linear_factor
+from .._equation.residual import residual_of
+from .._equation.results import succeeded
 from .._equation.structure import survey
-from . import memory
+from .._linalg.dtypes import epsilon
+from .._linalg.matrix import dense
+from .._linalg.scalars import each, relative, unboxed
 from .inputs import prepare, require_finite
-from .ladder import climb
-from .rungs import Outcome, Request
 
 _RECOGNISABLE = 0.1  # an X with a larger error is not the minimal solvent in any useful sense
 
@@ -56,38 +57,49 @@ def assess(A: Any, B: Any, C: Any, X: Any) -> Assessment:
     >>> bool(report.minimal), round(float(report.outer_radius), 12)
     (True, 0.8)
     """
-    operands = prepare({"A": A, "B": B, "C": C, "X": X}, matrices=2 * memory.SOLVE)
+    operands = prepare({"A": A, "B": B, "C": C, "X": X}, matrices=working_set(Options(precision="extra")))
     be = operands.be
     with be.scope():
         given = {name: be.detach(operands.stacked(i, keep_column=name in "AC")) for i, name in enumerate("ABCX")}
         # In a batch, a member that is not finite gets NaN and leaves the others alone.
-        require_finite(be, {} if operands.batch else given)
-        eager, matrices = be.can_read(*given.values()), tuple(given.values())
-        return _assess(be, True, matrices) if eager else be.run(_assess, False, matrices)
+        if operands.batch == ():
+            require_finite(be, given)
+        if be.can_read(*given.values()):
+            return _assess(be, None, *given.values())
+        return be.run(_assess, None, *given.values())
 
 
-def _assess(be: Backend, eager: bool, matrices: tuple[Array, ...]) -> Assessment:
-    xp, (A, B, C, X) = be.xp, matrices
+def _assess(be: Backend, static: None, A: Array, B: Array, C: Array, X: Array) -> Assessment:
+    xp = be.xp
     problem, structure = survey(be, "general", A, B, C)
-    scaled, yes = problem.to_scaled(X), scalars(be, X, True, xp.bool)
+    scaled = problem.to_scaled(X)
     residual = residual_of(be, problem, scaled).given
-    # X takes the place of the first rung.
-    verdict = Verdict(X, provisional(be, problem, yes, ~yes, Status.NO_GAP), residual, yes)
-    request = Request(precision="measured", assume="general", eager=eager, order=X.shape[-1], structure=structure)
-    reference = climb(be, request, problem, None, Outcome(verdict, scalars(be, X, 0, xp.int32), None)).verdict
-    error = xp.where(has(reference.status, Status.CONVERGED), relative(be, X - reference.X, reference.X), math.inf)
+    reference = nearest_solvent(be, problem._replace(guess=scaled), structure)
+    error = xp.where(succeeded(reference.status), relative(be, X - reference.X, reference.X), math.inf)
     error = xp.where(xp.isfinite(residual), error, math.nan)
 
     inner, outer = be.run(_radii, None, problem.scaled, scaled)
     if problem.units is not None:
-        inner, outer = inner * problem.units.roots, outer * problem.units.roots
-    minimal = (error <= Demand(epsilon(be, X)).promise) | ((error < _RECOGNISABLE) & (inner < outer))
-    return Assessment(residual, plain(error), plain(inner), plain(outer), plain(minimal))
+        inner = inner * problem.units.roots
+        outer = outer * problem.units.roots
+    keeps_promise = error <= Demand(epsilon(be, X)).promise
+    is_minimal = keeps_promise | ((error < _RECOGNISABLE) & (inner < outer))
+    return Assessment(residual, unboxed(error), unboxed(inner), unboxed(outer), unboxed(is_minimal))
 
 
-def _radii(be: Backend, _: None, eq: Equation, X: Array) -> tuple[Array, Array]:
-    xp, both = be.xp, be.xp.stack([X, be.factor(linear_factor(be, eq, X))(dense(be, eq.A))])
-    finite = xp.isfinite(be.norm_inf(both))
-    radii = xp.where(finite, be.largest(xp.abs(be.eigvals(xp.where(each(finite), both, 0.0)))), math.nan)
+def _radii(be: Backend, static: None, eq: Equation, X: Array) -> tuple[Array, Array]:
+    """The other roots are the reciprocals of the eigenvalues of −(A X + B)⁻¹ A."""
+    P = be.factor(linear_factor(be, eq, X))(dense(be, eq.A))
+    inner = _spectral_radius(be, X)
+    of_P = _spectral_radius(be, P)
     # A X + B is singular when one of the other roots is zero.
-    return radii[0, ...], xp.where(finite[0, ...] & ~finite[1, ...], 0.0, 1 / radii[1, ...])
+    is_zero = be.xp.isfinite(inner) & be.xp.isnan(of_P)
+    return inner, be.xp.where(is_zero, 0.0, 1 / of_P)
+
+
+def _spectral_radius(be: Backend, M: Array) -> Array:
+    """NaN for a member that is not finite."""
+    xp = be.xp
+    is_finite = xp.isfinite(be.norm_inf(M))
+    eigenvalues = be.eigvals(xp.where(each(is_finite), M, 0.0))
+    return xp.where(is_finite, be.largest(xp.abs(eigenvalues)), math.nan)

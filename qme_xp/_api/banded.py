@@ -1,19 +1,18 @@
 """`solve_banded`: a sparse solvent, in time and memory linear in n."""
 
-from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from qme_backends import HOST, backend_named, backend_of
 
+from .._engine import solve_band
 from .._equation.band import as_band
-from .._equation.messages import explain
-from .._equation.results import Solution, SolveError
-from .._methods.banded import by_windows
-from . import options
+from .._equation.results import Solution
+from .._linalg.dtypes import is_single
+from . import arguments
 from .inputs import as_numbers, common_dtype, common_shape
-from .solve import solve_windows
+from .sparse import band_error, band_solution
 
 
 def solve_banded(
@@ -23,14 +22,14 @@ def solve_banded(
     *,
     tol: float | None = None,
     max_bandwidth: int = 256,
-    backend: str = "numpy",
+    backend: Literal["numpy", "jax", "cupy", "torch"] = "numpy",
     throw: bool = True,
-) -> Solution:
+) -> Solution[None]:
     """The minimal solvent of banded coefficients, as a SciPy sparse array.
 
     Away from the critical case the solvent decays exponentially off its diagonal, so each entry depends on
     nearby coefficients only. Overlapping windows are solved as dense batches, as wide as `tol` turns out to need.
-    The residual of the whole X is then computed, and the gap between the roots is checked across all windows.
+    They only propose: the whole X is then bounded and shown minimal, with the same promise as in `solve`.
 
     Parameters
     ----------
@@ -54,38 +53,37 @@ def solve_banded(
     Raises
     ------
     SolveError
-        If X does not decay within `max_bandwidth`, or a window has no minimal solvent.
+        If X does not decay within `max_bandwidth`, or was not shown to be the minimal solvent.
     ValueError
         If a coefficient is not banded in any order that was found.
     MemoryError
         If X cannot fit.
     """
-    tol, throw = options.tolerance(tol), options.flag("throw", throw)
-    widest, be = options.whole_number("max_bandwidth", max_bandwidth), backend_named(backend)
+    tol = arguments.tolerance(tol)
+    widest = arguments.whole_number("max_bandwidth", max_bandwidth)
+    throw = arguments.flag("throw", throw)
+    be = backend_named(backend)
     values = {name: as_numbers(name, value) for name, value in {"A": A, "B": B, "C": C}.items()}
     for name, value in values.items():
         if backend_of(value) is not HOST:
             raise TypeError(f"{name} must be a SciPy sparse or NumPy array; backend= chooses where the work runs")
         if np.ndim(value) > 2:
             raise ValueError(f"solve_banded takes one problem at a time, but {name} has shape {value.shape}")
-    n = common_shape({name: np.shape(value) for name, value in values.items()})[0] or 1
-    band = as_band(list(values.values()), n, common_dtype(HOST, values))
-    if band.reach > widest:
+
+    band = as_band(**values, n=common_shape(values).order, dtype=np.dtype(common_dtype(HOST, values)))
+    if band.bandwidth > widest:
         raise ValueError(
-            f"the problem is not banded: its band is too wide, at {band.reach} diagonals on either side in the best "
-            f"order found, beyond max_bandwidth={widest}. Raise that, or use the dense qme_xp.solve"
+            f"the problem is not banded: its band is too wide, at {band.bandwidth} diagonals on either side in the "
+            f"best order found, beyond max_bandwidth={widest}. Raise that, or use the dense qme_xp.solve"
         )
-    if np.finfo(band.B.dtype).eps < 1e-10 and not be.has_double():
+    if not is_single(HOST, band.B) and not be.has_double():
         raise ValueError(
             f"backend {backend!r} would round these coefficients to single precision; "
             "enable jax_enable_x64 if the device has double precision, or pass them as float32"
         )
 
-    X, status, steps, detail, residual = by_windows(
-        be, partial(solve_windows, be, True), band, tol, widest, thrifty=False
-    )
-    solution = Solution(band.restored(X), None, np.int32(status), np.bool_(not status), np.int32(steps), residual, None)
-    if throw and status:
-        advice = "The dense qme_xp.solve names the cause, at an n that fits in memory"
-        raise SolveError(explain(np.asarray(status), {status: detail}, advice=advice), solution)
+    answer = solve_band(be, band, tol, widest, is_thrifty=False)
+    solution = band_solution(answer)
+    if throw and not solution.success:
+        raise band_error(answer)
     return solution

@@ -1,15 +1,18 @@
 """Check the paper's hypotheses, one by one."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from qme_backends import HOST, Array, Backend
 
-from .._equation.entries import first_broken
-from .._equation.m_matrix import Condition, holds
-from .._equation.matrix import epsilon, is_complex, plain
+from .._equation.hypotheses import quotient_condition, real_conditions
+from .._linalg.conditions import Condition, complaints, holds
+from .._linalg.dtypes import EPS, epsilon, real_dtype, real_part
+from .._linalg.m_matrix import sign_condition, witness_condition
+from .._linalg.scalars import unboxed
 from .inputs import prepare, require_concrete, require_finite
+
+_DATA_ROUNDING = 4  # in the data's own eps, of the largest entry in a row: how wrong a sign may be
 
 
 class Certificate(NamedTuple):
@@ -49,76 +52,92 @@ def certify(A: Any, B: Any, C: Any) -> Certificate:
     'B is not a nonsingular M-matrix, as an off-diagonal entry is positive: B[0, 1] = 1'
     """
     operands = prepare({"A": A, "B": B, "C": C})
-    given, matrices = operands.be, operands.dense()
-    if given.can_read(*matrices):
-        matrices = [given.detach(M) for M in matrices]
-    require_concrete(given, "certify", *matrices)
-    require_finite(given, dict(zip("ABC", matrices, strict=True)))
-    # The margin of a nearly critical problem is lost in single precision, so the host steps in if need be.
-    be = given if given.has_double() else HOST
-    with given.scope():
-        dtype, slack = given.xp.real(matrices[1]).dtype, 4 * epsilon(given, matrices[1])
-        matrices = [M if be is given else given.to_host(M) for M in matrices]
-        ok, *numbers = be.run(_witnesses, slack, *matrices)
-        tests = [] if bool(be.xp.all(ok)) else _examine(be, slack, *matrices)[0]
-        failures = filter(None, (first_broken(be, test) for test in tests))
-        u, v, bound = (given.asarray(x, dtype) for x in numbers)
-        return Certificate(given.asarray(ok) if operands.batch else bool(ok), tuple(failures), u, v, plain(bound))
+    device = operands.be
+    matrices = operands.dense()
+    if device.can_read(*matrices):
+        matrices = [device.detach(M) for M in matrices]
+    require_concrete(device, "certify", *matrices)
+    require_finite(device, dict(zip("ABC", matrices, strict=True)))
+    with device.scope():
+        dtype = real_dtype(device, matrices[0])
+        rounding = _DATA_ROUNDING * epsilon(device, matrices[0])
+        # The margin of a nearly critical problem is lost in single precision, so the host steps in if need be.
+        be = device if device.has_double() else HOST
+        if be is not device:
+            matrices = [device.to_host(M) for M in matrices]
+
+        ok, witnesses = be.run(_verified_witnesses, rounding, *matrices)
+        failures = []
+        if not bool(be.xp.all(ok)):
+            conditions, _ = _examine(be, rounding, *matrices)
+            failures = complaints(be, conditions)
+        return Certificate(
+            ok=bool(ok) if operands.batch == () else device.asarray(ok),
+            failures=tuple(failures),
+            u=device.asarray(witnesses.u[..., 0], dtype),
+            v=device.asarray(witnesses.v[..., 0], dtype),
+            rho_bound=unboxed(device.asarray(witnesses.rho_bound, dtype)),
+        )
 
 
-def _witnesses(be: Backend, slack: float, *matrices: Array) -> tuple[Array, ...]:
-    xp, (tests, u, v, bound) = be.xp, _examine(be, slack, *matrices)
-    ok = holds(be, tests, u)
-    return ok, *(xp.where(ok[..., None], w[..., 0], math.nan) for w in (u, v)), xp.where(ok, bound, math.nan)
+class _Witnesses(NamedTuple):
+    u: Array
+    v: Array
+    rho_bound: Array
 
 
-def _examine(be: Backend, slack: float, *matrices: Array) -> tuple[list[Condition], Array, Array, Array]:
-    """The tests, u, v and the bound."""
+def _verified_witnesses(be: Backend, rounding: float, A: Array, B: Array, C: Array) -> tuple[Array, _Witnesses]:
     xp = be.xp
-    tests = [
-        Condition(f"{name} is not real", f"Im {name}", xp.imag(M), xp.imag(M) != 0)
-        for name, M in zip("ABC", matrices, strict=True)
-        if is_complex(be, M)
-    ]
-    A, B, C = (xp.astype(xp.real(M), xp.float64) for M in matrices)
-    inverse, u = be.inv(B), be.factor(B - C - A)(xp.ones_like(B[..., :1]))
-    v = be.matmul(B - C - A, u)
-    tests += _hypotheses(be, A, B, C, inverse, u, v, slack)
-    return tests, u, v, xp.max(1 - be.matmul(inverse, v) / u, axis=(-2, -1))
+    conditions, (u, v, rho_bound) = _examine(be, rounding, A, B, C)
+    ok = holds(be, conditions, u)
+    return ok, _Witnesses(
+        u=xp.where(ok[..., None, None], u, math.nan),
+        v=xp.where(ok[..., None, None], v, math.nan),
+        rho_bound=xp.where(ok, rho_bound, math.nan),
+    )
 
 
-def _hypotheses(
-    be: Backend, A: Array, B: Array, C: Array, inverse: Array, u: Array, v: Array, slack: float
-) -> Iterator[Condition]:
-    """A matrix with no positive off-diagonal entry is a nonsingular M-matrix if it maps some w > 0 to M w > 0."""
-    xp, mul = be.xp, be.matmul
-    identity, ones = be.eye(B.shape[-1], B.dtype), xp.ones_like(u)
-    outside = identity == 0
+def _examine(be: Backend, rounding: float, A: Array, B: Array, C: Array) -> tuple[list[Condition], _Witnesses]:
+    xp = be.xp
+    mul = be.matmul
+    conditions = real_conditions(be, A, B, C)
+    A, B, C = (xp.astype(real_part(be, M), xp.float64) for M in (A, B, C))
+    n = B.shape[-1]
+    identity = be.eye(n, B.dtype)
+    ones = xp.ones_like(B[..., :1])
 
-    def allowance(size: Array) -> Array:
-        return slack * xp.max(size, axis=-1, keepdims=True)
+    def noise(M: Array) -> Array:
+        return rounding * xp.max(xp.abs(M), axis=-1, keepdims=True)
 
-    def m_matrix(kind: str, name: str, M: Array, size: Array, w: Array, clear: Array = True) -> Iterator[Condition]:
-        claim, positive = f"{name} is not {kind}", outside & (allowance(size) < M)
-        label = name if len(name) == 1 else f"({name})"
-        yield Condition(f"{claim}, as an off-diagonal entry is positive", label, M, positive)
-        signed = ~xp.any(positive, axis=(-2, -1), keepdims=True)
-        reason = f"{claim}, as {label} w = 1 has no solution w that is positive beyond rounding"
-        yield Condition(reason, "w", w[..., 0], (signed & ~((w > 0) & xp.isfinite(w) & clear))[..., 0])
+    conditions.append(Condition("A is not diagonal", "A", A, (identity == 0) & (A != 0)))
+    conditions.append(Condition("A does not have a positive diagonal", "A", A, (identity != 0) & (A <= 0)))
 
-    yield Condition("A is not diagonal", "A", A, outside & (A != 0))
-    yield Condition("A does not have a positive diagonal", "A", A, ~outside & (A <= 0))
-    yield from m_matrix("a nonsingular M-matrix", "B", B, xp.abs(B), mul(inverse, ones))
+    inverse = be.inv(B)
+    conditions += _m_matrix(be, "B is not a nonsingular M-matrix", "B", B, noise(B), w=mul(inverse, ones))
 
     # C may be singular, so it is tested a rounding error away from that.
-    lift = B.shape[-1] ** 0.5 * allowance(xp.abs(C))
-    lifted = C + identity * xp.where(lift > 0, lift, 1.0)
-    yield from m_matrix("an M-matrix", "C", C, xp.abs(C), be.factor(lifted)(ones))
+    shift = math.sqrt(n) * noise(C)
+    shifted = C + identity * xp.where(shift > 0, shift, 1.0)
+    conditions += _m_matrix(be, "C is not an M-matrix", "C", C, noise(C), w=be.factor(shifted)(ones))
 
     quotient = mul(inverse, C)
-    noise = mul(xp.abs(inverse), allowance(xp.abs(C)) + mul(xp.abs(B), allowance(xp.abs(quotient))))
-    yield Condition("B⁻¹C is not nonnegative", "(B⁻¹C)", quotient, quotient < -noise)
+    quotient_noise = mul(xp.abs(inverse), noise(C) + mul(xp.abs(B), noise(quotient)))
+    conditions.append(quotient_condition("C", quotient, quotient_noise))
 
+    margin = B - C - A
     size = xp.abs(A) + xp.abs(B) + xp.abs(C)
-    clear = v > epsilon(be, v) * mul(size, u)
-    yield from m_matrix("a nonsingular M-matrix", "B − C − A", B - C - A, size, u, clear)
+    u = be.factor(margin)(ones)
+    v = mul(margin, u)
+    claim = "B − C − A is not a nonsingular M-matrix"
+    conditions += _m_matrix(be, claim, "(B − C − A)", margin, noise(size), w=u, image=v, least=EPS * mul(size, u))
+    return conditions, _Witnesses(u, v, rho_bound=xp.max(1 - mul(inverse, v) / u, axis=(-2, -1)))
+
+
+def _m_matrix(
+    be: Backend, claim: str, name: str, M: Array, noise: Array, *, w: Array, image: Array = 1.0, least: Array = 0.0
+) -> list[Condition]:
+    """For the computed solution w of M w = 1. Where a sign is wrong, nothing is said of w."""
+    signs = sign_condition(be, f"{claim}, as an off-diagonal entry is positive", name, M, noise)
+    reason = f"{claim}, as {name} w = 1 has no solution w that is positive beyond rounding"
+    witness = witness_condition(be, reason, "w", w, image, least)
+    return [signs, witness._replace(broken=witness.broken & holds(be, [signs], M)[..., None])]

@@ -8,8 +8,14 @@ import scipy.sparse
 
 from qme_backends import HOST, Array, Backend, backend_of
 
-from .._equation.matrix import dense
-from . import memory
+from .._engine import Options, working_set
+from .._linalg import memory
+from .._linalg.matrix import dense
+
+_FLOATING = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
+_DOUBLE = {"float64", "complex128"}
+_COMPLEX = {"complex64", "complex128"}
+_DEFAULT_MATRICES = working_set(Options())
 
 
 class Operands(NamedTuple):
@@ -30,20 +36,33 @@ class Operands(NamedTuple):
             return [self.stacked(i) for i in range(len(self.matrices))]
 
 
+class Shape(NamedTuple):
+    order: int
+    batch: tuple[int, ...]
+
+
 def prepare(
-    arguments: Mapping[str, Any], be: Backend | None = None, *, default_order: int = 1, matrices: int = memory.SOLVE
+    arguments: Mapping[str, Any],
+    be: Backend | None = None,
+    *,
+    default_order: int = 1,
+    matrices: int = _DEFAULT_MATRICES,
 ) -> Operands:
-    """Check and convert square-matrix arguments, given by name. `be` overrides the adapter that they call for."""
+    """Check and convert square-matrix arguments, given by name.
+
+    `be` overrides the adapter that they call for. There must be room for that many `matrices` of their size.
+    """
     values = {name: as_numbers(name, value) for name, value in arguments.items()}
     be = common_backend(values, be)
-    n, batch = common_shape({name: tuple(getattr(value, "shape", ())) for name, value in values.items()})
-    n = n or default_order
+    n, batch = common_shape(values, default_order)
     be.check_shape(n, batch)
     with be.scope():
         dtype = common_dtype(be, values)
         if be.can_read(*values.values()):
-            matrices += sum(map(scipy.sparse.issparse, values.values()))  # they have yet to be made dense
-            memory.require_memory(be, matrices, (*batch, n, n), np.dtype(dtype).itemsize, "a dense solve")
+            still_sparse = sum(map(scipy.sparse.issparse, values.values()))
+            memory.require_matrices(
+                be, matrices + still_sparse, (*batch, n, n), np.dtype(dtype).itemsize, "a dense solve"
+            )
         return Operands(be, tuple(_as_matrix(be, value, n, dtype) for value in values.values()), batch)
 
 
@@ -67,94 +86,111 @@ def as_numbers(name: str, value: Any) -> Any:
 def _kind(be: Backend, dtype: Any) -> str | None:
     """The name of a supported floating dtype, "integer", or None."""
     if isinstance(dtype, np.dtype):
-        floating = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
-        return "integer" if dtype.kind in "biu" else floating.get(dtype.char)
+        return "integer" if dtype.kind in "biu" else _FLOATING.get(dtype.char)
     if be.xp.isdtype(dtype, ("bool", "integral")):
         return "integer"
-    names = ("float32", "float64", "complex64", "complex128")
-    return next((name for name in names if dtype == getattr(be.xp, name)), None)
+    return next((name for name in _FLOATING.values() if dtype == getattr(be.xp, name)), None)
 
 
 def common_backend(values: Mapping[str, Any], chosen: Backend | None = None) -> Backend:
     """The adapter of the device arrays among `values`. Host arrays may accompany those of JAX and CuPy."""
-    owners = {name: be for name, value in values.items() if (be := backend_of(value)) is not HOST}
-    if not owners:
-        return chosen or HOST
+    adapters = {name: backend_of(value) for name, value in values.items()}
+    owners = {name: adapter for name, adapter in adapters.items() if adapter is not HOST}
+    if len(owners) == 0:
+        return HOST if chosen is None else chosen
     first, be = next(iter(owners.items()))
-    if chosen is not None and chosen.xp is not be.xp:
-        raise TypeError(f"mesh needs JAX or NumPy coefficients, but {first} comes from {_library(values[first])}")
-    be = chosen or be
+    if chosen is not None:
+        if chosen.xp is not be.xp:
+            raise TypeError(f"mesh needs JAX or NumPy coefficients, but {first} comes from {_library(values[first])}")
+        be = chosen
+
     for name, value in values.items():
-        foreign = owners[name].xp is not be.xp if name in owners else not be.takes_host_arrays and np.ndim(value) > 0
-        if foreign:
+        if name in owners:
+            is_welcome = owners[name].xp is be.xp
+        else:
+            is_welcome = be.takes_host_arrays or np.ndim(value) == 0
+        if not is_welcome:
             raise TypeError(
                 f"{first} comes from {_library(values[first])} and {name} from {_library(value)}; "
                 "convert them to one array library"
             )
-    places = [(name, place) for name in owners if (place := be.placement(values[name])) is not None]
-    for name, place in places[1:]:
-        if place != places[0][1]:
-            raise ValueError(f"{places[0][0]} is on device {places[0][1]} and {name} on {place}; move them to one")
+    _require_one_device(be, {name: values[name] for name in owners})
     return be
+
+
+def _require_one_device(be: Backend, arrays: Mapping[str, Array]) -> None:
+    places = {name: be.placement(array) for name, array in arrays.items()}
+    bound = [name for name, place in places.items() if place is not None]
+    for name in bound[1:]:
+        first = bound[0]
+        if places[name] != places[first]:
+            raise ValueError(f"{first} is on device {places[first]} and {name} on {places[name]}; move them to one")
 
 
 def backend_for(matrices: Mapping[str, Any], companions: Mapping[str, Any]) -> Backend:
     """`common_backend`, where the `companions`, such as times or energies, may always come from the host."""
-    return common_backend({**matrices, **{name: x for name, x in companions.items() if backend_of(x) is not HOST}})
+    on_a_device = {name: value for name, value in companions.items() if backend_of(value) is not HOST}
+    return common_backend({**matrices, **on_a_device})
 
 
 def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def common_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, tuple[int, ...]]:
-    """The order n, which is 0 if all are scalars, and the batch shape."""
-    n, source, batch = 0, None, ()
+def common_shape(values: Mapping[str, Any], default_order: int = 1) -> Shape:
+    """That of square matrices, diagonals and scalars together. Scalars alone have the `default_order`."""
+    shapes = {name: tuple(value.shape) for name, value in values.items() if getattr(value, "ndim", 0) > 0}
+    if len(shapes) == 0:
+        return Shape(default_order, ())
+    first = next(iter(shapes))
+    n = shapes[first][-1]
+    batch: tuple[int, ...] = ()
     for name, shape in shapes.items():
-        if not shape:
-            continue
         if len(shape) > 1 and shape[-1] != shape[-2]:
             raise ValueError(f"{name} must be square in its last two axes, or 1-D for a diagonal; got shape {shape}")
         if 0 in shape:
             raise ValueError(f"{name} is empty: its shape is {shape}")
-        if source is not None and shape[-1] != n:
-            raise ValueError(f"{name} has shape {shape} and {source} has shape {shapes[source]}: their orders differ")
-        n, source = shape[-1], source or name
+        if shape[-1] != n:
+            raise ValueError(f"{name} has shape {shape} and {first} has shape {shapes[first]}: their orders differ")
         if len(shape) > 2:
             try:
-                batch = np.broadcast_shapes(batch, shape[:-2])  # type: ignore[assignment]
+                batch = np.broadcast_shapes(batch, shape[:-2])
             except ValueError:
-                listed = ", ".join(f"{key} {value[:-2]}" for key, value in shapes.items() if len(value) > 2)
+                listed = ", ".join(f"{key} {other[:-2]}" for key, other in shapes.items() if len(other) > 2)
                 raise ValueError(f"the batch shape of {name} does not broadcast with the others: {listed}") from None
-    return n, batch
+    return Shape(n, batch)
 
 
 def common_dtype(be: Backend, values: Mapping[str, Any]) -> str:
     """The promoted dtype's name. Integer arrays count as the default float; Python numbers adapt to the arrays."""
-    kinds = {_kind(be, value.dtype) for value in values.values() if hasattr(value, "dtype")}
-    double = bool(kinds & {"float64", "complex128"})
-    if double and not be.has_double():
-        double = False
-        for name, value in values.items():
-            if backend_of(value) is not HOST and _kind(be, value.dtype) in ("float64", "complex128"):
+    kinds = {name: _kind(be, value.dtype) for name, value in values.items() if hasattr(value, "dtype")}
+    doubles = [name for name, kind in kinds.items() if kind in _DOUBLE]
+    is_double = len(doubles) > 0 and be.has_double()
+    if not is_double:
+        # Host arrays are rounded to what the device has, as its own library would round them.
+        for name in doubles:
+            if backend_of(values[name]) is not HOST:
                 raise TypeError(f"{name} is in double precision, which {be.describe()} cannot factor; use single")
-    if not kinds or "integer" in kinds:
-        double = double or be.default_float() == be.xp.float64
-    if kinds & {"complex64", "complex128"} or any(type(value) is complex for value in values.values()):
-        return "complex128" if double else "complex64"
-    return "float64" if double else "float32"
+        if len(kinds) == 0 or "integer" in kinds.values():
+            is_double = be.default_float() == be.xp.float64
+
+    has_complex_number = any(type(value) is complex for value in values.values())
+    if has_complex_number or not _COMPLEX.isdisjoint(kinds.values()):
+        return "complex128" if is_double else "complex64"
+    return "float64" if is_double else "float32"
 
 
 def _as_matrix(be: Backend, value: Any, n: int, dtype: str) -> Array:
-    M = convert(be, value.toarray() if scipy.sparse.issparse(value) else value, dtype)
+    M = convert(be, value, dtype)
     return M if M.ndim > 1 else be.xp.broadcast_to(M[..., None], (n, 1))
 
 
 def convert(be: Backend, value: Any, dtype: str) -> Array:
-    """`value` on the backend, in the named dtype."""
+    """`value` as a dense array on the backend, in the named dtype."""
     if backend_of(value) is HOST:
-        return be.asarray(np.asarray(value, dtype=dtype))
-    value, wanted = be.place(value), getattr(be.xp, dtype)
+        return be.asarray(np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, dtype=dtype))
+    value = be.place(value)
+    wanted = getattr(be.xp, dtype)
     return value if value.dtype == wanted else be.xp.astype(value, wanted)
 
 
@@ -162,21 +198,26 @@ def nonfinite(be: Backend, arguments: Mapping[str, Array]) -> str:
     """Words for the arguments that hold NaN or inf; empty if none does."""
     xp = be.xp
     names = [name for name, M in arguments.items() if not bool(xp.all(xp.isfinite(M)))]
-    return f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} not finite" if names else ""
+    if len(names) == 0:
+        return ""
+    return f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} not finite"
 
 
 def require_finite(be: Backend, arguments: Mapping[str, Array]) -> None:
+    """Traced code cannot look, and lets them pass."""
     with be.scope():
-        if be.can_read(*arguments.values()) and (words := nonfinite(be, arguments)):
-            raise ValueError(f"{words}: there is NaN or inf in the input")
+        words = nonfinite(be, arguments) if be.can_read(*arguments.values()) else ""
+    if words != "":
+        raise ValueError(f"{words}: there is NaN or inf in the input")
 
 
 def require_real(values: Mapping[str, Any]) -> None:
     for name, value in values.items():
-        if common_dtype(backend_of(value), {name: value}).startswith("complex"):
+        if common_dtype(backend_of(value), {name: value}) in _COMPLEX:
             raise TypeError(f"{name} must be real, but it is complex")
 
 
 def require_concrete(be: Backend, user: str, *arrays: Array) -> None:
-    if not be.can_read(*arrays) or any(backend_of(x).detach(x) is not x for x in arrays):
+    is_differentiated = any(backend_of(x).detach(x) is not x for x in arrays)
+    if is_differentiated or not be.can_read(*arrays):
         raise TypeError(f"{user} reads the values of its arguments, so it cannot be traced or differentiated")

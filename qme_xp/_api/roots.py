@@ -10,15 +10,15 @@ import scipy.linalg
 
 from qme_backends import HOST, Array
 
-from .._equation import pencil
-from .._equation.messages import members
+from .._api.inputs import prepare, require_concrete, require_finite
+from .._engine import Options, solve_equation
+from .._equation import companion as pencil
+from .._equation.failures import members
 from .._equation.results import Result, describe
-from .._equation.staircase import Pairs, deflated_pairs
+from .._linalg.dtypes import EPS
+from .._linalg.staircase import Pairs, deflated_pairs
 from .._methods.loop import Control
-from . import options
-from .inputs import prepare, require_concrete, require_finite
-from .rungs import Request
-from .solve import solve_arrays
+from . import arguments
 
 _SOLVENT_ORDER = 40  # from here on, two solvents and their eigenvalues are quicker than those of the companion
 _RESCALINGS = 6
@@ -59,7 +59,7 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False) -> Roots:
     >>> roots([1, 0], [3, 1], [2, 4]).values.real
     array([-1., -2., -4., inf])
     """
-    wanted, operands = options.flag("vectors", vectors), prepare({"A": A, "B": B, "C": C}, matrices=0)
+    wanted, operands = arguments.flag("vectors", vectors), prepare({"A": A, "B": B, "C": C}, matrices=0)
     be, matrices = operands.be, operands.dense()
     require_concrete(be, "roots", *matrices)
     require_finite(be, dict(zip("ABC", matrices, strict=True)))
@@ -87,7 +87,7 @@ def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Pairs | None:
     problem, n = pencil.balanced(A, B, C), len(B)
     if pencil.is_singular(*problem.scaled[:3]):
         return None
-    given, limit = problem.given[:3], (n + 2) * pencil.EPS
+    given, limit = problem.given[:3], (n + 2) * EPS
     norms = [float(np.linalg.norm(M, 2)) for M in given]
 
     def judged(pairs: Pairs, units: Any) -> tuple[Pairs, np.ndarray]:
@@ -108,7 +108,7 @@ def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Pairs | None:
             return best
 
     # QZ is backward stable for the roots of modulus about one, so those that miss get a scaling of their own.
-    best, errors = judged(deflated_pairs(*problem.scaled[:3]), problem.units)
+    best, errors = judged(deflated_pairs(*pencil.companion(*problem.scaled[:3])), problem.units)
     tried = np.zeros(2 * n, bool)
     for _ in range(_RESCALINGS):
         if not (missed := (errors > limit) & ~tried).any():
@@ -118,7 +118,9 @@ def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Pairs | None:
         tried |= (np.abs(best.values) <= 2 * radius) & (np.abs(best.values) >= radius / 2)
         if 0 < radius < math.inf:
             other = pencil.balanced(A, B, C, radius=radius)
-            best, errors = _merged(best, errors, *judged(deflated_pairs(*other.scaled[:3]), other.units))
+            best, errors = _merged(
+                best, errors, *judged(deflated_pairs(*pencil.companion(*other.scaled[:3])), other.units)
+            )
     for k in np.flatnonzero(errors > limit):
         best.vectors[:, k] = _null_vector(given, best.values[k])
     return best
@@ -130,8 +132,8 @@ def _quick_routes(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[Pairs
     if not max(np.linalg.cond(A), np.linalg.cond(C)) < 1e8:
         return
     if n >= _SOLVENT_ORDER:
-        request = Request(dual=True, control=Control(max_iter=16), host_allowed=False)
-        X, Y, _, success, *_ = solve_arrays(HOST, request, {"A": A, "B": B, "C": C}, throw=False)
+        options = Options(dual=True, control=Control(max_iter=16), may_use_host=False)
+        X, Y, _, success, *_ = solve_equation(HOST, options, A, B, C).solution
         if success:
             (small, first), (reciprocals, second) = scipy.linalg.eig(X), scipy.linalg.eig(Y)
             yield Pairs(np.r_[small, 1 / reciprocals], np.c_[first, second])

@@ -10,7 +10,7 @@ from pathlib import Path
 from qme_backends import NAMES
 
 from .. import __version__
-from .._api.solve import PRECISIONS
+from .._engine import PRECISIONS
 from .._equation.results import SolveError
 from .._methods import METHODS
 from . import check, commands, demo

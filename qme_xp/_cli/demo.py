@@ -13,9 +13,10 @@ from .. import examples
 from .._api.plot import plot_history
 from .._api.solve import solve
 from .._equation.results import Solution
+from .._methods import MethodName
 from .common import IMAGES, check_figure_target, new_figure, open_backend, save_figure
 
-_METHODS = ("da", "bl1", "bl1-du", "bl2", "bl2-du1", "bl2-du2")
+_METHODS: tuple[MethodName, ...] = ("da", "bl1", "bl1-du", "bl2", "bl2-du1", "bl2-du2")
 _EXAMPLES = {1: (examples.example1, (30, 100)), 2: (examples.example2, (20, 100))}
 _LARGE = 1000
 
@@ -23,7 +24,8 @@ _Table = dict[int, dict[str, Solution]]
 
 
 def run(args: Namespace) -> int:
-    be, targets = open_backend(args.backend), _figure_targets(args.plot)
+    be = open_backend(args.backend)
+    targets = _figure_targets(args.plot)
     tables = {number: _table(be, number) for number in _EXAMPLES}
 
     print(f'n = {_LARGE}, method "auto"')
@@ -50,7 +52,7 @@ def _figure_targets(plot: Path | None) -> dict[Path, list[int]]:
     """Each image to draw, with the examples in it."""
     if plot is None:
         return {}
-    if plot.suffix.lower() in IMAGES or (plot.suffix and not plot.is_dir()):
+    if plot.suffix.lower() in IMAGES or (plot.suffix != "" and not plot.is_dir()):
         targets = {plot: list(_EXAMPLES)}
     else:
         plot.mkdir(parents=True, exist_ok=True)
@@ -69,7 +71,7 @@ def _table(be: Backend, number: int) -> _Table:
     for method in _METHODS:
         line = f"{method:8}"
         for n in orders:
-            solution, seconds = _timed(be, example(n), method=method, tol=1e-12, history=True)
+            solution, seconds = _timed(be, example(n), method, tol=1e-12)
             table[n][method] = solution
             line += f"{int(solution.iterations):9}{seconds:8.4f}{float(solution.residual):12.4e}"
         print(line, flush=True)
@@ -77,7 +79,10 @@ def _table(be: Backend, number: int) -> _Table:
     return table
 
 
-def _timed(be: Backend, problem: tuple[Any, ...], **options: Any) -> tuple[Solution, float]:
-    arrays = [be.asarray(M) for M in problem]
+def _timed(
+    be: Backend, problem: tuple[Any, ...], method: MethodName = "auto", tol: float | None = None
+) -> tuple[Solution[None], float]:
+    A, B, C = map(be.asarray, problem)
     start = time.perf_counter()
-    return solve(*arrays, **options), time.perf_counter() - start
+    solution = solve(A, B, C, method=method, tol=tol, history=tol is not None)
+    return solution, time.perf_counter() - start

@@ -1,1 +1,1 @@
-"""The coefficients, their structure and their scaling; results and statuses. It imports nothing above it."""
+"""The equation, its structure and its units; what a method proposes for it, and what a solve returns."""

@@ -6,54 +6,59 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .._linalg.sparse import Sparse, bandwidth, permuted
+
+_NARROWEST_REORDERED = 2  # the bandwidth of a folded ring; a band this narrow is left in its order
+
 
 class Band(NamedTuple):
     """CSR matrices with sorted indices and no duplicate entries."""
 
-    A: Any
-    B: Any
-    C: Any
-    reach: int  # the widest band among them
-    order: np.ndarray | None  # the caller's index of each unknown, if they were reordered
+    A: Sparse
+    B: Sparse
+    C: Sparse
+    bandwidth: int  # the widest among them
+    permutation: np.ndarray | None = None  # the caller's index of each unknown, if they were reordered
 
-    def restored(self, X: Any) -> Any:
+    @property
+    def coefficients(self) -> tuple[Sparse, Sparse, Sparse]:
+        return self.A, self.B, self.C
+
+    @property
+    def order(self) -> int:
+        return self.B.shape[0]
+
+    def astype(self, dtype: np.dtype) -> "Band":
+        A, B, C = (M.astype(dtype, copy=False) for M in self.coefficients)
+        return self._replace(A=A, B=B, C=C)
+
+    def restored(self, X: Sparse) -> Sparse:
         """X in the caller's order."""
-        return X if self.order is None else _permuted(X, np.argsort(self.order))
+        return X if self.permutation is None else permuted(X, np.argsort(self.permutation))
 
 
-def as_band(values: list[Any], n: int, dtype: Any) -> Band:
+def as_band(A: Any, B: Any, C: Any, n: int, dtype: np.dtype) -> Band:
     """From sparse or dense matrices, diagonals and scalars."""
-    matrices = []
-    for value in values:
-        if np.ndim(value) < 2:
-            value = value.toarray() if scipy.sparse.issparse(value) else value
-            value = scipy.sparse.diags_array(np.broadcast_to(np.asarray(value, dtype), n))
-        elif not scipy.sparse.issparse(value):
-            places = np.divmod(np.flatnonzero(value != 0), n)
-            value = scipy.sparse.coo_array((value[places].astype(dtype), places), (n, n))
-        M = scipy.sparse.csr_array(value, dtype=dtype, copy=True)
-        M.sum_duplicates()
-        M.eliminate_zeros()
-        matrices.append(M)
-    A, B, C = matrices
-    reach = max(map(bandwidth, matrices))
-    if reach > 2:
-        links = abs(A) + abs(B) + abs(C)
-        order = reverse_cuthill_mckee(scipy.sparse.csr_array(links + links.T), symmetric_mode=True)
-        shuffled = [_permuted(M, order) for M in matrices]
-        if (narrower := max(map(bandwidth, shuffled))) < reach:
-            return Band(shuffled[0], shuffled[1], shuffled[2], narrower, order)
-    return Band(A, B, C, reach, None)
+    A, B, C = (_as_sparse(value, n, dtype) for value in (A, B, C))
+    as_given = Band(A, B, C, max(map(bandwidth, (A, B, C))))
+    if as_given.bandwidth <= _NARROWEST_REORDERED:
+        return as_given
+    links = abs(A) + abs(B) + abs(C)
+    permutation = reverse_cuthill_mckee(scipy.sparse.csr_array(links + links.T), symmetric_mode=True)
+    A, B, C = (permuted(M, permutation) for M in (A, B, C))
+    reordered = Band(A, B, C, max(map(bandwidth, (A, B, C))), permutation)
+    return reordered if reordered.bandwidth < as_given.bandwidth else as_given
 
 
-def _permuted(M: Any, order: np.ndarray) -> Any:
-    M = M[order]
-    M = scipy.sparse.csr_array((M.data, np.argsort(order).astype(M.indices.dtype)[M.indices], M.indptr), M.shape)
-    M.sort_indices()
+def _as_sparse(value: Any, n: int, dtype: np.dtype) -> Sparse:
+    is_sparse = scipy.sparse.issparse(value)
+    if np.ndim(value) < 2:
+        entries = np.asarray(value.toarray() if is_sparse else value, dtype)
+        value = scipy.sparse.diags_array(np.broadcast_to(entries, n))
+    elif not is_sparse:
+        places = np.divmod(np.flatnonzero(value != 0), n)  # quicker than SciPy's own conversion
+        value = scipy.sparse.coo_array((value[places].astype(dtype), places), (n, n))
+    M = scipy.sparse.csr_array(value, dtype=dtype, copy=True)
+    M.sum_duplicates()
+    M.eliminate_zeros()
     return M
-
-
-def bandwidth(M: Any) -> int:
-    """The largest |i − j| of a CSR matrix with sorted indices."""
-    rows = np.flatnonzero(np.diff(M.indptr))
-    return int(max(np.abs(M.indices[ends] - rows).max(initial=0) for ends in (M.indptr[rows], M.indptr[rows + 1] - 1)))

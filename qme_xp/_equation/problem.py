@@ -1,11 +1,18 @@
-"""The equation, its residual, and the change of units under which it is solved."""
+"""The equation, and the change of units under which it is solved."""
 
 import math
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .matrix import dense, each, is_column, ratio, times
+from .._linalg.matrix import is_column, times
+from .._linalg.scalars import each
+
+
+class Norms(NamedTuple):
+    a: Array
+    b: Array
+    c: Array
 
 
 class Equation(NamedTuple):
@@ -14,17 +21,22 @@ class Equation(NamedTuple):
     A: Array
     B: Array
     C: Array
-    norms: tuple[Array, Array, Array]
+    norms: Norms
+
+    @property
+    def coefficients(self) -> tuple[Array, Array, Array]:
+        return self.A, self.B, self.C
 
     def dual(self) -> "Equation":
-        return Equation(self.C, self.B, self.A, self.norms[::-1])
+        """C Y² + B Y + A = 0, whose roots are the reciprocals."""
+        return Equation(self.C, self.B, self.A, Norms(self.norms.c, self.norms.b, self.norms.a))
 
 
 def equation(be: Backend, A: Array, B: Array, C: Array) -> Equation:
-    return Equation(A, B, C, (be.norm_inf(A), be.norm_inf(B), be.norm_inf(C)))
+    return Equation(A, B, C, Norms(be.norm_inf(A), be.norm_inf(B), be.norm_inf(C)))
 
 
-def is_finite(be: Backend, eq: Equation) -> Array:
+def is_finite(eq: Equation) -> Array:
     a, b, c = eq.norms
     return (a < math.inf) & (b < math.inf) & (c < math.inf)
 
@@ -34,18 +46,6 @@ def linear_factor(be: Backend, eq: Equation, X: Array) -> Array:
     W = times(be, eq.A, X)
     W += eq.B
     return W
-
-
-def residual(be: Backend, eq: Equation, X: Array) -> Array:
-    R = be.matmul(linear_factor(be, eq, X), X)
-    R += dense(be, eq.C)
-    return R
-
-
-def normalised(be: Backend, eq: Equation, X: Array, R: Array) -> Array:
-    """NRes, given the residual R of X."""
-    (a, b, c), x = eq.norms, be.norm_inf(X)
-    return ratio(be, be.norm_inf(R), x * (a * x + b) + c)
 
 
 class Units(NamedTuple):
@@ -62,14 +62,17 @@ class Units(NamedTuple):
     def dual(self) -> "Units":
         return self._replace(roots=1 / self.roots)
 
+    def inverse(self) -> "Units":
+        return Units(1 / self.rows, 1 / self.columns, 1 / self.roots)
+
     def coefficient(self, M: Array, power: int) -> Array:
         """A (power 1), B (0), or C or a residual (−1), in these units."""
         scaled = M * self._row_factors(power)
         scaled *= self.columns[..., None] if is_column(M) else self.columns[..., None, :]
         return scaled
 
-    def inverse(self) -> "Units":
-        return Units(*(1 / part for part in self))
+    def coefficients(self, A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+        return self.coefficient(A, 1), self.coefficient(B, 0), self.coefficient(C, -1)
 
     def solvent(self, X: Array) -> Array:
         """X in these units."""
@@ -78,50 +81,31 @@ class Units(NamedTuple):
         return scaled
 
     def _row_factors(self, power: int) -> Array:
-        rows, roots = self.rows[..., None], each(self.roots)
-        return rows if power == 0 else rows * roots if power > 0 else rows / roots
+        rows = self.rows[..., None]
+        if power == 0:
+            return rows
+        return rows * each(self.roots) if power > 0 else rows / each(self.roots)
 
 
 class Problem(NamedTuple):
-    """The caller's equation, and the same in well-scaled units. `units` is None where the two are one."""
+    """The caller's equation, and the same in well-scaled units."""
 
     given: Equation
     scaled: Equation
-    units: Units | None
-
-    def dual(self) -> "Problem":
-        return Problem(self.given.dual(), self.scaled.dual(), self.units and self.units.dual())
+    units: Units | None = None  # None where the two equations are one
+    guess: Array | None = None  # the caller's start, in scaled units
+    slack: Array | None = None  # the column |(A + B + C) 1|, where the caller knows it better than B's diagonal does
 
     @classmethod
     def unscaled(cls, eq: Equation) -> "Problem":
-        return cls(eq, eq, None)
+        return cls(given=eq, scaled=eq)
+
+    def dual(self) -> "Problem":
+        units = None if self.units is None else self.units.dual()
+        return Problem(self.given.dual(), self.scaled.dual(), units)
 
     def to_scaled(self, X: Array) -> Array:
         return X if self.units is None else self.units.solvent(X)
 
     def to_given(self, X: Array) -> Array:
         return X if self.units is None else self.units.inverse().solvent(X)
-
-
-class Residual(NamedTuple):
-    """NRes in the caller's units, and in the scaled ones, where small rows and columns cannot hide."""
-
-    given: Array
-    scaled: Array
-
-    def below(self, limit: float) -> Array:
-        return self.given < limit if self.given is self.scaled else (self.given < limit) & (self.scaled < limit)
-
-    def meets(self, tol: float) -> Array:
-        """The paper's rule. Its second part matters only where bad scaling makes the first one blind."""
-        return (self.given < tol) & (self.scaled < 100 * tol)
-
-
-def residual_of(be: Backend, problem: Problem, X: Array, R: Array = None, scaled: Array = None) -> Residual:
-    """NRes of X. X is in scaled units, and so are its residual R and its NRes, if those are at hand."""
-    R = residual(be, problem.scaled, X) if R is None else R
-    scaled = normalised(be, problem.scaled, X, R) if scaled is None else scaled
-    if problem.units is None:
-        return Residual(scaled, scaled)
-    back = problem.units.inverse()
-    return Residual(normalised(be, problem.given, back.solvent(X), back.coefficient(R, -1)), scaled)

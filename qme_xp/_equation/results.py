@@ -1,13 +1,14 @@
 """What a solve returns or raises."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from qme_backends import Array, Backend, backend_of
+from qme_backends import Array, backend_of
+
+Dual = TypeVar("Dual")
 
 
 class Status(IntEnum):
@@ -28,7 +29,11 @@ class Status(IntEnum):
     POLE = 12
 
 
-class Solution(NamedTuple):
+def succeeded(status: Array) -> Array:
+    return status == Status.CONVERGED.value
+
+
+class Solution(NamedTuple, Generic[Dual]):
     """The result of a solve. It is immutable and a JAX pytree, and its scalars have the batch shape.
 
     Attributes
@@ -50,7 +55,7 @@ class Solution(NamedTuple):
     """
 
     X: Array
-    Y: Array | None
+    Y: Dual
     status: Array
     success: Array
     iterations: Array
@@ -58,10 +63,12 @@ class Solution(NamedTuple):
     history: Array | None
 
     def __repr__(self) -> str:
-        if not (counts := tally(self.status, Status)):
+        counts = tally(self.status, Status)
+        if counts == "":
             return f"Solution({describe('X', self.X)})"
-        steps, residual = (backend_of(x).to_host(x) for x in (self.iterations, self.residual))
-        sign, residual = "≤" if steps.ndim else "=", np.fmax.reduce(residual, None)
+        steps = backend_of(self.iterations).to_host(self.iterations)
+        residual = np.fmax.reduce(backend_of(self.residual).to_host(self.residual), axis=None)
+        sign = "≤" if steps.ndim > 0 else "="
         return f"Solution({counts}{describe('X', self.X)}, iterations{sign}{steps.max()}, residual{sign}{residual:.1e})"
 
 
@@ -84,34 +91,24 @@ class Result:
         return tuple(getattr(self, field.name) for field in fields(self)), None
 
     @classmethod
-    def _unflatten(cls, _: None, arrays: tuple[Any, ...]) -> "Result":
+    def _unflatten(cls, static: None, arrays: tuple[Any, ...]) -> "Result":
         return cls(*arrays)
 
 
 def describe(name: str, M: Any) -> str:
-    return f"{name}: {tuple(M.shape) if hasattr(M, 'shape') else M} {getattr(M, 'dtype', '')}".rstrip()
+    """Such as "X: (3, 3) float64". JAX's transformations may put any object in an array's place."""
+    shape = tuple(M.shape) if hasattr(M, "shape") else M
+    return f"{name}: {shape} {getattr(M, 'dtype', '')}".rstrip()
 
 
 def tally(codes: Array, names: type[IntEnum]) -> str:
     """Such as "CONVERGED, " or "2 CONVERGED, 1 NO_GAP, "; empty if the codes cannot be read."""
     be = backend_of(codes)
-    if not (hasattr(codes, "__bool__") and hasattr(codes, "ndim") and be.can_read(codes)):
+    is_array = hasattr(codes, "__bool__") and hasattr(codes, "ndim")
+    if not (is_array and be.can_read(codes)):
         return ""
     codes = be.to_host(codes)
-    counts = {names(code).name: np.sum(codes == code) for code in np.unique(codes).tolist()}
-    return "".join(f"{count} {name}, " if codes.ndim else f"{name}, " for name, count in counts.items())
-
-
-def first_that_holds(be: Backend, cases: Sequence[tuple[Array, IntEnum | Array]], otherwise: IntEnum | Array) -> Array:
-    """For each member, the code of the first case whose condition is true."""
-    code = (
-        be.full(tuple(cases[0][0].shape), otherwise.value, be.xp.int32) if isinstance(otherwise, IntEnum) else otherwise
-    )
-    for condition, outcome in reversed(cases):
-        code = be.select(condition, outcome.value if isinstance(outcome, IntEnum) else outcome, code)
-    return code
-
-
-def has(status: Array, first: Status, *others: Status) -> Array:
-    found = status == first.value
-    return found | has(status, *others) if others else found
+    if codes.ndim == 0:
+        return f"{names(int(codes)).name}, "
+    values, counts = np.unique(codes, return_counts=True)
+    return "".join(f"{count} {names(int(value)).name}, " for value, count in zip(values, counts, strict=True))

@@ -1,77 +1,112 @@
 """Choose units in which every row, every unknown and the roots are of size about one."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
-from .matrix import diagonal, each, larger, plain, scalars, times, transposed
-from .problem import Equation, Problem, Units
+from .._linalg.matrix import diagonal, times, transposed
+from .._linalg.scalars import each, larger, scalars, unboxed
+from .problem import Equation, Norms, Problem, Units
 
-_MAX_SWEEPS = 50
+_MAX_SWEEPS = 50  # Sinkhorn's iteration is slow only on long chains, where it is no use to wait for it
 _SPREAD = 2.0**8  # rows or unknowns that differ by less are left as they are
 _RANGE = 2.0**10  # likewise for the overall size of the coefficients and of the roots
+_OVERSHADOWING = 16  # an A or C this much larger than B could hide B's units
+_FIRST_CHANGE = 6.0  # in bits. A first sweep that changes less finds the units good
+_LATER_CHANGE = 1.5  # and a later one is lost in the rounding to powers of two
 
 
-def weights(be: Backend, A: Array, B: Array, C: Array) -> tuple[list[Array], list[Array]]:
-    """The seven vectors whose largest entries `are_good_units` takes, and each coefficient's weight by column."""
+class Profile(NamedTuple):
+    """Sums along the rows and columns of |A|, |B| and |C|; or, for the host, the largest entry of each."""
+
+    rows_of_A: Array
+    rows_of_B: Array
+    rows_of_C: Array
+    rows: Array  # of all three together
+    inverse_rows: Array
+    columns: Array  # once the rows are level
+    inverse_columns: Array
+    columns_of_A: Array
+    columns_of_C: Array
+
+
+def profile(be: Backend, A: Array, B: Array, C: Array) -> Profile:
     sizes = [be.xp.abs(M) for M in (A, B, C)]
-    sums = [be.row_sums(M) for M in sizes]
-    rows = sums[0] + sums[1] + sums[2]
-    levelled = 1 / rows
-    parts = [times(be, transposed(M), levelled[..., None])[..., 0] for M in sizes]
-    columns = parts[0] + parts[1] + parts[2]
-    return [*sums, rows, levelled, columns, 1 / columns], parts
+    rows_of_A, rows_of_B, rows_of_C = (be.row_sums(M) for M in sizes)
+    rows = rows_of_A + rows_of_B + rows_of_C
+    inverse_rows = 1 / rows
+    weights = inverse_rows[..., None]
+    columns_of_A, columns_of_B, columns_of_C = (times(be, transposed(M), weights)[..., 0] for M in sizes)
+    columns = columns_of_A + columns_of_B + columns_of_C
+    return Profile(
+        rows_of_A, rows_of_B, rows_of_C, rows, inverse_rows, columns, 1 / columns, columns_of_A, columns_of_C
+    )
 
 
-def are_good_units(a: Array, b: Array, c: Array, *extremes: Array) -> Array:
-    even = (extremes[0] * extremes[1] <= _SPREAD) & (extremes[2] * extremes[3] <= _SPREAD / 4)
-    # The larger of A and C could hide B's units. A problem with no A or no C is rare enough to be scaled.
-    return even & (b < _RANGE) & (b > 1 / _RANGE) & (a < 16 * b) & (c < 16 * b) & (b < _RANGE * c)
+def are_good_units(peaks: Profile) -> Array:
+    a, b, c = peaks.rows_of_A, peaks.rows_of_B, peaks.rows_of_C
+    even_rows = peaks.rows * peaks.inverse_rows <= _SPREAD
+    # Levelling the rows has already taken some of the columns' spread away.
+    even_columns = peaks.columns * peaks.inverse_columns <= _SPREAD / 4
+    in_range = (b < _RANGE) & (b > 1 / _RANGE)
+    B_shows = (a < _OVERSHADOWING * b) & (c < _OVERSHADOWING * b)
+    roots_in_range = b < _RANGE * c
+    return even_rows & even_columns & in_range & B_shows & roots_in_range
 
 
-def equilibrate(be: Backend, keep: tuple[bool, bool], eq: Equation) -> Problem:
-    """The problem in good units.
+class Keep(NamedTuple):
+    """What a change of units must not destroy."""
 
-    `keep` says whether to keep Hermitian symmetry, with B made positive, and whether to keep C = A or C = Aᴴ.
-    """
-    xp, (hermitian, paired) = be.xp, keep
+    symmetry: bool = False  # the coefficients stay Hermitian, and B is made positive
+    roots: bool = False  # the roots stay where they are, and with them C = A or C = Aᴴ
+
+
+def equilibrate(be: Backend, keep: Keep, eq: Equation) -> Problem:
+    """The problem in good units."""
+    xp = be.xp
     rows, columns = _sinkhorn(be, eq)
-    uneven = (spread(be, rows) > _SPREAD) | (spread(be, columns) > _SPREAD)
-    if hermitian:
+    is_uneven = (spread(be, rows) > _SPREAD) | (spread(be, columns) > _SPREAD)
+    if keep.symmetry:
         rows = columns = rows**0.5 * columns**0.5
-    rows, columns = (be.power_of_two(xp.where(uneven[..., None], v, 1.0)) for v in (rows, columns))
-    a, b, c = (be.largest(rows * times(be, xp.abs(M), columns[..., None])[..., 0]) for M in eq[:3])
-    roots = scalars(be, eq.B, 1.0) if paired else be.power_of_two(root_scale(be, (a, b, c)))
+    rows = be.power_of_two(xp.where(is_uneven[..., None], rows, 1.0))
+    columns = be.power_of_two(xp.where(is_uneven[..., None], columns, 1.0))
+
+    def scaled_norm(M: Array) -> Array:
+        return be.largest(rows * times(be, xp.abs(M), columns[..., None])[..., 0])
+
+    a, b, c = map(scaled_norm, eq.coefficients)
+    roots = scalars(be, eq.B, 1.0) if keep.roots else be.power_of_two(root_scale(be, Norms(a, b, c)))
     size = be.power_of_two(larger(be, larger(be, a * roots, b), c / roots))
-    norms = a * roots / size, b / size, c / roots / size
-    if hermitian:
-        size = be.select(xp.real(diagonal(be, eq.B)[..., 0]) < 0, -size, size)
+    norms = Norms(a * roots / size, b / size, c / roots / size)
+    if keep.symmetry:
+        is_negative = xp.real(diagonal(be, eq.B)[..., 0]) < 0
+        size = be.select(is_negative, -size, size)
     units = Units(rows / size[..., None], columns, roots)
-    A, B, C = (units.coefficient(M, power) for M, power in zip(eq[:3], (1, 0, -1), strict=True))
-    return Problem(eq, Equation(A, B, C, norms), units)
+    return Problem(eq, Equation(*units.coefficients(*eq.coefficients), norms), units)
 
 
-def root_scale(be: Backend, norms: tuple[Array, ...]) -> Array:
+def root_scale(be: Backend, norms: Norms) -> Array:
     """The size that the norms suggest for the small roots: the smaller tropical root, or 1 if there is none."""
     a, b, c = norms
     return _or_one(be, c / be.xp.maximum(b, a**0.5 * c**0.5))
+
+
+def spread(be: Backend, v: Array) -> Array:
+    """The largest entry over the least."""
+    return be.largest(v) * be.largest(1 / v)
 
 
 def _or_one(be: Backend, scale: Array) -> Array:
     return be.select((scale > 0) & (scale < math.inf), scale, 1.0)
 
 
-def spread(be: Backend, v: Array) -> Array:
-    return be.largest(v) * be.largest(1 / v)
-
-
 class _Sweep(NamedTuple):
-    number: Array
+    number: Any  # a Python number, unless traced
     rows: Array
     columns: Array
-    weight: Array
-    moving: Array
+    gamma: Array
+    is_moving: Array
 
 
 def _sinkhorn(be: Backend, eq: Equation) -> tuple[Array, Array]:
@@ -81,30 +116,37 @@ def _sinkhorn(be: Backend, eq: Equation) -> tuple[Array, Array]:
     function, whose minimum does not depend on the units in which the problem was posed.
     """
     xp = be.xp
-    sizes = [xp.abs(M) for M in eq[:3]]
+    sizes = [xp.abs(M) for M in eq.coefficients]
     flipped = [transposed(M) for M in sizes]
 
-    def reciprocal(parts: list[Array], weight: Array) -> Array:
-        total = each(weight) * parts[0] + parts[1] + parts[2] / each(weight)
+    def reciprocal(sums: list[Array], gamma: Array) -> Array:
+        of_A, of_B, of_C = sums
+        total = each(gamma) * of_A + of_B + of_C / each(gamma)
         return 1 / xp.where(total > 0, total, 1.0)
 
-    def level(a: Array, b: Array, c: Array) -> Array:
+    def levelling_gamma(a: Array, b: Array, c: Array) -> Array:
         # With A or C absent, the other one is kept level with B.
-        return _or_one(be, be.select(a == 0, c / b, be.select(c == 0, b / a, c**0.5 / a**0.5)))
+        with_A = be.select(c == 0, b / a, c**0.5 / a**0.5)
+        return _or_one(be, be.select(a == 0, c / b, with_A))
 
     def sweep(old: _Sweep) -> _Sweep:
-        rows = reciprocal([times(be, M, old.columns) for M in sizes], old.weight)
-        sums = [times(be, M, rows) for M in flipped]
-        weight = level(*(plain(be.matmul(part.mT, old.columns)[..., 0, 0]) for part in sums))
-        columns = reciprocal(sums, weight)
-        change = be.norm_inf(xp.log2(columns / old.columns)) + abs(xp.log2(weight / old.weight))
-        # A first sweep that finds little to change settles it: such units are left as they are.
-        moving = old.moving & (change > 1.5 + 4.5 * (old.number == 0))
-        if old.moving.ndim:  # a member's units must not depend on its companions
-            rows, columns = (xp.where(each(old.moving), *pair) for pair in ((rows, old.rows), (columns, old.columns)))
-        return _Sweep(old.number + 1, rows, columns, weight, moving)
+        rows = reciprocal([times(be, M, old.columns) for M in sizes], old.gamma)
+        column_sums = [times(be, M, rows) for M in flipped]
+        totals = [unboxed(be.matmul(sums.mT, old.columns)[..., 0, 0]) for sums in column_sums]
+        gamma = levelling_gamma(*totals)
+        columns = reciprocal(column_sums, gamma)
 
-    ones = xp.ones_like(sizes[1][..., :1])
-    start = _Sweep(0, ones, ones, level(*eq.norms), scalars(be, ones, True, xp.bool))
-    end = be.while_loop(lambda state: be.any(state.moving) & (state.number < _MAX_SWEEPS), sweep, start)
+        change = be.norm_inf(xp.log2(columns / old.columns)) + abs(xp.log2(gamma / old.gamma))
+        is_worthwhile = (change > _FIRST_CHANGE) | ((change > _LATER_CHANGE) & (old.number > 0))
+        if old.is_moving.ndim > 0:  # a member's units must not depend on its companions
+            rows = xp.where(each(old.is_moving), rows, old.rows)
+            columns = xp.where(each(old.is_moving), columns, old.columns)
+        return _Sweep(old.number + 1, rows, columns, gamma, old.is_moving & is_worthwhile)
+
+    def is_going(state: _Sweep) -> Array:
+        return be.any(state.is_moving) & (state.number < _MAX_SWEEPS)
+
+    ones = xp.ones_like(xp.real(eq.B[..., :1]))
+    start = _Sweep(0, ones, ones, levelling_gamma(*eq.norms), scalars(be, ones, True, xp.bool))
+    end = be.while_loop(is_going, sweep, start)
     return end.rows[..., 0], end.columns[..., 0]

@@ -4,141 +4,193 @@ A wrong finding costs time but no accuracy, because the result is verified again
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 from qme_backends import Array, Backend
 
-from .matrix import PROBES, Thin, dense, diagonal, epsilon, is_column, plain, probes, stacked_like, times, transposed
-from .problem import Equation, Problem
-from .scaling import are_good_units, equilibrate, weights
+from .._linalg.matrix import dense, diagonal
+from .._linalg.probes import PROBES, both_sides, probes, rows_agree
+from .._linalg.scalars import unboxed
+from .problem import Equation, Norms, Problem, equation
+from .scaling import Keep, Profile, are_good_units, equilibrate, profile
 
-MIN_ORDER = 32  # with fewer entries than a matrix of this order has, looking costs more than it can save
-BAND_ORDER = 400  # below this the dense solve is the quicker one
-BAND_ENTRIES = 24  # and so it is with more nonzero entries than this in an average row
-_THIN = 1.3  # with ranks of A and C that add up to more than this many times n, the full step is cheaper
-_FINDINGS = 12
+Assumption = Literal["auto", "general", "hermitian"]
+
+BAND_MIN_ORDER = 400  # below this the dense solve is the quicker one
+
+_SURVEY_MIN_ENTRIES = 32 * 32  # with fewer entries in the batch, looking costs more than it can save
+_CHOLESKY_MIN_ORDER = 32  # below this Cholesky factors save less than the test of symmetry costs
+_BAND_ENTRIES = 24  # with more nonzero entries than this in an average row, the dense solve is the quicker one
+_THIN_RANKS = 1.3  # with ranks of A and C that add up to more than this many times n, the full step is cheaper
+_TINY_ENTRY = 1e-12  # of the largest in its row: powers of such a ratio soon reach the subnormal numbers
 
 
 class Structure(NamedTuple):
     """What holds for every member of the batch."""
 
-    hermitian: bool = False  # A, B and C are Hermitian, and B may be definite
-    adjoint: bool = False  # B is so, and C = Aᴴ
-    twin: bool = False  # A = C
-    filled: bool = False  # no entry of B is tiny, so no inverse decays into subnormal numbers
-    sparse: bool = False  # there is one large problem with few nonzero entries
-    thin: bool = False  # A and C have many zero rows or zero columns
+    order: int
+    is_hermitian: bool = False  # A, B and C are Hermitian, and B may be definite
+    is_adjoint: bool = False  # B is so, and C = Aᴴ
+    is_twin: bool = False  # A = C
+    is_filled: bool = False  # no entry of B is tiny, so no inverse decays into subnormal numbers
+    is_sparse: bool = False  # there is one large problem with few nonzero entries
+    is_thin: bool = False  # A and C have many zero rows or zero columns
 
     @property
-    def definite(self) -> bool:
-        """Whether the step factors B by Cholesky."""
-        return self.hermitian or self.adjoint
+    def is_definite(self) -> bool:
+        """Whether B may be factored by Cholesky."""
+        return self.is_hermitian or self.is_adjoint
+
+    def without_symmetry(self) -> "Structure":
+        """What is known for certain."""
+        return self._replace(is_hermitian=False, is_adjoint=False)
 
 
-def survey(be: Backend, assume: str, A: Array, B: Array, C: Array) -> tuple[Problem, Structure]:
+class _Search(NamedTuple):
+    structure: bool
+    symmetry: bool
+
+
+class _Symmetry(NamedTuple):
+    A_is_hermitian: Array
+    C_is_hermitian: Array
+    C_is_adjoint_of_A: Array
+
+
+class _Findings(NamedTuple):
+    A_is_diagonal: Array
+    C_is_diagonal: Array
+    A_equals_C: Array
+    is_sparse: Array
+    is_filled: Array
+    is_thin: Array
+    B_is_hermitian: Array
+    B_has_one_sign: Array  # along the diagonal of each member
+    B_is_positive: Array  # there, in all members
+    symmetry: _Symmetry
+
+
+def survey(be: Backend, assume: Assumption, A: Array, B: Array, C: Array) -> tuple[Problem, Structure]:
     """The problem in good units, with diagonal coefficients as columns, and its structure."""
-    n, structure = B.shape[-1], Structure(hermitian=assume == "hermitian")
+    n = B.shape[-1]
+    is_promised = assume == "hermitian"
     if not be.can_read(A, B, C):
-        return be.run(_scale_blindly, structure.hermitian, A, B, C), structure
-    look = assume == "hermitian" or (assume == "auto" and math.prod(B.shape) >= MIN_ORDER**2)
-    symmetry = assume == "hermitian" or n >= MIN_ORDER  # Cholesky does not pay for tiny matrices
-    norms, report = be.run(_inspect, (look, symmetry), A, B, C)
-    report, members = be.to_host(report), math.prod(B.shape[:-2])
-    end = len(report) - look * _FINDINGS
-    peaks = report[:end].reshape(-1, members) if members > 1 else report[:end]
-    good_units = _always(are_good_units(*peaks[:7]))
-    if look:
-        diagonal_A, diagonal_C, twin, sparse, of_B, of_A, of_C, adjoint, *ranks = report[end:].tolist()
-        top, minus_bottom, edge, minus_edge = peaks[7:]
-        definite = bool(of_B) and _always((top < 0) | (minus_bottom < 0))
-        structure = Structure(
-            hermitian=definite and bool(of_A and of_C),
-            adjoint=definite and bool(adjoint),
-            twin=bool(twin),
-            filled=n >= MIN_ORDER and _always(-minus_edge > 1e-12 * edge),
-            sparse=bool(sparse),
-            thin=n > PROBES and min(ranks[:2]) + min(ranks[2:]) <= _THIN * n,
-        )
-        good_units = good_units and (not structure.definite or _always(minus_bottom < 0))
-        A, C = (diagonal(be, M)[..., None] if flag else M for M, flag in ((A, diagonal_A), (C, diagonal_C)))
+        return be.run(_scale_blindly, Keep(symmetry=is_promised), A, B, C), Structure(n, is_hermitian=is_promised)
+
+    search = _Search(
+        structure=is_promised or (assume == "auto" and math.prod(B.shape) >= _SURVEY_MIN_ENTRIES),
+        symmetry=is_promised or n >= _CHOLESKY_MIN_ORDER,
+    )
+    norms, report = be.run(_inspect, search, A, B, C)
+    has_good_units, findings = be.read(report)  # one wait for the device
+    structure = Structure(n)
+    if findings is not None:
+        structure = _structure_from(n, findings)
+        if structure.is_definite and not findings.B_is_positive:
+            has_good_units = False  # scaling makes B positive
+        if findings.A_is_diagonal:
+            A = diagonal(be, A)[..., None]
+        if findings.C_is_diagonal:
+            C = diagonal(be, C)[..., None]
+
     eq = Equation(A, B, C, norms)
-    if good_units:
+    if has_good_units:
         return Problem.unscaled(eq), structure
-    return be.run(equilibrate, (structure.definite, structure.twin or structure.adjoint), eq), structure
+    keep = Keep(symmetry=structure.is_definite, roots=structure.is_twin or structure.is_adjoint)
+    return be.run(equilibrate, keep, eq), structure
 
 
-def _always(flags: Any) -> bool:
-    return bool(flags.all() if flags.ndim else flags)
+def _scale_blindly(be: Backend, keep: Keep, A: Array, B: Array, C: Array) -> Problem:
+    return equilibrate(be, keep, equation(be, A, B, C))
 
 
-def _scale_blindly(be: Backend, hermitian: bool, A: Array, B: Array, C: Array) -> Problem:
-    return equilibrate(be, (hermitian, False), Equation(A, B, C, (be.norm_inf(A), be.norm_inf(B), be.norm_inf(C))))
+def _structure_from(n: int, found: _Findings) -> Structure:
+    may_be_definite = bool(found.B_is_hermitian and found.B_has_one_sign)
+    symmetry = found.symmetry
+    return Structure(
+        order=n,
+        is_hermitian=may_be_definite and bool(symmetry.A_is_hermitian and symmetry.C_is_hermitian),
+        is_adjoint=may_be_definite and bool(symmetry.C_is_adjoint_of_A),
+        is_twin=bool(found.A_equals_C),
+        is_filled=bool(found.is_filled),
+        is_sparse=bool(found.is_sparse),
+        is_thin=bool(found.is_thin),
+    )
 
 
-def _inspect(be: Backend, options: tuple[bool, bool], A: Array, B: Array, C: Array) -> tuple[Any, Array]:
-    """The ∞-norms, and one vector for the host: the peaks of each member's rows of numbers, then the findings."""
-    xp, n, (look, symmetry) = be.xp, B.shape[-1], options
-    rows, columns = weights(be, A, B, C)
-    if look:
-        pivots, edge = xp.real(diagonal(be, B)), xp.abs(B[..., 0, :])  # a band leaves its mark on the first row
-        rows += [pivots, -pivots, edge, -edge]
-    peaks = be.largest(be.stack(rows))
-    norms, report = tuple(plain(peaks[i, ...]) for i in range(3)), xp.reshape(peaks, (-1,))
-    if not look:
-        return norms, report
+def _inspect(
+    be: Backend, search: _Search, A: Array, B: Array, C: Array
+) -> tuple[Norms, tuple[Array, _Findings | None]]:
+    """The norms, which stay on the device; then whether the units are good, and the findings, for the host."""
+    sums = profile(be, A, B, C)
+    largest = be.largest(be.stack(list(sums)))
+    peaks = Profile._make(unboxed(largest[i, ...]) for i in range(len(sums)))
+    norms = Norms(peaks.rows_of_A, peaks.rows_of_B, peaks.rows_of_C)
+    has_good_units = _always(be, are_good_units(peaks))
+    findings = _find(be, search, sums, A, B, C) if search.structure else None
+    return norms, (has_good_units, findings)
 
-    marks = [M != 0 for M in (A, C)]
-    counts = [xp.count_nonzero(M) for M in marks]
-    diagonals = [count == xp.count_nonzero(diagonal(be, M)) for count, M in zip(counts, marks, strict=True)]
-    twin = xp.all(A == C if A.shape == C.shape else dense(be, A) == dense(be, C))
-    sparse = of_B = be.full((), False, xp.bool)
-    if n >= BAND_ORDER and B.ndim == 2:
-        sparse = counts[0] + counts[1] + xp.count_nonzero(B != 0) <= BAND_ENTRIES * n
-    others = be.full((3,), False, xp.bool)
-    if symmetry:
+
+def _find(be: Backend, search: _Search, sums: Profile, A: Array, B: Array, C: Array) -> _Findings:
+    xp = be.xp
+    n = B.shape[-1]
+    no = be.full((), False, xp.bool)
+    entries_of_A = xp.count_nonzero(A != 0)
+    entries_of_C = xp.count_nonzero(C != 0)
+
+    is_sparse = no
+    if n >= BAND_MIN_ORDER and B.ndim == 2:
+        is_sparse = entries_of_A + xp.count_nonzero(B != 0) + entries_of_C <= _BAND_ENTRIES * n
+
+    is_filled = B_is_hermitian = B_has_one_sign = B_is_positive = no
+    symmetry = _Symmetry(no, no, no)
+    if search.symmetry:
+        first_row = xp.abs(B[..., 0, :])  # a band leaves its mark there
+        is_filled = xp.all(first_row > _TINY_ENTRY * be.largest(first_row)[..., None])
+        pivots = xp.real(diagonal(be, B))
+        B_is_positive = xp.all(pivots > 0)
+        B_has_one_sign = xp.all(pivots * xp.sign(pivots[..., :1]) > 0)
         V = probes(be, B)
-        of_B = xp.all(_agree(be, *_sides(be, B, V)))
+        B_is_hermitian = xp.all(rows_agree(be, *both_sides(be, B, V)))
+        symmetry = be.if_needed(B_is_hermitian, lambda: _compare(be, A, C, V), lambda: _Symmetry(no, no, no))
 
-        def compare() -> Array:
-            (AV, AHV), (CV, CHV) = _sides(be, A, V), _sides(be, C, V)
-            return xp.all(_agree(be, be.stack([AV, CV, AV]), be.stack([AHV, CHV, CHV])), axis=tuple(range(1, B.ndim)))
-
-        others = be.if_needed(of_B, compare, lambda: others)
-    used = be.stack([rows[0], columns[0], rows[2], columns[2]]) != 0
-    ranks = xp.count_nonzero(xp.any(used, axis=tuple(range(1, B.ndim - 1))) if B.ndim > 2 else used, axis=-1)
-    findings = be.stack([*diagonals, twin, sparse, of_B]), others, ranks
-    return norms, xp.concat([report, *(xp.astype(part, report.dtype) for part in findings)])
-
-
-def _sides(be: Backend, M: Array, V: Array) -> tuple[Array, Array]:
-    """M V and Mᴴ V, for real V."""
-    return times(be, M, V), be.adjoint(times(be, transposed(M), V)).mT
-
-
-def _agree(be: Backend, left: Array, right: Array) -> Array:
-    """The rows in which two matrices are equal up to rounding."""
-    return be.row_sums(be.xp.abs(left - right)) <= 256 * epsilon(be, left) * be.row_sums(be.xp.abs(left))
+    return _Findings(
+        A_is_diagonal=entries_of_A == xp.count_nonzero(diagonal(be, A)),
+        C_is_diagonal=entries_of_C == xp.count_nonzero(diagonal(be, C)),
+        A_equals_C=xp.all(A == C if A.shape == C.shape else dense(be, A) == dense(be, C)),
+        is_sparse=is_sparse,
+        is_filled=is_filled,
+        is_thin=_ranks(be, sums) <= int(_THIN_RANKS * n) if n > PROBES else no,
+        B_is_hermitian=B_is_hermitian,
+        B_has_one_sign=B_has_one_sign,
+        B_is_positive=B_is_positive,
+        symmetry=symmetry,
+    )
 
 
-def is_hermitian(be: Backend, M: Array) -> Array:
-    return be.xp.all(_agree(be, *_sides(be, M, probes(be, M))))
+def _compare(be: Backend, A: Array, C: Array, V: Array) -> _Symmetry:
+    xp = be.xp
+    AV, AHV = both_sides(be, A, V)
+    CV, CHV = both_sides(be, C, V)
+    return _Symmetry(
+        A_is_hermitian=xp.all(rows_agree(be, AV, AHV)),
+        C_is_hermitian=xp.all(rows_agree(be, CV, CHV)),
+        C_is_adjoint_of_A=xp.all(rows_agree(be, AV, CHV)),
+    )
 
 
-def _used(be: Backend, marks: Array) -> tuple[Array, Array]:
-    """The flags of the rows, and of the columns, in which any member has a mark."""
-    batch = tuple(range(marks.ndim - 2))
-    rows = be.xp.any(marks, axis=(*batch, -1))
-    return rows, rows if is_column(marks) else be.xp.any(marks, axis=(*batch, -2))
+def _ranks(be: Backend, sums: Profile) -> Array:
+    """The sum of the bounds that zero rows and columns put on the ranks of A and C."""
+    xp = be.xp
+
+    def used(sizes: Array) -> Array:
+        in_any_member = xp.any(sizes != 0, axis=tuple(range(sizes.ndim - 1))) if sizes.ndim > 1 else sizes
+        return xp.asarray(xp.count_nonzero(in_any_member))
+
+    rank_of_A = xp.minimum(used(sums.rows_of_A), used(sums.columns_of_A))
+    rank_of_C = xp.minimum(used(sums.rows_of_C), used(sums.columns_of_C))
+    return rank_of_A + rank_of_C
 
 
-def without_zeros(be: Backend, M: Array) -> Thin:
-    """A coefficient as a product, exactly: of its nonzero columns or its nonzero rows, whichever are fewer."""
-    xp, M = be.xp, dense(be, M)
-    rows, columns = (xp.nonzero(used)[0] for used in _used(be, M != 0))
-    if not columns.shape[0]:
-        rows = columns = be.arange(1)  # no block may be empty
-    chosen = columns if columns.shape[0] <= rows.shape[0] else rows
-    selection = stacked_like(be, xp.astype(chosen[:, None] == be.arange(M.shape[-1]), M.dtype), M)
-    if chosen is columns:
-        return Thin(xp.take(M, columns, axis=-1), selection)
-    return Thin(selection.mT, xp.take(M, rows, axis=-2))
+def _always(be: Backend, flags: Array) -> Array:
+    return be.xp.all(flags) if flags.ndim > 0 else flags

@@ -10,8 +10,8 @@ import scipy.sparse
 from qme_backends import Array
 
 from .._api.inputs import as_numbers, convert, require_finite
-from .._equation.m_matrix import differentiable_inverse
-from .._equation.matrix import is_single
+from .._linalg.dtypes import is_single
+from .._linalg.m_matrix import differentiable_inverse
 from .chain import Chain, closed_classes, cycles
 
 _PARTS = ("local", "up", "down")

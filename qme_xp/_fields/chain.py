@@ -5,11 +5,14 @@ from typing import Any
 
 from qme_backends import Array, Backend
 
-from .._accuracy.signs import joined
 from .._api.inputs import as_numbers, backend_for, prepare, require_finite, require_real
-from .._equation.entries import first_flagged, quote
-from .._equation.m_matrix import differentiable_inverse, off_diagonal
-from .._equation.matrix import diagonal, each, epsilon, probes, scalars, stacked_like
+from .._linalg.conditions import first_flagged, quote
+from .._linalg.dtypes import epsilon
+from .._linalg.m_matrix import differentiable_inverse
+from .._linalg.matrix import diagonal, off_diagonal, stacked_like
+from .._linalg.patterns import pattern_product
+from .._linalg.probes import probes
+from .._linalg.scalars import each, scalars
 
 
 class Chain:
@@ -107,7 +110,7 @@ def balance(be: Backend, generator: Array) -> tuple[Array, Array, Array]:
     edges = generator > 0
 
     def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        wider = state[0] | joined(be, edges, state[0])
+        wider = state[0] | pattern_product(be, edges, state[0])
         return wider, xp.any(wider != state[0]) & ~xp.all(wider)
 
     leads_there = be.while_loop(lambda state: state[1], widen, (heaviest, xp.any(heaviest)))[0]
@@ -122,7 +125,7 @@ def closed_classes(be: Backend, generator: Array) -> Array:
     xp, n = be.xp, generator.shape[-1]
     reach = (generator > 0) | (be.eye(n, generator.dtype) > 0)
     for _ in range((n - 1).bit_length()):
-        reach = joined(be, reach, reach)
+        reach = pattern_product(be, reach, reach)
     earlier = be.arange(n)[:, None] > be.arange(n)
     return ~xp.any(reach & (~reach.mT | earlier), axis=-1, keepdims=True)
 

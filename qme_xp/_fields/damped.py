@@ -5,8 +5,8 @@ import numpy as np
 from qme_backends import HOST
 
 from .._api.roots import eigenpairs
-from .._equation import pencil
-from .._equation.staircase import without_infinite
+from .._equation import companion as pencil
+from .._linalg.staircase import without_infinite
 
 _DESCRIBED_ORDER = 300  # above this, finding all roots is too long a wait for an error message
 _SINGULAR = "the system is singular: some degree of freedom has no mass, damping or stiffness to determine its motion"

@@ -15,11 +15,13 @@ from scipy.sparse.csgraph import connected_components
 
 from qme_backends import HOST
 
-from .._accuracy.verifier import Demand, accepts
-from .._equation import pencil
-from .._equation.pencil import EPS
-from .._equation.problem import Problem, equation, residual_of
+from .._accuracy.verdict import Demand, accepts
+from .._equation import companion as pencil
+from .._equation.problem import Problem, equation
+from .._equation.residual import residual_of
 from .._equation.results import Status
+from .._linalg.dtypes import EPS
+from .._linalg.pencil import quotient
 
 # Rounding splits a root of multiplicity m by eps^(1/m). The first width that gives n modes is taken.
 _WIDTHS = (1e-6, 1e-5, 1e-3, 3e-2)
@@ -33,7 +35,7 @@ def outgoing(V: np.ndarray, B: np.ndarray, S0: np.ndarray, S1: np.ndarray) -> tu
     if pencil.is_singular(*coefficients):  # a flat band at this very energy
         return failed, 0, Status.POLE
     S, T, Q, Z = scipy.linalg.qz(*pencil.companion(*coefficients), output="complex", check_finite=False)
-    moduli = np.abs(pencil.quotient(S.diagonal(), T.diagonal()))
+    moduli = np.abs(quotient(S.diagonal(), T.diagonal()))
 
     def leading(chosen: np.ndarray) -> tuple[np.ndarray, ...]:
         first, second, _, _, _, basis, count, *_ = lapack.ztgsen(chosen, S, T, Q, Z, ijob=0)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 from qme_backends import Array, Solver
 
-from .._accuracy.signs import joined, reach
-from .._api.rungs import Request
-from .._api.solve import solve_arrays
-from .._equation.m_matrix import differentiable_inverse, off_diagonal
-from .._equation.matrix import diagonal, each, epsilon
+from .._accuracy.signs import reachable
+from .._engine import Options, solve_equation
 from .._equation.results import Solution, SolveError
+from .._linalg.dtypes import epsilon
+from .._linalg.m_matrix import differentiable_inverse
+from .._linalg.matrix import diagonal, off_diagonal
+from .._linalg.patterns import pattern_product
+from .._linalg.scalars import each
 from .chain import Chain, balance, closed_classes, cycles, without
 
 
@@ -65,8 +67,8 @@ def passage(chain: Chain, drift: Drift, general: bool) -> Passage:
         if chain.readable and not bool(xp.all(solution.success & quick)):
             solution = None
     if solution is None:
-        given = {"A": chain.up, "B": chain.local, "C": chain.down}
-        solution = solve_arrays(be, Request(precision="entrywise"), given, False, be.detach(chain.slack))
+        options = Options(precision="entrywise")
+        solution = solve_equation(be, options, chain.up, chain.local, chain.down, slack=be.detach(chain.slack)).solution
         G = solution.X
         # What the rows of G lack is lost for good.
         lack = 1 - be.row_sums(G)[..., None]
@@ -79,13 +81,13 @@ def passage(chain: Chain, drift: Drift, general: bool) -> Passage:
         times = differentiable_inverse(be, moves, xp.ones_like(exits), exits)
         R, sojourn = mul(chain.up, times), xp.sum(times, axis=-2)
     else:
-        pattern = reach(be, chain.up, chain.local, chain.down)
-        G = without(be, G, (G < 0) | ~joined(be, pattern, chain.down != 0))
+        pattern = reachable(be, chain.up, chain.local, chain.down)
+        G = without(be, G, (G < 0) | ~pattern_product(be, pattern, chain.down != 0))
         G = G / xp.where(each(drift.drift <= drift.noise), be.row_sums(G)[..., None], 1.0)
         U = chain.local + mul(chain.up, G)
         solve: Solver = be.factor(-U.mT)
         R, sojourn = solve(chain.up.mT).mT, solve(xp.ones_like(G[..., :1]))[..., 0]
-        R = without(be, R, (R < 0) | ~joined(be, chain.up != 0, pattern))
+        R = without(be, R, (R < 0) | ~pattern_product(be, chain.up != 0, pattern))
     visits = -diagonal(be, chain.local) * sojourn
     rule = "the chain must leave each level for good or go below it, in time"
     chain.forbid(~((visits > 0) & (visits < 0.01 / epsilon(be, U))), rule, "visits", visits)
@@ -116,5 +118,5 @@ def _by_shift(chain: Chain, found: Drift) -> tuple[Solution, Array]:
     total = xp.sum(landing, axis=-1, keepdims=True)
     u = xp.where(each(drift <= noise), landing / xp.where(total > 0, total, 1.0), 0.0)
     B, C = B + be.row_sums(A)[..., None] * u, C - be.row_sums(C)[..., None] * u
-    solution = solve_arrays(be, Request(host_allowed=False), {"A": A, "B": B, "C": C}, throw=False)
+    solution = solve_equation(be, Options(may_use_host=False), A, B, C).solution
     return solution, solution.X + u

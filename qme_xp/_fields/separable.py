@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 from qme_backends import Array, Backend
 
-from .._equation.matrix import epsilon
 from .._equation.results import Solution
+from .._linalg.dtypes import epsilon
 
 
 def by_chains(be: Backend, solve: Callable[..., Solution], H0: Array, H1: Array, z: Array, eta: float) -> Array | None:

@@ -4,13 +4,18 @@ import math
 
 from qme_backends import HOST
 
+from .._linalg import memory
+
+_ROW_BYTES = 200  # what each row of a sparse matrix costs in a solve at least, whatever its entries
+
 
 def require_room(what: str, shape: tuple[int, ...], entry_bytes: int) -> None:
-    needed, free = math.prod(map(int, shape)) * entry_bytes, HOST.free_memory()
-    if needed > free:
-        raise ValueError(f"{what} needs {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free")
+    """A size that cannot fit is a fault of the file, so it is a ValueError like any other."""
+    try:
+        memory.require_bytes(HOST, math.prod(map(int, shape)) * entry_bytes, what, "Check that the file is sound")
+    except memory.Shortage as shortage:
+        raise ValueError(str(shortage)) from None
 
 
 def require_room_for_sparse(shape: tuple[int, ...]) -> None:
-    """Whatever its entries, each row costs at least this much in a solve."""
-    require_room(f"its declared shape {tuple(map(int, shape))}", (max(shape, default=0),), 200)
+    require_room(f"its declared shape {tuple(map(int, shape))}", (max(shape, default=0),), _ROW_BYTES)

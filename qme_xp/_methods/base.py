@@ -1,29 +1,35 @@
-"""What the loop asks of a method."""
+"""What the loop asks of a method, and what the doubling methods share."""
 
 import math
 from abc import ABC, abstractmethod
 from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
-from qme_backends import Array, Backend, Solver
+from qme_backends import Array, Backend
 
-from .._equation.matrix import Thin, each, epsilon, larger
 from .._equation.problem import Problem, linear_factor
+from .._equation.proposal import Evidence, Factors
+from .._linalg.dtypes import epsilon
+from .._linalg.scalars import each, larger
+
+_MOST_OVERSTATEMENT = 1000  # that is allowed for in a coupling, so that one near 1 never counts as small
 
 
-class Proposal(NamedTuple):
-    """An iterate in scaled units, and the by-products that the verifier's `Evidence` is made of."""
+class Iterate(NamedTuple):
+    """An X in scaled units, and the by-products that help to verify it."""
 
     X: Array
-    solve: Solver | None = None
-    thin: tuple[Thin, Thin] | None = None
-    solved: bool = False  # whether X is `solve` of −C
+    evidence: Evidence | None
 
 
 class Method(ABC):
-    """An iteration on `problem.scaled`. A member that has converged must stay so under further steps."""
+    """An iteration on `problem.scaled`. A member that has converged must stay so under further steps.
+
+    A subclass is a frozen dataclass, so that a compiled solve is found again by it.
+    """
 
     takes_guess: ClassVar[bool] = False
+    """Whether it starts from `problem.guess`, if there is one."""
 
     doubles: ClassVar[bool] = False
     """Whether step k works with the roots' 2ᵏ-th powers."""
@@ -34,8 +40,13 @@ class Method(ABC):
     default_steps: ClassVar[int] = 1000
     """The cap for a method that does not double."""
 
+    @property
+    def can_show_no_gap(self) -> bool:
+        """Whether doubling to its limit says something of the roots, and not of an assumption that was false."""
+        return self.doubles
+
     @abstractmethod
-    def init(self, be: Backend, problem: Problem, guess: Array | None) -> Any:
+    def init(self, be: Backend, problem: Problem) -> Any:
         """The first state."""
 
     @abstractmethod
@@ -46,38 +57,50 @@ class Method(ABC):
         """
 
     @abstractmethod
-    def finish(self, be: Backend, problem: Problem, state: Any) -> Proposal:
+    def finish(self, be: Backend, problem: Problem, state: Any) -> Iterate:
         """The iterate that the state stands for."""
 
-    def finish_dual(self, be: Backend, problem: Problem, state: Any) -> Proposal | None:
+    def finish_dual(self, be: Backend, problem: Problem, state: Any) -> Iterate | None:
         """The dual equation's iterate, if the state has it too."""
         return None
 
 
-def factor_on_demand(be: Backend, problem: Problem, X: Array) -> Solver:
-    """The solver of A X + B, for a method that has not factored it on its way."""
+def with_late_factors(be: Backend, problem: Problem, X: Array) -> Iterate:
+    """For a method that has not factored A X + B on its way. That is done if the verifier asks."""
     factor = cache(lambda: be.factor(linear_factor(be, problem.scaled, X)))
-    return lambda b: factor()(b)
+    return Iterate(X, Factors(solve=lambda b: factor()(b)))
 
 
-def levelling(be: Backend, first: Array, second: Array) -> tuple[Array, Array]:
-    """Reciprocal powers of two that bring two matrices of sizes `first`² and `second`² together.
+class Levels(NamedTuple):
+    """Reciprocal powers of two."""
+
+    first: Array
+    second: Array
+
+
+def levelling(be: Backend, first: Array, second: Array) -> Levels:
+    """The factors that bring two matrices of sizes `first`² and `second`² together.
 
     For a member of a batch that has diverged they are zero, so that it stops where it would have stopped alone.
     """
     s = be.power_of_two(second / first)
-    if not s.ndim:
-        return s, 1 / s
-    sound = first * second < epsilon(be, s) ** -2
-    return each(be.select(sound, s, 0.0)), each(be.select(sound, 1 / s, 0.0))
+    if s.ndim == 0:
+        return Levels(s, 1 / s)
+    is_sound = first * second < _diverged(epsilon(be, s))
+    return Levels(each(be.select(is_sound, s, 0.0)), each(be.select(is_sound, 1 / s, 0.0)))
 
 
-def doubling_error(be: Backend, n: int, eps: float, update: Array, coupling: Array, rate: Array = None) -> Array:
+def doubling_error(be: Backend, n: int, eps: float, update: Array, coupling: Array, rate: Array) -> Array:
     """The error left after a doubling step, from its relative `update` of X and its `coupling` ‖W A‖ ‖W C‖.
 
-    The next update is about this one times a `rate`, which is at most the coupling. An update can vanish with no gap
+    The next update is about this one times the `rate`, which is at most the coupling. An update can vanish with no gap
     between the roots, so the coupling must be small by itself; as a product of Frobenius norms it overstates by up
     to n. One that grows without bound counts as a breakdown.
     """
-    error = (coupling if rate is None else rate) * larger(be, update, coupling / min(n, 1000))
-    return be.select(coupling < eps**-2, error, math.inf)
+    error = rate * larger(be, update, coupling / min(n, _MOST_OVERSTATEMENT))
+    return be.select(coupling < _diverged(eps), error, math.inf)
+
+
+def _diverged(eps: float) -> float:
+    """A coupling from which no digit can come back."""
+    return eps**-2

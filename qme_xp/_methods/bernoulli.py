@@ -1,12 +1,19 @@
 """The paper's five baselines. It names them without defining them; these reproduce its tables."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._equation.matrix import dense, diagonal, each, times
 from .._equation.problem import Problem
+from .._linalg.matrix import dense, diagonal, times
+from .._linalg.scalars import each
 from .fixed_point import FixedPoint
+
+
+class _Quotients(NamedTuple):
+    A: Array  # B⁻¹ A
+    C: Array  # B⁻¹ C
 
 
 @dataclass(frozen=True)
@@ -17,26 +24,29 @@ class Bernoulli(FixedPoint):
     −(B − s A)⁻¹ (A X² + s A X + C)  otherwise (bl2).
     """
 
-    implicit: bool
+    is_implicit: bool
     gamma: int
 
-    noise = 0.9
+    noise_power = 0.9  # a slow iteration's changes are far below its error, so only those near eps are noise
 
-    def shared(self, be: Backend, problem: Problem) -> Array | None:
-        """B⁻¹ A and B⁻¹ C side by side, for the one baseline whose matrix never changes."""
-        A, B, C, _ = problem.scaled
-        return (
-            None if self.implicit or self.gamma else be.factor(B)(be.xp.concat([dense(be, A), dense(be, C)], axis=-1))
-        )
+    def shared(self, be: Backend, problem: Problem) -> _Quotients | None:
+        """For the one baseline whose matrix never changes."""
+        if self.is_implicit or self.gamma != 0:
+            return None
+        A, B, C = problem.scaled.coefficients
+        solve = be.factor(B)
+        return _Quotients(solve(dense(be, A)), solve(dense(be, C)))
 
-    def next(self, be: Backend, problem: Problem, X: Array, fixed: Array | None) -> Array:
-        if fixed is not None:
-            return -be.matmul(be.matmul(fixed[..., : X.shape[-1]], X), X) - fixed[..., X.shape[-1] :]
-        xp, (A, B, C, _) = be.xp, problem.scaled
-        one = 1.0 if problem.units is None else 1 / problem.units.roots
+    def next(self, be: Backend, problem: Problem, X: Array, shared: _Quotients | None) -> Array:
+        if shared is not None:
+            return -be.matmul(be.matmul(shared.A, X), X) - shared.C
+        xp = be.xp
+        A, B, C = problem.scaled.coefficients
+        one = 1.0 if problem.units is None else 1 / problem.units.roots  # in the caller's units
         s = each(self.gamma * xp.minimum(xp.min(xp.abs(diagonal(be, X)), axis=-1), one))
         AX = times(be, A, X)
-        left, right = B - dense(be, s * A), dense(be, C) + s * AX
-        if self.implicit:
+        left = B - dense(be, s * A)
+        right = dense(be, C) + s * AX
+        if self.is_implicit:
             return be.factor(left + AX)(-right)
         return be.factor(left)(-right - be.matmul(AX, X))

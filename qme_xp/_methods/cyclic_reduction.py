@@ -1,4 +1,4 @@
-"""Cyclic reduction: the iterates of Algorithm 3.1 at a fraction of its cost.
+"""Cyclic reduction: the iterates of Algorithm 3.1 at a fraction of its cost (Bini and Meini, 1996).
 
 With W = B⁻¹ a step is
 
@@ -9,14 +9,20 @@ that keeps the two level.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._equation.matrix import dense, epsilon
 from .._equation.problem import Problem
-from .base import Method, Proposal, doubling_error, levelling
-from .products import GENERAL, Head, Variant
+from .._equation.proposal import Factors
+from .._equation.structure import Structure
+from .._linalg.dtypes import epsilon
+from .._linalg.matrix import copied, dense
+from .base import Iterate, Levels, Method, doubling_error, levelling
+from .products import Parts, Tail, Variant, variant_for
+
+_UNKNOWN = Structure(order=0)
 
 
 class State(NamedTuple):
@@ -26,59 +32,72 @@ class State(NamedTuple):
     H: Array
 
 
-def first_state(be: Backend, problem: Problem, lifted: bool) -> State:
-    A, B, C, _ = problem.scaled
-    A, C = (be.steady(M, lambda M=M: dense(be, M)) for M in (A, C))  # type: ignore[misc]
-    return State(A, 1 * (be.lift(B) if lifted else B), C, 1 * B)
+def first_state(be: Backend, problem: Problem, structure: Structure) -> State:
+    A, B, C = problem.scaled.coefficients
+    return State(
+        A=be.steady(A, partial(dense, be, A)),
+        B=copied(B if structure.is_filled else be.lift(B)),
+        C=be.steady(C, partial(dense, be, C)),
+        H=copied(B),
+    )
 
 
-def reduced(be: Backend, variant: Variant, B: Array, head: Head, level: tuple[Any, ...]) -> tuple[Array, Array, Array]:
-    """The next A, B and C. B is overwritten, and `level` is the `levelling` of the head's sizes, or empty."""
-    B -= head.AWC
-    B -= variant.rest(be, head)
-    A, C = variant.squares(be, head)
-    if level and not variant.paired:
-        A *= level[0]
-        C *= level[1]
-    return A, B, C
+def finish_step(be: Backend, variant: Variant, B: Array, parts: Parts, levels: Levels | None) -> Tail:
+    """The next A, B and C. B is overwritten."""
+    AWA, B, CWC = variant.tail(be, B, parts)
+    if levels is not None and not variant.is_paired:
+        AWA *= levels.first
+        CWC *= levels.second
+    return Tail(AWA, B, CWC)
 
 
-def from_H(be: Backend, H: Array, C: Array, lifted: bool) -> Proposal:
+def from_H(be: Backend, H: Array, C: Array, structure: Structure) -> Iterate:
     solve = be.factor(H)
-    del H
+    del H  # the dual's is a temporary, and with it the solve would set the peak
     X = solve(dense(be, -C))
-    return Proposal(be.unlift(X) if lifted else X, solve, solved=True)
+    return Iterate(X if structure.is_filled else be.unlift(X), Factors(solve, is_twin=structure.is_twin))
 
 
-def dual_H(problem: Problem, state: State) -> Array:
+def dual_H(problem: Problem, B: Array, H: Array) -> Array:
     """H collects the terms A W C and its twin the terms C W A, while B collects both."""
-    return (problem.scaled.B - state.H) + state.B
+    return (problem.scaled.B - H) + B
 
 
 @dataclass(frozen=True)
 class CyclicReduction(Method):
-    variant: Variant = GENERAL
+    structure: Structure = _UNKNOWN
     with_dual: bool = False
-    lifted: bool = True  # whether to guard against subnormal numbers
 
     doubles = True
 
-    def init(self, be: Backend, problem: Problem, guess: None) -> State:
-        return first_state(be, problem, self.lifted)
+    @property
+    def can_show_no_gap(self) -> bool:
+        return not self.structure.is_definite
+
+    def init(self, be: Backend, problem: Problem) -> State:
+        return first_state(be, problem, self.structure)
 
     def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:
         A, B, C, H = state
-        head, eps = self.variant.head(be, A, B, C), epsilon(be, H)
-        H -= head.AWC
-        error = doubling_error(be, H.shape[-1], eps, be.norm(head.AWC) / be.norm(H), head.sizes[0] * head.sizes[1])
+        eps = epsilon(be, H)
+        variant = variant_for(self.structure)
+        head = variant.head(be, A, B, C)
+        H -= head.parts["AWC"]
+        update = be.norm(head.parts["AWC"]) / be.norm(H)
+        coupling = head.size_of_WA * head.size_of_WC
+        error = doubling_error(be, H.shape[-1], eps, update, coupling, rate=coupling)
 
-        def tail() -> tuple[Array, Array, Array]:
-            return reduced(be, self.variant, B, head, levelling(be, *head.sizes))
+        def tail() -> Tail:
+            return finish_step(be, variant, B, head.parts, levelling(be, head.size_of_WA, head.size_of_WC))
 
-        return State(*(tail() if self.with_dual else be.if_needed(error > eps, tail, lambda: (A, B, C))), H), error
+        # After the last step only H is used, unless the dual needs B.
+        new = tail() if self.with_dual else be.if_needed(error > eps, tail, lambda: Tail(A, B, C))
+        return State(A=new.AWA, B=new.B, C=new.CWC, H=H), error
 
-    def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
-        return from_H(be, state.H, problem.scaled.C, self.lifted)
+    def finish(self, be: Backend, problem: Problem, state: State) -> Iterate:
+        return from_H(be, state.H, problem.scaled.C, self.structure)
 
-    def finish_dual(self, be: Backend, problem: Problem, state: State) -> Proposal | None:
-        return from_H(be, dual_H(problem, state), problem.scaled.A, self.lifted) if self.with_dual else None
+    def finish_dual(self, be: Backend, problem: Problem, state: State) -> Iterate | None:
+        if not self.with_dual:
+            return None
+        return from_H(be, dual_H(problem, state.B, state.H), problem.scaled.A, self.structure)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._equation.matrix import dense, epsilon, ratio
 from .._equation.problem import Problem, linear_factor
-from .base import Method, Proposal, doubling_error, factor_on_demand, levelling
+from .._linalg.dtypes import epsilon
+from .._linalg.matrix import dense
+from .._linalg.scalars import ratio
+from .base import Iterate, Method, doubling_error, levelling, with_late_factors
 
 
 class Pencil(NamedTuple):
@@ -19,17 +21,30 @@ class Pencil(NamedTuple):
     Y: Array
 
 
-def double(be: Backend, _: None, pencil: Pencil) -> tuple[Pencil, Array]:
+def double(be: Backend, pencil: Pencil) -> tuple[Pencil, Array]:
     """One step, and its error. One inverse is enough, as (I − Y X)⁻¹ = I + Y (I − X Y)⁻¹ X."""
-    (E, F, X, Y), mul = pencil, be.matmul
-    inverse, EY = be.inv(be.eye(F.shape[-1], F.dtype) - mul(X, Y)), mul(E, Y)
-    S, T = mul(inverse, F), mul(inverse, mul(X, E))
-    update, e, f = mul(F, T), be.norm(E), be.norm(S)
+    mul = be.matmul
+    E, F, X, Y = pencil
+    p = F.shape[-1]
+    inverse = be.inv(be.eye(p, F.dtype) - mul(X, Y))
+    S = mul(inverse, F)
+    T = mul(inverse, mul(X, E))
+    EY = mul(E, Y)
+    update = mul(F, T)
     X = X + update
-    error = doubling_error(be, F.shape[-1], epsilon(be, X), ratio(be, be.norm(update), be.norm(X)), e * f)
-    # Rescaling E against F is exact, and leaves X and Y.
-    up, down = levelling(be, e, f)
-    return Pencil((mul(E, E) + mul(EY, T)) * up, mul(F, S) * down, X, Y + mul(EY, S)), error
+
+    e = be.norm(E)
+    f = be.norm(S)
+    coupling = e * f
+    error = doubling_error(be, p, epsilon(be, X), ratio(be, be.norm(update), be.norm(X)), coupling, rate=coupling)
+    levels = levelling(be, e, f)  # rescaling E against F is exact, and leaves X and Y
+    new = Pencil(
+        E=(mul(E, E) + mul(EY, T)) * levels.first,
+        F=mul(F, S) * levels.second,
+        X=X,
+        Y=Y + mul(EY, S),
+    )
+    return new, error
 
 
 class State(NamedTuple):
@@ -44,16 +59,18 @@ class Doubling(Method):
     takes_guess = True
     doubles = True
 
-    def init(self, be: Backend, problem: Problem, guess: Array | None) -> State:
+    def init(self, be: Backend, problem: Problem) -> State:
         eq = problem.scaled
+        guess = problem.guess
         solve = be.factor(be.lift(eq.B if guess is None else linear_factor(be, eq, guess)))
-        E, F = solve(dense(be, -eq.C)), solve(dense(be, -eq.A))
-        return State(Pencil(E, F, E if guess is None else E - guess, F), guess)
+        E = solve(dense(be, -eq.C))
+        F = solve(dense(be, -eq.A))
+        return State(Pencil(E=E, F=F, X=E if guess is None else E - guess, Y=F), guess)
 
     def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:
-        pencil, error = double(be, None, state.pencil)
+        pencil, error = double(be, state.pencil)
         return State(pencil, state.guess), error
 
-    def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
-        X = be.unlift(state.pencil.X if state.guess is None else state.pencil.X + state.guess)
-        return Proposal(X, factor_on_demand(be, problem, X))
+    def finish(self, be: Backend, problem: Problem, state: State) -> Iterate:
+        X = state.pencil.X if state.guess is None else state.pencil.X + state.guess
+        return with_late_factors(be, problem, be.unlift(X))

@@ -6,15 +6,16 @@ from typing import Any, ClassVar, NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._equation.matrix import each, epsilon, ratio, scalars
 from .._equation.problem import Problem
-from .base import Method, Proposal, factor_on_demand
+from .._linalg.dtypes import epsilon
+from .._linalg.scalars import each, ratio, scalars
+from .base import Iterate, Method, with_late_factors
 
 
 class State(NamedTuple):
     X: Array
     change: Array
-    fixed: Any  # whatever every step can share
+    shared: Any
 
 
 class FixedPoint(Method):
@@ -22,29 +23,30 @@ class FixedPoint(Method):
 
     takes_guess = True
 
-    noise: ClassVar[float]
+    noise_power: ClassVar[float]
     """A relative change below eps to this power is taken for rounding noise once it stops shrinking."""
 
     @abstractmethod
-    def next(self, be: Backend, problem: Problem, X: Array, fixed: Any) -> Array: ...
+    def next(self, be: Backend, problem: Problem, X: Array, shared: Any) -> Array:
+        """The next iterate."""
 
     def shared(self, be: Backend, problem: Problem) -> Any:
+        """Whatever is computed once, for every step."""
         return None
 
-    def init(self, be: Backend, problem: Problem, guess: Array | None) -> State:
+    def init(self, be: Backend, problem: Problem) -> State:
         B = problem.scaled.B
-        return State(
-            be.xp.zeros_like(B) if guess is None else guess, scalars(be, B, math.inf), self.shared(be, problem)
-        )
+        X = be.xp.zeros_like(B) if problem.guess is None else problem.guess
+        return State(X, change=scalars(be, B, math.inf), shared=self.shared(be, problem))
 
     def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:
-        xp, X = be.xp, self.next(be, problem, state.X, state.fixed)
+        xp = be.xp
+        X = self.next(be, problem, state.X, state.shared)
         change = ratio(be, be.norm(X - state.X), be.norm(X) + be.norm(state.X))
-        stalled = (change >= state.change) & (change < epsilon(be, X) ** self.noise)
+        has_stalled = (change >= state.change) & (change < epsilon(be, X) ** self.noise_power)
         # After a breakdown the last good iterate is kept: it may be a solvent, though not the minimal one.
-        return State(xp.where(each(xp.isfinite(change)), X, state.X), change, state.fixed), xp.where(
-            stalled, 0.0, change
-        )
+        X = xp.where(each(xp.isfinite(change)), X, state.X)
+        return State(X, change, state.shared), xp.where(has_stalled, 0.0, change)
 
-    def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
-        return Proposal(state.X, factor_on_demand(be, problem, state.X))
+    def finish(self, be: Backend, problem: Problem, state: State) -> Iterate:
+        return with_late_factors(be, problem, state.X)

@@ -7,11 +7,18 @@ from typing import Any, NamedTuple
 
 from qme_backends import HOST, Array, Backend
 
-from .._equation.matrix import doubling_limit, each, epsilon, real_dtype
-from .._equation.problem import Problem, residual_of
-from .base import Method, Proposal
+from .._equation.problem import Problem
+from .._equation.proposal import Factors, Proposal, Stop
+from .._equation.residual import residual_of
+from .._linalg.dtypes import epsilon, real_dtype
+from .._linalg.matrix import copied
+from .._linalg.scalars import each, first_that_holds
+from .._linalg.stein import doubling_limit
+from .base import Iterate, Method
 
 _LOG = logging.getLogger(__name__)
+
+_FIRST_TERMS = 8  # powers that a matrix far from normal may need before it begins to decay
 
 
 class Progress(NamedTuple):
@@ -26,93 +33,130 @@ class Control(NamedTuple):
 
     tol: float | None = None
     max_iter: int | None = None
-    history: int = 0  # its length, if one is wanted
+    history: bool = False
     callback: Callable[[Progress], object] | None = None
 
     @property
-    def watched(self) -> bool:
+    def is_watched(self) -> bool:
         """Whether every iterate has to be formed."""
-        return self.tol is not None or self.history > 0 or self.callback is not None
+        return self.tol is not None or self.history or self.callback is not None
 
     def cap(self, method: Method, eps: float) -> int:
-        """Doubling beyond its limit would only find a gap that rounding has opened."""
-        most = doubling_limit(eps) if method.doubles else self.max_iter or method.default_steps
-        return min(self.max_iter or most, most)
+        if not method.doubles:
+            return method.default_steps if self.max_iter is None else self.max_iter
+        # Doubling beyond its limit would only find a gap that rounding has opened.
+        limit = doubling_limit(eps)
+        return limit if self.max_iter is None else min(self.max_iter, limit)
 
-
-class Run(NamedTuple):
-    proposal: Proposal
-    dual: Proposal | None
-    steps: Any  # of the slowest member: a Python number, unless traced
-    iterations: Array
-    settled: Array  # the method converged by its own measure
-    exhausted: Array  # it was still going at the cap
-    history: Array | None
+    def blank_history(self, be: Backend, method: Method, B: Array) -> Array | None:
+        if not self.history:
+            return None
+        length = self.cap(method, epsilon(be, B)) if self.max_iter is None else self.max_iter
+        return be.full((*B.shape[:-2], length), math.nan, real_dtype(be, B))
 
 
 class _Loop(NamedTuple):
-    number: Any
+    number: Any  # a Python number, unless traced
     state: Any
     active: Array
-    iterations: Array
+    steps: Array
     error: Array
-    X: Array  # the iterate at which each member stopped; None unless iterates are watched
-    history: Array
+    X: Array | None  # the iterate at which each member stopped, if iterates are watched
+    history: Array | None
 
 
-def iterate(be: Backend, problem: Problem, method: Method, guess: Array | None, control: Control) -> Run:
-    xp, B = be.xp, problem.scaled.B
-    eps, tol, batch = epsilon(be, B), control.tol, tuple(B.shape[:-2])
-    cap, watched = control.cap(method, eps), control.watched
+def iterate(be: Backend, problem: Problem, method: Method, control: Control) -> Proposal:
+    B = problem.scaled.B
+    eps = epsilon(be, B)
+    batch = tuple(B.shape[:-2])
+    cap = control.cap(method, eps)
     keeper = HOST if method.reads_values else be  # where the members' scalars are
 
-    def watch(loop: _Loop, stepped: Array) -> _Loop:
-        X = method.finish(be, problem, loop.state).X
-        X = X if loop.X is None else xp.where(each(stepped), X, loop.X)
-        if control.callback is not None and loop.number:
-            control.callback(Progress(loop.number, problem.to_given(1 * X)))
-        residual, active, history = residual_of(be, problem, X), loop.active, loop.history
-        if tol is not None:
-            active = active & ~residual.meets(tol)
-        if history is not None:
-            here = (be.arange(control.history) == loop.number - 1) & stepped[..., None]
-            history = xp.where(here, residual.given[..., None], history)
-        return loop._replace(X=X, active=active, history=history)
-
-    def advance(loop: _Loop) -> _Loop:
-        if isinstance(loop.number, int):
-            _LOG.debug("step %d", loop.number + 1)
-        state, error = method.step(be, problem, loop.state)
-        iterations = loop.iterations + 1
-        if batch:
-            error, iterations = (
-                keeper.select(loop.active, error, loop.error),
-                keeper.select(loop.active, iterations, loop.iterations),
-            )
-        active = loop.active & (error > eps) & (error < math.inf)
-        new = _Loop(loop.number + 1, state, active, iterations, error, loop.X, loop.history)
-        return watch(new, loop.active) if watched else new
-
-    def going(loop: _Loop) -> Array:
-        fresh = isinstance(loop.number, int) and not loop.number and tol is None  # spares a wait for the device
-        return fresh or keeper.any(loop.active) & (loop.number < cap)
-
     def begin() -> _Loop:
-        active, count = keeper.full(batch, True, keeper.xp.bool), keeper.full(batch, 0, keeper.xp.int32)
-        error = keeper.full(batch, math.inf, float if method.reads_values else real_dtype(be, B))
-        loop = _Loop(0, method.init(be, problem, guess), active, count, error, None, blank_history(be, B, control))
-        return watch(loop, active) if watched else loop
+        loop = _Loop(
+            number=0,
+            state=method.init(be, problem),
+            active=keeper.full(batch, True, keeper.xp.bool),
+            steps=keeper.full(batch, 0, keeper.xp.int32),
+            error=keeper.full(batch, math.inf, float if method.reads_values else real_dtype(be, B)),
+            X=None,
+            history=control.blank_history(be, method, B),
+        )
+        return _watch(be, problem, method, control, loop, loop.active) if control.is_watched else loop
 
-    def sent(x: Array, dtype: Any) -> Array:
-        return x if keeper is be else be.asarray(x, dtype) if batch else be.full((), x.item(), dtype)
+    def advance(old: _Loop) -> _Loop:
+        if isinstance(old.number, int):
+            _LOG.debug("step %d", old.number + 1)
+        state, error = method.step(be, problem, old.state)
+        steps = old.steps + 1
+        if len(batch) > 0:
+            error = keeper.select(old.active, error, old.error)
+            steps = keeper.select(old.active, steps, old.steps)
+        active = old.active & (error > eps) & (error < math.inf)
+        new = _Loop(old.number + 1, state, active, steps, error, old.X, old.history)
+        return _watch(be, problem, method, control, new, old.active) if control.is_watched else new
 
-    end = be.while_loop(going, advance, begin())
-    proposal, dual = method.finish(be, problem, end.state), method.finish_dual(be, problem, end.state)
-    if tol is not None:
-        proposal, dual = proposal._replace(X=end.X, solved=False), None
-    settled, exhausted = (sent(x, xp.bool) for x in (~end.active & (end.error < math.inf), end.active))
-    return Run(proposal, dual, end.number, sent(end.iterations, xp.int32), settled, exhausted, end.history)
+    def is_going(loop: _Loop) -> Array:
+        if isinstance(loop.number, int) and loop.number == 0 and control.tol is None:
+            return True  # known without a wait for the device
+        return keeper.any(loop.active) & (loop.number < cap)
+
+    def on_device(values: Array) -> Array:
+        if keeper is be:
+            return values
+        return be.asarray(values, be.xp.int32) if len(batch) > 0 else be.full((), int(values), be.xp.int32)
+
+    end = be.while_loop(is_going, advance, begin())
+    reasons = [(end.active, _stop_at_cap(method, cap, eps)), (end.error < math.inf, Stop.SETTLED)]
+    stop = on_device(first_that_holds(keeper, reasons, Stop.BROKE_DOWN))
+    steps = on_device(end.steps)
+
+    def proposal_of(found: Iterate) -> Proposal:
+        evidence = found.evidence
+        if isinstance(evidence, Factors):
+            evidence = evidence._replace(terms=_terms(method, end.number))
+        return Proposal(found.X, stop, steps, evidence)
+
+    found = method.finish(be, problem, end.state)
+    if control.tol is not None:
+        return proposal_of(_at_tol(found, end.X))._replace(history=end.history)
+    dual = method.finish_dual(be, problem, end.state)
+    return proposal_of(found)._replace(history=end.history, dual=None if dual is None else proposal_of(dual))
 
 
-def blank_history(be: Backend, B: Array, control: Control) -> Array | None:
-    return be.full((*B.shape[:-2], control.history), math.nan, real_dtype(be, B)) if control.history else None
+def _watch(be: Backend, problem: Problem, method: Method, control: Control, loop: _Loop, stepped: Array) -> _Loop:
+    """Form the iterate of the members that have `stepped`, report it, and test it against tol."""
+    xp = be.xp
+    X = method.finish(be, problem, loop.state).X
+    if loop.X is not None:
+        X = xp.where(each(stepped), X, loop.X)
+    if control.callback is not None and loop.number > 0:
+        control.callback(Progress(loop.number, problem.to_given(copied(X))))
+    residual = residual_of(be, problem, X)
+    loop = loop._replace(X=X)
+    if control.tol is not None:
+        loop = loop._replace(active=loop.active & ~residual.meets(control.tol))
+    if loop.history is not None:
+        is_slot = (be.arange(loop.history.shape[-1]) == loop.number - 1) & stepped[..., None]
+        loop = loop._replace(history=xp.where(is_slot, residual.given[..., None], loop.history))
+    return loop
+
+
+def _stop_at_cap(method: Method, cap: int, eps: float) -> Stop:
+    if not method.doubles or cap < doubling_limit(eps):
+        return Stop.AT_MAX_ITER
+    return Stop.FOUND_NO_GAP if method.can_show_no_gap else Stop.BROKE_DOWN
+
+
+def _terms(method: Method, steps: Any) -> Any:
+    """About how many powers vanish together to the verifier's satisfaction, when `steps` took them to eps."""
+    if method.doubles:
+        return _FIRST_TERMS + 5 / 16 * 2.0**steps
+    return 2 * (_FIRST_TERMS + steps)
+
+
+def _at_tol(last: Iterate, X: Array) -> Iterate:
+    """The iterate at which each member stopped. It is not the one that the last factors were made for."""
+    if isinstance(last.evidence, Factors):
+        return Iterate(X, Factors(last.evidence.solve))
+    return Iterate(X, last.evidence)

@@ -1,11 +1,12 @@
-"""Newton's method."""
+"""Newton's method (Higham and Kim, 2001)."""
 
 from dataclasses import dataclass
 
 from qme_backends import Array, Backend
 
-from .._accuracy.correction import correction
-from .._equation.problem import Problem, linear_factor, residual
+from .._accuracy.correction import newton_series
+from .._equation.problem import Problem, linear_factor
+from .._equation.residual import residual_matrix
 from .fixed_point import FixedPoint
 
 
@@ -14,8 +15,8 @@ class Newton(FixedPoint):
     """Each correction is summed by doubling, so the method breaks down at an X that is far from minimal."""
 
     default_steps = 100
-    noise = 0.5
+    noise_power = 0.5  # the next correction would be its square
 
-    def next(self, be: Backend, problem: Problem, X: Array, fixed: None) -> Array:
+    def next(self, be: Backend, problem: Problem, X: Array, shared: None) -> Array:
         eq = problem.scaled
-        return X + correction(be, eq.A, linear_factor(be, eq, X), X, residual(be, eq, X)).D
+        return X + newton_series(be, eq.A, linear_factor(be, eq, X), X, residual_matrix(be, eq, X)).D

@@ -5,20 +5,23 @@ from dataclasses import dataclass
 
 from qme_backends import Backend
 
-from .._equation.matrix import each, noise
 from .._equation.problem import Problem
 from .._equation.scaling import root_scale
-from .base import Proposal
+from .._linalg.probes import noise
+from .._linalg.scalars import each
+from .base import Iterate
 from .doubling import Doubling, State
 
 
 @dataclass(frozen=True)
 class Restart(Doubling):
-    def init(self, be: Backend, problem: Problem, guess: None) -> State:
+    def init(self, be: Backend, problem: Problem) -> State:
         B = problem.scaled.B
-        size = 2 * each(root_scale(be, problem.scaled.norms)) / math.sqrt(B.shape[-1])
-        return super().init(be, problem, noise(be, B, B.shape[-1]) * size)
+        n = B.shape[-1]
+        # The guess has about the norm that the solvent should have.
+        size = 2 * each(root_scale(be, problem.scaled.norms)) / math.sqrt(n)
+        return super().init(be, problem._replace(guess=noise(be, B, n) * size))
 
-    def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
-        """The guess costs digits, so the result is always measured and corrected."""
-        return Proposal(state.pencil.X + state.guess)
+    def finish(self, be: Backend, problem: Problem, state: State) -> Iterate:
+        """The guess costs digits. With no evidence, the result is always measured and corrected."""
+        return Iterate(state.pencil.X + state.guess, evidence=None)

@@ -7,9 +7,9 @@ import qme_xp
 from bench import campaign, fields
 from qme_backends import HOST
 from qme_xp import SolveError, Status
-from qme_xp._accuracy.bound import Evidence, error_bound
-from qme_xp._api import ladder
+from qme_xp._accuracy.bound import error_bound
 from qme_xp._equation.problem import equation
+from qme_xp._equation.proposal import Factors
 
 from ..reference import EPS, by_mpmath, derivative, error, planted, stack
 
@@ -59,14 +59,14 @@ def test_the_flat_band_is_solved(copies):
 def test_the_cheap_bound_lies_above_the_error(n, size):
     (A, B, C), X = planted(n)
     wrong = X + size * np.random.default_rng(1).standard_normal((n, n))
-    bound = error_bound(HOST, equation(HOST, A, B, C), wrong, Evidence(HOST.factor(A @ X + B), 200), 1e-11)[1]
+    bound = error_bound(HOST, equation(HOST, A, B, C), wrong, Factors(HOST.factor(A @ X + B), 200), 1e-11).error
     assert max(error(wrong, X), EPS) < bound < n**2 * 100 * error(wrong, X)
 
 
 def test_the_cheap_bound_knows_a_solvent_that_is_not_minimal():
     A, B, C, X = (np.array([[value]]) for value in (1, -2.5, 1, 2.0))
     with HOST.scope():
-        assert error_bound(HOST, equation(HOST, A, B, C), X, Evidence(HOST.factor(A @ X + B), 200), 1)[1] == np.inf
+        assert error_bound(HOST, equation(HOST, A, B, C), X, Factors(HOST.factor(A @ X + B), 200), 1).error == np.inf
 
 
 @pytest.mark.parametrize("eta", [1e-8, 1e-10, 1e-12])
@@ -119,16 +119,14 @@ def test_a_named_method_is_not_replaced():
     assert solution.status in (Status.BREAKDOWN, Status.INACCURATE)
 
 
-def test_a_failure_says_what_was_found(monkeypatch):
+def test_a_failure_says_what_was_found():
     with pytest.raises(SolveError, match=r"NO_SOLVENT .*moduli 2 and 3.*dependent"):
         qme_xp.solve(1, [-3, -7], [2, 12], method="qz")
     with pytest.raises(SolveError, match=r"leads\.solve") as caught:
         qme_xp.solve(*fields.lead(np.array([[0, 1], [1, 0]]), np.array([[0, 0], [1, 0]]), 0))
     assert "throw=False" not in str(caught.value)
-    monkeypatch.setattr(ladder, "QZ_ORDER", 1)
-    monkeypatch.setattr("qme_xp._api.solve.QZ_ORDER", 1)
     with pytest.raises(SolveError, match=r"iteration failed.*method='qz'"):
-        qme_xp.solve(1, [0.5, 0.5], 1)
+        qme_xp.solve(1, np.full(801, 0.5), 1)
 
 
 def test_a_narrow_gap_between_ill_conditioned_roots_is_settled():

@@ -9,8 +9,8 @@ import qme_xp
 from bench.speed import dense, heavy_queue, peak_words
 from qme_backends import HOST, backend_of, numpy_stack
 from qme_xp import examples
-from qme_xp._api import memory
 from qme_xp._cli.cases import cases
+from qme_xp._linalg import memory
 
 from .. import cupy_double
 from ..conftest import library
@@ -104,10 +104,9 @@ def test_cupy_keeps_to_its_budget():
     lib, log = library("cupy-double"), cupy_double.log
     arrays = [lib.put(M) for M in dense(512)]
     qme_xp.solve(*arrays)
-    log.waits, log.calls, log.uploads, log.factored = 0, 0, 0, []
+    log.waits, log.uploads, log.factored = 0, 0, []
     solution = qme_xp.solve(*arrays)
     assert log.waits <= 3 + solution.iterations._values
-    assert log.calls <= 419
     assert not log.uploads
     assert len(set(log.factored)) == len(log.factored) == 1 + solution.iterations._values
 

@@ -9,8 +9,7 @@ import scipy.sparse
 import qme_xp
 from qme_backends import HOST
 from qme_xp import examples
-from qme_xp._api import memory
-from qme_xp._cli import check, commands, demo, main
+from qme_xp._cli import check, demo, main
 
 from ..conftest import library
 from ..methods.test_paper import TABLES
@@ -87,20 +86,19 @@ def test_the_version(run, capsys):
     assert capsys.readouterr().out == f"qme-xp {qme_xp.__version__}\n"
 
 
-@pytest.mark.parametrize("limit", [(commands, "_DENSE_ORDER", 100), (memory, "SOLVE", int(HOST.free_memory() / 1.6e7))])
-def test_large_sparse_input_goes_to_the_banded_solver(run, monkeypatch, limit):
-    problem = examples.example1(2000, sparse=True)
+@pytest.mark.parametrize(("n", "free_bytes"), [(4001, "inf"), (2000, "2e8")])
+def test_large_sparse_input_goes_to_the_banded_solver(run, monkeypatch, n, free_bytes):
+    problem = examples.example1(n, sparse=True)
     scipy.io.savemat("chain.mat", dict(zip("ABC", problem, strict=True)))
     # Under the second limit n = 2000 needs twice the free memory, while a batch of windows fits.
-    monkeypatch.setattr(*limit)
+    monkeypatch.setenv("QME_XP_FREE_MEMORY", free_bytes)
     assert "solve_banded" in run("solve chain.mat -o X.npz")[1]
     (A, B, C), X = problem, scipy.sparse.load_npz("X.npz")
     assert abs(A @ X @ X + B @ X + C).max() < 1e-13
 
 
-def test_sparse_input_that_does_not_decay_is_solved_densely_if_it_fits(run, monkeypatch):
+def test_sparse_input_that_does_not_decay_is_solved_densely_if_it_fits(run):
     scipy.io.mmwrite("B.mtx", examples.example2(600, sparse=True)[1])
-    monkeypatch.setattr(commands, "_DENSE_ORDER", 100)
     assert run("solve 1 B.mtx 1 -o X.npy")[0] == 0
     np.testing.assert_allclose(np.load("X.npy"), examples.example2_solvent(600), atol=1e-14)
 

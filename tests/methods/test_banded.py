@@ -4,7 +4,7 @@ import scipy.sparse
 
 from bench.harness import nres
 from qme_xp import SolveError, Status, examples, solve, solve_banded
-from qme_xp._methods import windows
+from qme_xp._engine import strips
 
 from ..conftest import library
 
@@ -14,7 +14,7 @@ N = 400
 @pytest.fixture(autouse=True)
 def short_strips(monkeypatch):
     """Several strips, at an order that the dense solver can check."""
-    monkeypatch.setattr(windows, "_BATCH_ENTRIES", 2**14)
+    monkeypatch.setattr(strips, "_BATCH_ENTRIES", 2**14)
 
 
 def random_band(rng, offsets, n=N):

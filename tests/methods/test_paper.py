@@ -43,7 +43,7 @@ def pencils(lib, problems, count=5):
     be, method = backend_of(arrays[0]), ITERATIONS["da"]
     with be.scope():
         problem = Problem(eq := equation(be, *arrays), eq, None)
-        states = [method.init(be, problem, None)]
+        states = [method.init(be, problem)]
         for _ in range(count):
             states.append(method.step(be, problem, states[-1])[0])
     return [lib.get(state.pencil) for state in states]

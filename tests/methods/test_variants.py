@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 
+import qme_xp
+from bench.flops import count_flops
 from bench.rivals import qz
-from qme_xp import examples
-from qme_xp._api import rungs
-from qme_xp._methods import products
 
-from ..conftest import library
 from ..reference import error, planted, stack
 
-N = 40
+N = 72
 
 
 def hermitian(rng, dtype):
@@ -34,20 +32,8 @@ def structured(kind, dtype, seed=0):
     return A, B + 3 * np.eye(N), A if kind.endswith("twin") else C
 
 
-@pytest.fixture
-def chosen(monkeypatch):
-    """The names of the steps that solves have used."""
-    names, original = [], rungs._screened
-    variants = {getattr(products, kind.upper()): kind for kind in KINDS[:-1]}
-
-    def spy(be, plan, *operands):
-        method = plan.method
-        variant = getattr(method, "variant", None) or products.variant_for(method.structure)
-        names.append("narrow" if hasattr(method, "structure") and method.structure.thin else variants[variant])
-        return original(be, plan, *operands)
-
-    monkeypatch.setattr(rungs, "_screened", spy)
-    return names
+def flops(problem, **options):
+    return count_flops(lambda: qme_xp.solve(*problem, **options)).total()
 
 
 KINDS = ["general", "twin", "hermitian", "hermitian_twin", "adjoint", "narrow"]
@@ -55,16 +41,25 @@ KINDS = ["general", "twin", "hermitian", "hermitian_twin", "adjoint", "narrow"]
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_variant_has_the_iterates_of_the_plain_step(eager, chosen, kind, dtype):
+def test_a_variant_has_the_iterates_of_the_plain_step(eager, kind, dtype):
     problem = structured(kind, dtype)
     for steps in (1, 2):
-        chosen.clear()
         fast = eager.solve(*problem, max_iter=steps, throw=False).X
-        assert set(chosen) == {kind}
         plain = eager.solve(*problem, method="cr", max_iter=steps, throw=False).X
         if kind == "narrow":  # it recovers X from its block by one Bernoulli step
             plain = -np.linalg.solve(problem[1] + problem[0] @ plain, problem[2])
         assert error(fast, plain) < 1e-14
+
+
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_a_variant_does_less_work_than_the_plain_step(kind):
+    problem = structured(kind, float)
+    assert flops(problem) < 0.75 * flops(problem, assume="general")
+
+
+def test_assume_general_turns_the_search_off():
+    problem = structured("hermitian_twin", float)
+    assert flops(problem, assume="general") == flops(problem, method="cr")
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -80,15 +75,16 @@ def test_a_variant_gives_the_dual(eager, kind):
     assert error(eager.solve(A, B, C, dual=True).Y, qz(C, B, A)) < 1e-13
 
 
-def test_few_nonzero_columns_are_measured_on_those_alone(public, monkeypatch):
-    monkeypatch.setattr("qme_xp._accuracy.refine.exact_residual", lambda *_: pytest.fail("measured at full size"))
-    assert library("numpy").solve(*(public("nlevp_railtrack")[key] for key in "ABC")).success
+def test_few_nonzero_columns_are_solved_and_measured_on_those_alone(public):
+    problem = [public("nlevp_railtrack")[key] for key in "ABC"]
+    full_product = 2 * len(problem[1]) ** 3
+    assert flops(problem) < 8 * full_product  # one exact residual at full size takes more than that
 
 
-def test_a_negative_definite_B_takes_the_hermitian_step(eager, chosen):
+def test_a_negative_definite_B_takes_the_hermitian_step():
     A, B, C = structured("hermitian", float)
-    assert error(eager.solve(A, -B, C).X, qz(A, -B, C)) < 1e-13
-    assert set(chosen) == {"hermitian"}
+    assert error(qme_xp.solve(A, -B, C).X, qz(A, -B, C)) < 1e-13
+    assert flops((A, -B, C)) < 0.75 * flops((A, -B, C), assume="general")
 
 
 def test_an_indefinite_B_with_a_positive_diagonal_falls_back(lib):
@@ -106,8 +102,3 @@ def test_a_slight_asymmetry_is_not_lost(eager):
 def test_a_false_assumption_gives_no_wrong_answer(eager):
     problem, X = planted()
     assert error(eager.solve(*problem, assume="hermitian").X, X) < 1e-14
-
-
-def test_assume_general_turns_the_search_off(chosen):
-    library("numpy").solve(*examples.example1(N), assume="general")
-    assert set(chosen) == {"general"}

@@ -1,23 +1,33 @@
-"""Checks on the options that are not arrays."""
+"""Checks on the arguments that are not arrays."""
 
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+T = TypeVar("T")
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+
+def choice(name: str, value: T, allowed: Collection[str]) -> T:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
     return value
 
 
 def flag(name: str, value: Any) -> bool:
+    if value is True or value is False:
+        return value
     if not isinstance(value, Integral | np.bool_) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False; got {value!r}")
     return bool(value)
+
+
+def function(name: str, value: T) -> T:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be callable or None; got {value!r}")
+    return value
 
 
 def tolerance(value: Any) -> float | None:

@@ -1,0 +1,68 @@
+"""How far the coefficients are from having a root on a circle."""
+
+import math
+from typing import Any, NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._linalg.matrix import dense
+from .._linalg.scalars import each
+
+_POWER_STEPS = 4  # any positive vector gives a bound (Collatz and Wielandt), and these make it a fair one
+_ANY_DIRECTION = 0.6 + 0.8j  # for a zero or infinite root, which has none
+
+
+class Clearance(NamedTuple):
+    """The least relative change in the coefficients that could put a root on the circle."""
+
+    in_norm: Array
+    by_entry: Array  # for changes of each entry relative to itself
+
+
+class _Visit(NamedTuple):
+    number: Any  # a Python number, unless traced
+    in_norm: Array
+    by_entry: Array
+
+
+def clearance(be: Backend, coefficients: tuple[Array, ...], roots: Array, radius: Array, count: int) -> Clearance:
+    """For the circle |z| = `radius`, tested at the points next to the `count` nearest roots.
+
+    With Q = A z² + B z + C and S = |A| r² + |B| r + |C|, the answers are 1 / (‖Q⁻¹‖ ‖S‖) and a lower bound on
+    1 / ρ(|Q⁻¹| S). Unlike condition numbers, they hold for multiple roots too.
+    """
+    xp = be.xp
+    A, B, C = (xp.astype(dense(be, M), roots.dtype) for M in coefficients)
+    S = (xp.abs(A) * each(radius) + xp.abs(B)) * each(radius) + xp.abs(C)
+    points = _nearest_points(be, roots, radius, count)
+
+    def visit(old: _Visit) -> _Visit:
+        z = points[..., old.number][..., None, None]
+        inverse = xp.abs(be.inv((A * z + B) * z + C))
+        image = xp.ones_like(S[..., :1])
+        for _ in range(_POWER_STEPS):
+            w = image
+            image = be.matmul(inverse, be.matmul(S, w))
+        return _Visit(
+            number=old.number + 1,
+            in_norm=xp.maximum(old.in_norm, be.norm_inf(inverse) * be.norm_inf(S)),
+            by_entry=xp.maximum(old.by_entry, be.norm_inf(image / w)),
+        )
+
+    zero = xp.zeros_like(S[..., 0, 0])
+    worst = be.while_loop(lambda state: state.number < points.shape[-1], visit, _Visit(0, zero, zero))
+    # A singular Q gives NaN, which counts as no clearance.
+    return Clearance(
+        in_norm=xp.where(worst.in_norm > 0, 1 / worst.in_norm, 0.0),
+        by_entry=xp.where(worst.by_entry > 0, 1 / worst.by_entry, 0.0),
+    )
+
+
+def _nearest_points(be: Backend, roots: Array, radius: Array, count: int) -> Array:
+    xp = be.xp
+    moduli = xp.abs(roots)
+    has_direction = (moduli > 0) & xp.isfinite(moduli)
+    distance = xp.where(has_direction, xp.abs(xp.log(moduli / radius[..., None])), math.inf)
+    points = xp.where(has_direction, roots / moduli, _ANY_DIRECTION) * radius[..., None]
+    nearest = xp.argsort(distance, axis=-1)[..., : min(count, roots.shape[-1])]
+    return xp.take_along_axis(points, nearest, axis=-1)

@@ -1,0 +1,87 @@
+"""What success means. The thresholds that decide it are all here, and so is the only code that grants it."""
+
+import math
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._equation.problem import Problem, is_finite
+from .._equation.proposal import Stop
+from .._equation.residual import Residual
+from .._equation.results import Status
+from .._linalg.scalars import first_that_holds, has, scalars
+
+PROMISE = 4  # success means a relative error below this many √eps, or √tol
+LOOSEST_PROMISE = 0.5  # however loose tol is, X keeps a correct bit
+RESERVE = 0.5  # the share of the promise that is kept back for the error of the error itself
+ROUNDING = 32  # an NRes below this many eps is as small as it gets
+TOLERABLE = 1000  # one whose error has been measured passes below this many
+POLISHED = 2**17  # an error bound above this many n² eps is worth a correction, though it keeps the promise
+CONTRACTION = 0.5  # the rate at which the bound's fixed-point map must contract
+LAST_DIGIT = 0.75  # precision="extra" fails unless its last correction was below eps to this power
+
+
+class Demand(NamedTuple):
+    """What the caller asked of the answer."""
+
+    eps: float
+    tol: float | None = None
+    may_correct: bool = True  # whether a better X may take the place of the method's own
+    seeks_last_digit: bool = False  # whether to correct until nothing changes
+    needs_last_digit: bool = False  # and whether to refuse an X that does not get there
+
+    @property
+    def promise(self) -> float:
+        """The relative error, in the Frobenius norm, that success guarantees."""
+        tol = 0.0 if self.tol is None else self.tol
+        return min(LOOSEST_PROMISE, PROMISE * math.sqrt(max(self.eps, tol)))
+
+    @property
+    def acceptable_error(self) -> float:
+        return (1 - RESERVE) * self.promise
+
+
+class Verdict(NamedTuple):
+    """The verifier's word on an X, so far."""
+
+    X: Array  # in the caller's units
+    status: Array
+    residual: Array  # NRes in the caller's units
+    error: Array  # relative, from the minimal solvent; infinite while that is unknown
+    needs_measuring: Array  # the bound could not decide
+    needs_signs: Array  # X has passed, and is accepted once its signs and zeros are restored
+
+
+def is_small(demand: Demand, residual: Residual, noise: float = TOLERABLE) -> Array:
+    """Whether X solves the equation. That does not make it accurate, or minimal."""
+    if demand.tol is None:
+        return residual.below(noise * demand.eps)
+    return residual.meets(demand.tol)
+
+
+def accepts(demand: Demand, residual: Residual, error: Array, noise: float = TOLERABLE) -> Array:
+    """The test of success. A finite `error` is a distance from the *minimal* solvent."""
+    return is_small(demand, residual, noise) & (error <= demand.acceptable_error)
+
+
+def grant(be: Backend, accepted: Array, failure: Array | Status) -> Array:
+    """The status of each member."""
+    return first_that_holds(be, [(accepted, Status.CONVERGED)], failure)
+
+
+def refusal(be: Backend, X: Array, status: Array, residual: Array) -> Verdict:
+    """A verdict that is final, and no success."""
+    no = scalars(be, X, False, be.xp.bool)
+    return Verdict(X, status, residual, error=scalars(be, X, math.inf), needs_measuring=no, needs_signs=no)
+
+
+def failure_after(be: Backend, problem: Problem, stop: Array) -> Array:
+    """The status of a method's X until it is accepted."""
+    is_sound = is_finite(problem.given)
+    if problem.guess is not None:
+        is_sound = is_sound & (be.norm_inf(problem.guess) < math.inf)
+    cases = [
+        (~is_sound, Status.NONFINITE_INPUT),
+        (has(stop, Stop.SETTLED), Status.INACCURATE),
+    ]
+    return first_that_holds(be, cases, stop)

@@ -1,0 +1,69 @@
+"""Sparse coefficients, which try the band before they are made dense."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from qme_backends import HOST, Backend, backend_of
+
+from .._engine import BandAnswer, Options, try_band
+from .._equation.band import as_band
+from .._equation.results import Solution, SolveError, Status, succeeded
+from .._equation.structure import BAND_MIN_ORDER
+from .._linalg import memory
+from .inputs import as_numbers, common_dtype, common_shape
+from .messages import explain
+
+
+def while_sparse(be: Backend, options: Options, given: Mapping[str, Any]) -> BandAnswer | None:
+    """The band's answer, with its windows solved on `be`; None if the problem or the options do not suit it."""
+    values = _sparse_values(options, given)
+    if values is None:
+        return None
+    dtype = np.dtype(common_dtype(be, values))
+    return try_band(be, options, as_band(**values, n=common_shape(values).order, dtype=dtype))
+
+
+def dense_from_sparse(options: Options, given: Mapping[str, Any]) -> Solution | None:
+    """A solution with a dense X, if the band finds one."""
+    values = _sparse_values(options, given)
+    if values is None:
+        return None
+    n = common_shape(values).order
+    memory.require_matrices(HOST, 1, (n, n), np.dtype(common_dtype(HOST, values)).itemsize, "a dense X")
+    answer = while_sparse(HOST, options, values)
+    if answer is None or not succeeded(answer.verdict.status):
+        return None
+    return band_solution(answer)._replace(X=answer.verdict.X.toarray())
+
+
+def band_solution(answer: BandAnswer) -> Solution[None]:
+    verdict = answer.verdict
+    return Solution(
+        X=verdict.X,
+        Y=None,
+        status=verdict.status,
+        success=succeeded(verdict.status),
+        iterations=answer.steps,
+        residual=verdict.residual,
+        history=None,
+    )
+
+
+def band_error(answer: BandAnswer) -> SolveError:
+    status = answer.verdict.status
+    advice = "The dense qme_xp.solve names the cause, at an n that fits in memory"
+    return SolveError(explain(np.asarray(status), {Status(status): answer.detail}, advice), band_solution(answer))
+
+
+def _sparse_values(options: Options, given: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The checked coefficients of one large problem on the host, of which at least one is sparse."""
+    if not (any(map(scipy.sparse.issparse, given.values())) and options.allows_band and not options.dual):
+        return None
+    values = {name: as_numbers(name, value) for name, value in given.items()}
+    if any(backend_of(value) is not HOST for value in values.values()):
+        return None
+    shape = common_shape(values)
+    return values if shape.batch == () and shape.order >= BAND_MIN_ORDER else None

@@ -1,0 +1,69 @@
+"""The coefficients that the words on a command line stand for."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._api.inputs import common_shape
+from .._files import Table, aligned, read_table, read_tables, split_name
+
+_ROLES = ("A", "B", "C")
+
+
+class Coefficients(NamedTuple):
+    values: dict[str, Any]  # by role
+    paths: list[Path]  # the files that they came from
+    shape: tuple[int, ...]  # of X
+    notes: list[str]  # on what was taken for what
+
+
+class _Source(NamedTuple):
+    table: Table
+    path: Path
+    variable: str | None  # its name, in a file that holds several
+
+    def label(self, role: str) -> str:
+        return f"{role} ({self.path})" if self.variable is None else f"{role} ({self.path}:{self.variable})"
+
+
+def read_coefficients(words: list[str]) -> Coefficients:
+    words = [word.removeprefix(" ") for word in words]  # `main` has put a space before each negative number
+    if len(words) == 1:
+        path, chosen = split_name(words[0])
+        tables, variables = read_tables(path, chosen)
+        sources = [_Source(table, path, variable) for table, variable in zip(tables, variables, strict=True)]
+    elif len(words) == len(_ROLES):
+        sources = [_number_or_file(word, role) for word, role in zip(words, _ROLES, strict=True)]
+    else:
+        raise ValueError(f"give A, B and C, or one file that holds all three; got {len(words)} arguments")
+
+    by_role = dict(zip(_ROLES, sources, strict=True))
+    by_label = {source.label(role): source.table for role, source in by_role.items()}
+    n, batch = common_shape({label: table.values for label, table in by_label.items()})
+    values, notes = aligned(by_label)
+    taken = [f"{role} = {source.variable}" for role, source in by_role.items() if source.variable is not None]
+    if len(taken) > 0:
+        notes.insert(0, f"took {', '.join(taken)}")
+    return Coefficients(
+        values=dict(zip(_ROLES, values, strict=True)),
+        paths=[source.path for source in sources if source.path.exists()],
+        shape=(*batch, n, n),
+        notes=notes,
+    )
+
+
+def _number_or_file(word: str, role: str) -> _Source:
+    path, chosen = split_name(word)
+    number = _as_number(word)
+    is_file_with_a_numbers_name = word.isalpha() and Path(word).exists()  # such as "j" or "inf"
+    if number is None or is_file_with_a_numbers_name:
+        table, variable = read_table(path, role, chosen)
+        return _Source(table, path, variable)
+    return _Source(Table(number.real if number.imag == 0 else number), path, variable=None)
+
+
+def _as_number(word: str) -> complex | None:
+    has_imaginary_i = word.endswith("i") and word[-2:-1].isdigit()
+    try:
+        return complex(f"{word[:-1]}j" if has_imaginary_i else word)
+    except ValueError:
+        return None

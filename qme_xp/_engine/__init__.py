@@ -1,0 +1,23 @@
+"""The engine, and its one door: the public functions and the fields import these names, and no module inside."""
+
+from .._methods.loop import Control
+from .banded import BandAnswer, solve_band
+from .dense import nearest_solvent
+from .door import Answer, solve_equation, try_band
+from .options import PRECISIONS, Options, Precision, working_set
+from .plan import QZ_MAX_ORDER
+
+__all__ = [
+    "PRECISIONS",
+    "QZ_MAX_ORDER",
+    "Answer",
+    "BandAnswer",
+    "Control",
+    "Options",
+    "Precision",
+    "nearest_solvent",
+    "solve_band",
+    "solve_equation",
+    "try_band",
+    "working_set",
+]

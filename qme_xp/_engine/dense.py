@@ -1,0 +1,53 @@
+"""The dense engine: plan the rungs and climb them, for the equation and for its dual."""
+
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._accuracy.verdict import Demand, Verdict
+from .._equation.problem import Problem
+from .._equation.structure import Structure, survey
+from .._linalg.dtypes import epsilon
+from . import rungs
+from .ladder import Climbed, Outcome, Task, attempt, climb
+from .options import Options
+from .plan import plan
+
+
+class Solvents(NamedTuple):
+    X: Climbed
+    Y: Climbed | None  # without `dual`
+
+
+def solve_dense(be: Backend, options: Options, problem: Problem, structure: Structure) -> Solvents:
+    B = problem.given.B
+    task = Task(options, structure, options.demand(epsilon(be, B)))
+    planned = plan(options, structure, is_eager=be.can_read(B))
+    first = attempt(be, task, planned[0], problem)
+    X = climb(be, task, planned, problem, first.outcome)
+    if not options.dual:
+        return Solvents(X, None)
+
+    # The history and the callback are of X alone.
+    quiet = options._replace(dual=False, control=options.control._replace(history=False, callback=None))
+    if first.dual is None:
+        return Solvents(X, solve_dense(be, quiet, problem.dual(), structure).X)
+    planned = [planned[0], *plan(quiet, structure, is_eager=be.can_read(B))]
+    return Solvents(X, climb(be, task._replace(options=quiet), planned, problem.dual(), first.dual))
+
+
+def solve_stack(be: Backend, options: Options, A: Array, B: Array, C: Array) -> Outcome:
+    """For a caller inside the engine, which needs neither a derivative nor the band."""
+    with be.scope():
+        problem, structure = survey(be, options.assume, A, B, C)
+        return solve_dense(be, options, problem, structure).X.outcome
+
+
+def nearest_solvent(be: Backend, problem: Problem, structure: Structure) -> Verdict:
+    """The minimal solvent to as many digits as can be had: by corrections from `problem.guess`, or else afresh."""
+    B = problem.given.B
+    options = Options(assume="general")
+    task = Task(options, structure, Demand(epsilon(be, B), seeks_last_digit=True))
+    planned = [rungs.GUESS, *plan(options, structure, is_eager=be.can_read(B))]
+    first = attempt(be, task, rungs.GUESS, problem)
+    return climb(be, task, planned, problem, first.outcome).outcome.verdict

@@ -1,0 +1,195 @@
+"""One solve from end to end: survey the equation, take the band or the dense ladder, and attach the derivative."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qme_backends import Array, Backend
+
+from .._equation.band import Band, as_band
+from .._equation.problem import Equation, Problem, Units
+from .._equation.results import Solution, Status, succeeded
+from .._equation.structure import Structure, survey
+from .._linalg import memory
+from .._linalg.dtypes import is_single, real_dtype
+from .._linalg.matrix import is_column
+from .._linalg.scalars import each, first_that_holds, has
+from .banded import BandAnswer, solve_band
+from .dense import Solvents, solve_dense
+from .derivative import tangents
+from .ladder import Climbed, Outcome
+from .options import Options, working_set
+
+_BAND_SHARE = 8  # the band is the cheaper way while X's bandwidth is below n over this
+_BAND_GROWTH = 8  # and X's bandwidth is seldom less than this many times the coefficients'
+_WIDEST_BAND = 512  # beyond this the windows are large dense problems themselves
+
+
+class Answer(NamedTuple):
+    solution: Solution
+    moduli: Array  # of the n-th and the next root, along the last axis; NaN unless a Schur form has found them
+    may_have_failed: bool  # False if it is known, without a further wait for the device, that no member did
+
+
+class _Start(NamedTuple):
+    """The inputs that have no derivative, in the caller's units."""
+
+    guess: Array | None
+    slack: Array | None
+
+
+class _Extras(NamedTuple):
+    """The results that have no derivative."""
+
+    answer: Answer  # without X and Y
+    units: Units | None
+
+
+def solve_equation(
+    be: Backend,
+    options: Options,
+    A: Array,
+    B: Array,
+    C: Array,
+    *,
+    guess: Array | None = None,
+    slack: Array | None = None,
+) -> Answer:
+    """The minimal solvent, verified and differentiable. No failure raises.
+
+    The arrays have one dtype and one batch shape, and A and C may be columns. `slack` is as in `Problem`. Call it
+    within `be.scope()`.
+    """
+    start = _Start(guess, slack)
+    is_eager = be.can_read(A, B, C, guess)
+    if options.precision == "mixed" and is_single(be, B):
+        options = options._replace(precision="standard")  # single precision is all that was given
+    if options.control.callback is not None:
+        if not is_eager:
+            raise ValueError("callback needs an eager solve, but this one is traced; use history=True instead")
+        be = be.stepwise()
+    if is_eager:
+        options = options._replace(throw=False)  # the caller raises, and its error keeps the last iterates
+
+    def solvents(coefficients: Sequence[Array], start: _Start) -> tuple[tuple[Array, Array | None], _Extras]:
+        # Under JAX's grad the values can be read here, though they could not be outside.
+        if be.can_read(*coefficients, *start):
+            return _solve(be, options, coefficients, start)
+        return be.run(_solve, options, coefficients, start)
+
+    with memory.naming_shortage(be, tuple(B.shape)):
+        (X, Y), extras = be.with_derivative(solvents, partial(_tangents, be, options), (A, B, C), start)
+    solution = extras.answer.solution._replace(X=X, Y=Y)
+    if is_eager and solution.history is not None:
+        solution = solution._replace(history=solution.history[..., : int(be.xp.max(solution.iterations))])
+    return Answer(solution, extras.answer.moduli, may_have_failed=not is_eager or extras.answer.may_have_failed)
+
+
+def try_band(be: Backend, options: Options, band: Band) -> BandAnswer | None:
+    """The band's answer; None if a dense solve is expected to be cheaper, or if the band is too wide to try."""
+    if not memory.fits(be, working_set(options) * band.order**2 * band.B.dtype.itemsize):
+        is_banded = band.bandwidth <= _WIDEST_BAND
+        return solve_band(be, band, options.control.tol, _WIDEST_BAND, is_thrifty=True) if is_banded else None
+    widest = min(band.order // _BAND_SHARE, _WIDEST_BAND)
+    if _BAND_GROWTH * band.bandwidth > widest:
+        return None
+    return solve_band(be, band, options.control.tol, widest, is_thrifty=True)
+
+
+def _solve(
+    be: Backend, options: Options, coefficients: Sequence[Array], start: _Start
+) -> tuple[tuple[Array, Array | None], _Extras]:
+    problem, structure = survey(be, options.assume, *coefficients)
+    guess = None if start.guess is None else problem.to_scaled(start.guess)
+    problem = problem._replace(guess=guess, slack=start.slack)
+    solvents = _by_band(be, options, problem) if _suits_band(options, structure) else None
+    if solvents is None:
+        solvents = solve_dense(be, options, problem, structure)
+
+    answer = _answer(be, solvents)
+    X, Y = answer.solution.X, answer.solution.Y
+    if options.throw:
+        success = each(answer.solution.success)
+        X = be.xp.where(success, X, math.nan)
+        Y = None if Y is None else be.xp.where(success, Y, math.nan)
+    rest = answer._replace(solution=answer.solution._replace(X=None, Y=None))
+    return (X, Y), _Extras(rest, problem.units)
+
+
+def _suits_band(options: Options, structure: Structure) -> bool:
+    return structure.is_sparse and options.allows_band and options.control.tol is None
+
+
+def _by_band(be: Backend, options: Options, problem: Problem) -> Solvents | None:
+    """For dense arrays that are mostly zero; None unless the band succeeds."""
+    X = _dense_from_band(be, options, problem.given)
+    if X is None or not options.dual:
+        return None if X is None else Solvents(X, None)
+    Y = _dense_from_band(be, options, problem.given.dual())
+    return None if Y is None else Solvents(X, Y)
+
+
+def _dense_from_band(be: Backend, options: Options, eq: Equation) -> Climbed | None:
+    A, B, C = (be.to_host(M[..., 0] if is_column(M) else M) for M in eq.coefficients)
+    found = try_band(be, options, as_band(A, B, C, len(B), B.dtype))
+    if found is None or not succeeded(found.verdict.status):
+        return None
+
+    def sent(value: np.generic, dtype: object) -> Array:
+        return be.full((), value.item(), dtype)
+
+    real = real_dtype(be, eq.B)
+    verdict = found.verdict._replace(
+        X=be.asarray(found.verdict.X.toarray()),
+        status=sent(found.verdict.status, be.xp.int32),
+        residual=sent(found.verdict.residual, real),
+    )
+    outcome = Outcome(verdict, sent(found.steps, be.xp.int32), history=None, moduli=be.full((2,), math.nan, real))
+    return Climbed(outcome, may_have_failed=False)
+
+
+def _answer(be: Backend, solvents: Solvents) -> Answer:
+    outcome, may_have_failed = solvents.X
+    status = outcome.verdict.status
+    Y = None
+    if solvents.Y is not None:
+        dual = solvents.Y.outcome.verdict
+        Y = dual.X
+        may_have_failed = may_have_failed or solvents.Y.may_have_failed
+        failures = [
+            (succeeded(status) & has(dual.status, Status.MAX_ITER), Status.MAX_ITER),
+            (succeeded(status) & ~succeeded(dual.status), Status.NO_DUAL),
+        ]
+        status = first_that_holds(be, failures, status)
+    solution = Solution(
+        X=outcome.verdict.X,
+        Y=Y,
+        status=status,
+        success=succeeded(status),
+        iterations=outcome.steps,
+        residual=outcome.verdict.residual,
+        history=outcome.history,
+    )
+    return Answer(solution, outcome.moduli, may_have_failed)
+
+
+def _tangents(
+    be: Backend,
+    options: Options,
+    coefficients: Sequence[Array],
+    changes: Sequence[Array | None],
+    solvents: tuple[Array, Array | None],
+    extras: _Extras,
+) -> tuple[Array, Array | None]:
+    X, Y = solvents
+    units = extras.units
+    success = extras.answer.solution.success
+    may_use_host = options.method == "qz" or be.can_read(X)
+    dX = be.run(tangents, may_use_host, coefficients, changes, X, units, success)
+    if Y is None:
+        return dX, None
+    dual_units = None if units is None else units.dual()
+    return dX, be.run(tangents, may_use_host, coefficients[::-1], changes[::-1], Y, dual_units, success)

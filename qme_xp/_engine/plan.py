@@ -1,0 +1,41 @@
+"""Which rungs to try, cheapest first."""
+
+from .._equation.structure import Structure
+from .._linalg.collapse import LOW_RANK_MIN_ORDER
+from . import rungs
+from .options import Options
+from .rungs import Rung
+
+QZ_MAX_ORDER = 800  # above this QZ takes many minutes, so it starts only when asked for by name
+
+
+def plan(options: Options, structure: Structure, *, is_eager: bool) -> list[Rung]:
+    """An eager solve can read values, and so steer by them and turn to the host."""
+    if options.precision == "entrywise":
+        return [rungs.ENTRYWISE]
+    if options.method == "qz":
+        return [rungs.QZ]
+
+    control = options.control
+    may_use_qz = is_eager and options.may_use_host and structure.order <= QZ_MAX_ORDER
+    chosen = [rungs.MIXED] if options.precision == "mixed" else []
+
+    if options.names_an_iteration:
+        chosen.append(rungs.named(options.method))
+        if may_use_qz:
+            chosen.append(rungs.QZ_AS_JUDGE)
+        return chosen
+
+    may_steer = is_eager and options.assume != "general" and not control.is_watched
+    if may_steer and (structure.order >= LOW_RANK_MIN_ORDER or structure.is_thin):
+        chosen.append(rungs.LOW_RANK)  # it uses Cholesky factors itself, where it can
+    elif structure.is_definite and control.callback is None:
+        chosen.append(rungs.CHOLESKY)  # B may turn out indefinite, and a callback is not to see a false start
+    chosen.append(rungs.CYCLIC_REDUCTION)
+    chosen.append(rungs.RESTART)
+
+    if may_use_qz:
+        chosen.append(rungs.QZ)
+    if may_use_qz and may_steer and options.precision == "standard" and control.max_iter is None:
+        chosen.append(rungs.ENTRYWISE_AS_RESCUE)
+    return chosen

@@ -1,0 +1,109 @@
+"""The residual A X² + B X + C: in working precision, in doubled precision, and as the paper's NRes."""
+
+from itertools import chain
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._linalg.dtypes import EPS, is_single, to_double
+from .._linalg.exact import compensated_sum, exact_terms, slicing
+from .._linalg.matrix import dense, times
+from .._linalg.scalars import ratio
+from .problem import Equation, Norms, Problem, linear_factor
+
+_SCALED_TOL = 100  # times tol, for the residual in scaled units. It matters only where bad units blind the other
+
+
+def residual_matrix(be: Backend, eq: Equation, X: Array) -> Array:
+    R = be.matmul(linear_factor(be, eq, X), X)
+    R += dense(be, eq.C)
+    return R
+
+
+def size_of_terms(norms: Norms, x: Array) -> Array:
+    """A bound on the norm of |A| |X| |X| + |B| |X| + |C|, for an X of norm x."""
+    return x * (norms.a * x + norms.b) + norms.c
+
+
+def normalised(be: Backend, eq: Equation, X: Array, R: Array) -> Array:
+    """NRes, given the residual R of X."""
+    return ratio(be, be.norm_inf(R), size_of_terms(eq.norms, be.norm_inf(X)))
+
+
+class Residual(NamedTuple):
+    """NRes in the caller's units, and in the scaled ones, where small rows and columns cannot hide."""
+
+    given: Array
+    scaled: Array
+
+    def below(self, limit: float) -> Array:
+        if self.given is self.scaled:
+            return self.given < limit
+        return (self.given < limit) & (self.scaled < limit)
+
+    def meets(self, tol: float) -> Array:
+        """The paper's stopping rule."""
+        return (self.given < tol) & (self.scaled < _SCALED_TOL * tol)
+
+
+def residual_of(be: Backend, problem: Problem, X: Array) -> Residual:
+    """NRes of an X in scaled units."""
+    R = residual_matrix(be, problem.scaled, X)
+    return in_both_units(be, problem, X, R, normalised(be, problem.scaled, X, R))
+
+
+def in_both_units(be: Backend, problem: Problem, X: Array, R: Array, scaled: Array) -> Residual:
+    """From X, its residual R and its NRes, all in scaled units."""
+    if problem.units is None:
+        return Residual(scaled, scaled)
+    back = problem.units.inverse()
+    return Residual(normalised(be, problem.given, back.solvent(X), back.coefficient(R, -1)), scaled)
+
+
+class ExactResidual(NamedTuple):
+    """Each matrix is rounded only at the end."""
+
+    R: Array
+    W: Array  # A X + B
+    roundoff: float  # the unit roundoff of the way there
+
+
+def exact_residual(be: Backend, eq: Equation, X: Array, gain: float) -> ExactResidual:
+    """`gain` is the least number of bits to gain, as a share of the dtype's own."""
+    xp = be.xp
+    if is_single(be, X) and be.has_double():
+        wide = to_double(be, X)
+        W = times(be, to_double(be, eq.A), wide) + to_double(be, eq.B)
+        R = be.matmul(W, wide) + dense(be, to_double(be, eq.C))
+        return ExactResidual(xp.astype(R, X.dtype), xp.astype(W, X.dtype), EPS)
+    cuts = slicing(be, X, gain)
+    W = compensated_sum(eq.B, exact_terms(be, eq.A, X, cuts))
+    R = compensated_sum(dense(be, eq.C), exact_terms(be, W.high, X, cuts))
+    return ExactResidual(R.high + (R.low + be.matmul(W.low, X)), W.high + W.low, cuts.roundoff)
+
+
+class Columns(NamedTuple):
+    """Indices outside which the columns of A, and those of C and X, are zero."""
+
+    of_A: Array
+    of_X: Array
+
+
+class NarrowResidual(NamedTuple):
+    """The nonzero columns of two matrices, each rounded only at the end."""
+
+    R: Array
+    AX: Array
+    roundoff: float
+
+
+def narrow_residual(be: Backend, eq: Equation, X: Array, gain: float, columns: Columns) -> NarrowResidual:
+    take = be.xp.take
+    cuts = slicing(be, X, gain)
+    A = take(dense(be, eq.A), columns.of_A, axis=-1)
+    C = take(dense(be, eq.C), columns.of_X, axis=-1)
+    X = take(X, columns.of_X, axis=-1)
+    corner = take(X, columns.of_X, axis=-2)
+    AX = compensated_sum(be.xp.zeros_like(X), exact_terms(be, A, take(X, columns.of_A, axis=-2), cuts))
+    R = compensated_sum(C, chain(exact_terms(be, eq.B, X, cuts), exact_terms(be, AX.high, corner, cuts)))
+    return NarrowResidual(R.high + (R.low + be.matmul(AX.low, corner)), AX.high, cuts.roundoff)

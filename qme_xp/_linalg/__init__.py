@@ -1,0 +1,1 @@
+"""Linear algebra on stacks of matrices that knows nothing of the quadratic equation."""

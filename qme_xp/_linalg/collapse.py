@@ -1,0 +1,88 @@
+"""Notice when matrices that are squared again and again have lost their rank, and factor them.
+
+Only the largest eigenvalues survive the squaring. A Gaussian sketch M Ω = Q R shows how many: |Rⱼⱼ| is about the
+norm of what the first j columns of Q leave of M. Each squaring squares that too, so a sketch that fails tells when
+the next one will succeed.
+"""
+
+import math
+
+import numpy as np
+
+from qme_backends import Array, Backend
+
+from .dtypes import epsilon
+from .matrix import Thin
+from .probes import noise
+
+LOW_RANK_MIN_ORDER = 96  # below this a step costs little more than its calls
+
+_FIRST_LOOK = 3  # the step before which only an exact low rank could show
+_NARROW_WIDTH = 24  # a sketch this wide costs next to nothing, so the first look takes it
+_SLOW_SHRINKING = 0.4  # while the powers shrink by less than this in a step, at least five steps remain
+_NEARLY_DONE = 1e-3  # powers this small vanish within three steps, which a sketch cannot repay
+_PROMISING = 0.01  # singular values that have fallen this far reach eps within three squarings
+_ROUNDING = 32  # eps below which a singular value is rounding
+_EDGE = 8  # the last diagonal entries of R, whose largest stands for all that the sketch misses
+_SPARE_COLUMNS = 4  # kept beyond the numerical rank, as a random sketch needs a few more
+
+
+class Collapse:
+    """The watcher of one iteration. It reads values, so it is for eager work only."""
+
+    def __init__(self, be: Backend) -> None:
+        self.be = be
+        self.steps = 0
+        self.size = math.inf
+        self.next_look = _FIRST_LOOK
+        self.is_expected = False  # whether an earlier sketch foretold a collapse at the next look
+
+    def factors(self, size: float, first: Array, second: Array) -> tuple[Thin, Thin] | None:
+        """Call this after each step, with the product of the two powers' norms. None while they have their rank."""
+        is_slow = size > _SLOW_SHRINKING * self.size
+        self.steps += 1
+        self.size = size
+        is_due = self.steps >= self.next_look and first.shape[-1] >= LOW_RANK_MIN_ORDER
+        could_repay = size > _NEARLY_DONE and (is_slow or self.is_expected)
+        if not (is_due and could_repay):
+            return None
+        thin_first = self._compress(first)
+        if thin_first is None:
+            return None
+        thin_second = thin_first if second is first else self._compress(second)
+        if thin_second is None:
+            return None
+        return thin_first, thin_second
+
+    def _compress(self, M: Array) -> Thin | None:
+        be = self.be
+        eps = epsilon(be, M)
+        n = M.shape[-1]
+        # Where the singular values should have fallen below eps, what is left is the rounding of the steps.
+        floor = eps ** (2 / 3) if self.is_expected else _ROUNDING * eps
+        widths = [_NARROW_WIDTH] if self.steps <= _FIRST_LOOK else [n // 4, n // 2]
+        for width in widths:
+            Q, levels = self._sketch(M, width)
+            missed = float(levels[-_EDGE:].max())
+            if missed <= floor:
+                last = int(np.flatnonzero(levels > max(2 * missed, eps)).max(initial=0))
+                basis = Q[..., : min(width, last + _SPARE_COLUMNS)]
+                return Thin(basis, be.matmul(be.adjoint(basis), M))
+            if missed < _PROMISING:
+                break
+        self._postpone(missed, eps)
+        return None
+
+    def _sketch(self, M: Array, width: int) -> tuple[Array, np.ndarray]:
+        """Q, and the diagonal of R relative to its largest entry, for the member in which it falls most slowly."""
+        be = self.be
+        Q, R = be.qr(be.matmul(M, noise(be, M, width)))
+        sizes = np.abs(be.to_host(be.xp.linalg.diagonal(R))).reshape(-1, width)
+        levels = np.nan_to_num(sizes / sizes.max(axis=1, keepdims=True))
+        return Q, levels.max(axis=0)
+
+    def _postpone(self, missed: float, eps: float) -> None:
+        self.is_expected = missed < _PROMISING
+        # With nothing foretold, the looks thin out, so that they stay a small share of the steps.
+        squarings = math.ceil(math.log2(math.log(eps) / math.log(missed))) if self.is_expected else self.steps // 3
+        self.next_look = self.steps + max(1, squarings)

@@ -1,0 +1,96 @@
+"""Products in nearly doubled precision, from ordinary products alone (Ozaki, Ogita, Oishi and Rump, 2012).
+
+Each factor is cut into slices so short that their products round nowhere. The exact products are then added
+with their rounding errors carried along.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .dtypes import epsilon, is_complex, smallest_normal
+from .matrix import times
+from .scalars import larger
+
+FULL_GAIN = 0.7  # more bits by this share: enough for a last digit wherever a condition number is below eps^-0.7
+
+
+class Slicing(NamedTuple):
+    bits: int  # of one slice
+    slices: int
+    roundoff: float  # the unit roundoff of the products that they give
+
+
+class Doubled(NamedTuple):
+    """A sum, as its rounded value and what the rounding left out."""
+
+    high: Array
+    low: Array
+
+
+class _Slice(NamedTuple):
+    piece: Array
+    rest: Array  # what this slice and those before it leave
+
+
+def slicing(be: Backend, X: Array, gain: float) -> Slicing:
+    """For products with X. `gain` is the least number of bits to gain, as a share of the dtype's own."""
+    eps = epsilon(be, X)
+    digits = 1 - round(math.log2(eps))
+    # A dot product of two slices must fit in the dtype, with room for the sums within a complex product.
+    room = math.ceil(math.log2(X.shape[-2])) + (2 if is_complex(be, X) else 0)
+    bits = max(1, (digits - room) // 2)
+    count = math.ceil(gain * digits / bits)
+    return Slicing(bits, count, roundoff=eps * max(eps, 2.0 ** (-bits * count)))
+
+
+def exact_product(be: Backend, start: Array, factors: Iterable[tuple[Array, Array]]) -> Array:
+    """`start` + Σ M x over pairs of matrices (M, x), rounded only at the end."""
+    terms = (term for M, x in factors for term in exact_terms(be, M, x))
+    total = compensated_sum(start, terms)
+    return total.high + total.low
+
+
+def compensated_sum(total: Array, terms: Iterable[Array]) -> Doubled:
+    """By Knuth's two-sum."""
+    low = 0.0
+    for term in terms:
+        new = total + term
+        part = new - total
+        low = low + ((total - (new - part)) + (term - part))
+        total = new
+    return Doubled(total, low)
+
+
+def exact_terms(be: Backend, M: Array, X: Array, cuts: Slicing | None = None) -> Iterator[Array]:
+    """Matrices that add up to M X: exact products of slices, then a small rounded remainder."""
+    if cuts is None:
+        cuts = slicing(be, X, FULL_GAIN)
+    of_X = list(_slices(be, X, -2, cuts))
+    remainder = 0.0
+    for i, of_M in enumerate(_slices(be, M, -1, cuts)):
+        partners = of_X[: cuts.slices - i]
+        for partner in partners:
+            yield times(be, of_M.piece, partner.piece)
+        remainder = remainder + times(be, of_M.piece, partners[-1].rest)
+    yield remainder + times(be, of_M.rest, X)
+
+
+def _slices(be: Backend, M: Array, axis: int, cuts: Slicing) -> Iterator[_Slice]:
+    """The leading slices of M. Along `axis` a slice shares one unit."""
+    xp = be.xp
+    unit = 2 * be.power_of_two(xp.max(xp.abs(M), axis=axis, keepdims=True))
+    for _ in range(cuts.slices):
+        unit = larger(be, unit * 2.0**-cuts.bits, smallest_normal(be, M))
+        piece = _rounded(be, M * (1 / unit)) * unit
+        M = M - piece
+        yield _Slice(piece, rest=M)
+
+
+def _rounded(be: Backend, M: Array) -> Array:
+    xp = be.xp
+    if is_complex(be, M):
+        return xp.round(xp.real(M)) + 1j * xp.round(xp.imag(M))
+    return xp.round(M)

@@ -1,0 +1,151 @@
+"""M-matrices: their inverses with no subtraction, and the one test of whether a matrix is one.
+
+With no subtraction every entry keeps its relative accuracy (Grassmann, Taksar and Heyman, 1985). For that M is given
+by a triplet: N ≥ 0, the negated off-diagonal part, and columns u > 0 and v = M u ≥ 0. The diagonal follows as
+(v + N u) / u, and each Schur complement has a triplet made of sums and products alone. Whatever N holds on its
+diagonal is ignored.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from qme_backends import Array, Backend
+
+from .conditions import Condition
+from .dtypes import epsilon
+from .matrix import dense, off_diagonal
+from .scalars import each
+
+_LEAF = 48  # the order below which halving costs more in calls than its products save
+
+
+class _Balance(NamedTuple):
+    """The columns u and v = M u of a triplet."""
+
+    u: Array
+    v: Array
+
+
+def triplet_inverse(be: Backend, N: Array, u: Array, v: Array) -> Array:
+    """M⁻¹ for the triplet (N, u, v)."""
+    return _by_halves(be, N, _Balance(u, v))
+
+
+def unpivoted_inverse(be: Backend, M: Array) -> Array:
+    """M⁻¹ where no triplet is known. Only the pivots are found by subtraction, so zeros and signs are kept."""
+    return _by_halves(be, -M, None)
+
+
+def differentiable_inverse(be: Backend, N: Array, u: Array, v: Array) -> Array:
+    """`triplet_inverse` for a constant u, with the derivative −W dM W in place of the elimination's."""
+
+    def invert(inputs: Sequence[Array], u: Array) -> tuple[tuple[Array], None]:
+        N, v = inputs
+        return (triplet_inverse(be, N, u, v),), None
+
+    def rule(inputs: Any, changes: Sequence[Array | None], values: tuple[Array], extras: None) -> tuple[Array]:
+        dN, dv = changes
+        (W,) = values
+        dN = be.xp.zeros_like(W) if dN is None else off_diagonal(be, dN)
+        outflow = be.matmul(dN, u) if dv is None else be.matmul(dN, u) + dv
+        return (be.matmul(W, be.matmul(dN, W) - outflow / u * W),)
+
+    (W,), _ = be.with_derivative(invert, rule, (N, v), u)
+    return W
+
+
+def _by_halves(be: Backend, N: Array, balance: _Balance | None) -> Array:
+    """Block elimination. Without a `balance`, the pivots come from N's own diagonal."""
+    xp = be.xp
+    mul = be.matmul
+    n = N.shape[-1]
+    if n <= _LEAF:
+        return be.run(_by_pivots, None, N, balance)
+    top = slice(n // 2)
+    bottom = slice(n // 2, None)
+    upper = N[..., top, bottom]
+    lower = N[..., bottom, top]
+
+    top_balance = bottom_balance = None
+    if balance is not None:
+        u, v = balance
+        top_balance = _Balance(u[..., top, :], v[..., top, :] + mul(upper, u[..., bottom, :]))
+    corner = _by_halves(be, N[..., top, top], top_balance)
+    left = mul(lower, corner)
+    if balance is not None:
+        bottom_balance = _Balance(u[..., bottom, :], v[..., bottom, :] + mul(left, v[..., top, :]))
+    last = _by_halves(be, N[..., bottom, bottom] + mul(left, upper), bottom_balance)
+    right = mul(mul(corner, upper), last)
+
+    top_rows = xp.concat([corner + mul(right, left), right], axis=-1)
+    bottom_rows = xp.concat([mul(last, left), last], axis=-1)
+    return xp.concat([top_rows, bottom_rows], axis=-2)
+
+
+class _Elimination(NamedTuple):
+    k: Any  # a Python number, unless traced
+    table: Array
+
+
+def _by_pivots(be: Backend, static: None, N: Array, balance: _Balance | None) -> Array:
+    """Gauss-Jordan elimination in place, with v as one more column."""
+    xp = be.xp
+    n = N.shape[-1]
+    table = N if balance is None else xp.concat([N, balance.v], axis=-1)
+    units = be.eye(n + 1, N.dtype)[:n, : table.shape[-1]]
+    others = 1 - units
+    if balance is not None:
+        # Row k weighs the entries after the k-th by u, and v by one.
+        u = balance.u
+        after = xp.cumulative_sum(units, axis=-1) - units
+        weights = xp.concat([u.mT, xp.ones_like(u[..., :1, :])], axis=-1) * after
+
+    def eliminate(state: _Elimination) -> _Elimination:
+        k, table = state
+        unit = units[k, :]
+        other = others[k, :]
+        row = table[..., k, :]
+        pivot = -row[..., k] if balance is None else be.row_sums(row * weights[..., k, :]) / u[..., k, 0]
+        row = (row * other + unit) / pivot[..., None]
+        column = table[..., :, k] * other[:n] + unit[:n]
+        untouched = table * (other[:n, None] * other)
+        return _Elimination(k + 1, untouched + column[..., None] * row[..., None, :])
+
+    end = be.while_loop(lambda state: state.k < n, eliminate, _Elimination(0, table))
+    return end.table[..., :n]
+
+
+def sum_rounding(be: Backend, M: Array) -> float:
+    """The relative rounding allowed in a sum over a row of M."""
+    return (8 + math.sqrt(M.shape[-2])) * epsilon(be, M)
+
+
+def witness(be: Backend, M: Array, size: Array, invert: Callable[[Array], Array]) -> Array:
+    """A column u > 0 with M u ≥ 0 up to rounding, if M is an M-matrix. The column `size` is the size of its diagonal.
+
+    Two steps of inverse iteration, a rounding error away from M, serve singular and reducible matrices too.
+    """
+    W = invert(M + dense(be, sum_rounding(be, M) * size))
+    u = be.xp.ones_like(size)
+    for _ in range(2):
+        u = be.matmul(W, size * u)
+        largest = be.power_of_two(be.norm_inf(u))
+        least = be.power_of_two(be.xp.min(u, axis=(-2, -1)))
+        u = u / each(largest**0.5 * least**0.5)  # keeps both ends in range
+    return u
+
+
+def sign_condition(be: Backend, claim: str, name: str, M: Array, noise: Array | float = 0.0) -> Condition:
+    """The first half of being an M-matrix: no entry off the diagonal is positive beyond `noise`."""
+    outside = be.eye(M.shape[-1], M.dtype) == 0
+    return Condition(claim, name, M, outside & (noise < M))
+
+
+def witness_condition(be: Backend, claim: str, name: str, u: Array, image: Array, least: Array | float) -> Condition:
+    """The second half: the column u is positive, and its `image` M u is at least `least`.
+
+    With a positive `least` that shows a nonsingular M-matrix, and with a negative one an M-matrix up to rounding.
+    """
+    good = (u > 0) & be.xp.isfinite(u) & (image >= least)
+    return Condition(claim, name, u[..., 0], ~good[..., 0])

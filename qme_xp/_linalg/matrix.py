@@ -1,0 +1,94 @@
+"""Products with matrices in any of their forms.
+
+A diagonal matrix is stored as a column, of shape (..., n, 1), so that products with it cost O(n²).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from qme_backends import Array, Backend
+
+
+class Thin(NamedTuple):
+    """A matrix of low rank, as the product of a tall and a wide one."""
+
+    left: Array
+    right: Array
+
+
+class Implicit(NamedTuple):
+    """A matrix that is known only by its products with a few columns, such as a banded one or its inverse."""
+
+    times: Callable[[Array], Array]
+    adjoint_times: Callable[[Array], Array]
+
+
+Operator: TypeAlias = Array | Thin | Implicit
+
+
+def is_column(M: Array) -> bool:
+    return M.shape[-1] == 1
+
+
+def dense(be: Backend, M: Array) -> Array:
+    return M * be.eye(M.shape[-2], M.dtype) if is_column(M) else M
+
+
+def diagonal(be: Backend, M: Array) -> Array:
+    return M[..., 0] if is_column(M) else be.xp.linalg.diagonal(M)
+
+
+def off_diagonal(be: Backend, M: Array) -> Array:
+    return be.xp.where(be.eye(M.shape[-1], M.dtype) == 0, M, 0.0)
+
+
+def transposed(M: Array) -> Array:
+    return M if is_column(M) else M.mT
+
+
+def copied(M: Array) -> Array:
+    """A new array, which may be written to."""
+    return 1 * M
+
+
+def stacked_like(be: Backend, V: Array, M: Array) -> Array:
+    """The matrix V for each member of M."""
+    return V if M.ndim == 2 else be.xp.broadcast_to(V, (*M.shape[:-2], *V.shape))
+
+
+def times(be: Backend, M: Operator, X: Array) -> Array:
+    """M X for a dense X."""
+    if isinstance(M, Thin):
+        return be.matmul(M.left, be.matmul(M.right, X))
+    if isinstance(M, Implicit):
+        return M.times(X)
+    return M * X if is_column(M) else be.matmul(M, X)
+
+
+def times_right(be: Backend, X: Array, M: Operator) -> Array:
+    """X M for a dense X."""
+    if isinstance(M, Thin):
+        return be.matmul(be.matmul(X, M.left), M.right)
+    if isinstance(M, Implicit):
+        return be.adjoint(M.adjoint_times(be.adjoint(X)))
+    return X * M.mT if is_column(M) else be.matmul(X, M)
+
+
+def selection(be: Backend, indices: Array, like: Array) -> Array:
+    """The rows `indices` of the identity that has the order and dtype of `like`."""
+    return be.xp.astype(indices[:, None] == be.arange(like.shape[-2]), like.dtype)
+
+
+def without_zeros(be: Backend, M: Array) -> Thin:
+    """M as a product, exactly: of its nonzero columns or its nonzero rows, whichever are fewer. It reads values."""
+    xp = be.xp
+    M = dense(be, M)
+    marks = M != 0
+    batch = tuple(range(M.ndim - 2))
+    (rows,) = xp.nonzero(xp.any(marks, axis=(*batch, -1)))
+    (columns,) = xp.nonzero(xp.any(marks, axis=(*batch, -2)))
+    if columns.shape[0] == 0:
+        rows = columns = be.arange(1)  # no block may be empty
+    if columns.shape[0] <= rows.shape[0]:
+        return Thin(xp.take(M, columns, axis=-1), stacked_like(be, selection(be, columns, M), M))
+    return Thin(stacked_like(be, selection(be, rows, M), M).mT, xp.take(M, rows, axis=-2))

@@ -1,0 +1,82 @@
+"""Banded matrices on the host, stored as CSR with sorted indices and no duplicate entries."""
+
+from typing import TypeAlias
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from .matrix import Implicit
+
+Sparse: TypeAlias = scipy.sparse.csr_array
+
+
+def bandwidth(M: Sparse) -> int:
+    """The largest |i − j| of an entry."""
+    rows = np.flatnonzero(np.diff(M.indptr))
+    below = rows - M.indices[M.indptr[rows]]
+    above = M.indices[M.indptr[rows + 1] - 1] - rows
+    return int(max(below.max(initial=0), above.max(initial=0)))
+
+
+def row_indices(M: Sparse) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(M.shape[0], dtype=M.indices.dtype), np.diff(M.indptr))
+
+
+def row_sums(M: Sparse) -> np.ndarray:
+    return M @ np.ones(M.shape[1], M.dtype)
+
+
+def permuted(M: Sparse, permutation: np.ndarray) -> Sparse:
+    """M with its rows and its columns taken in that order."""
+    M = M[permutation]
+    new_places = np.argsort(permutation).astype(M.indices.dtype)
+    M = scipy.sparse.csr_array((M.data, new_places[M.indices], M.indptr), M.shape)
+    M.sort_indices()
+    return M
+
+
+def dense_piece(M: Sparse, rows: slice, columns: slice) -> np.ndarray:
+    """Some rows of M, all of whose entries lie in `columns`."""
+    pointers = M.indptr[rows.start : rows.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    width = columns.stop - columns.start
+    piece = np.zeros((rows.stop - rows.start) * width, M.dtype)
+    origins = np.arange(-columns.start, len(piece) - columns.start, width)
+    piece[np.repeat(origins, np.diff(pointers)) + M.indices[entries]] = M.data[entries]
+    return piece.reshape(-1, width)
+
+
+def as_operator(M: Sparse) -> Implicit:
+    return Implicit(times=lambda V: M @ V, adjoint_times=lambda V: (M.T @ V.conj()).conj())
+
+
+def product(first: Implicit, second: Implicit) -> Implicit:
+    return Implicit(
+        times=lambda V: first.times(second.times(V)),
+        adjoint_times=lambda V: second.adjoint_times(first.adjoint_times(V)),
+    )
+
+
+class BandedLU:
+    """A banded matrix that is filled a few rows at a time, and then factored in place by LAPACK."""
+
+    def __init__(self, n: int, width: int, dtype: np.dtype) -> None:
+        self.width = width
+        # Entry (i, j) is at [2 width + i − j, j]. The first rows are for the fill that pivoting brings.
+        self.storage = np.zeros((3 * width + 1, n), dtype, order="F")
+
+    def set_rows(self, rows: slice, columns: slice, piece: np.ndarray) -> None:
+        i, j = np.nonzero(piece)
+        self.storage[2 * self.width + (rows.start + i) - (columns.start + j), columns.start + j] = piece[i, j]
+
+    def inverse(self) -> Implicit:
+        """Its products are not finite if the matrix is singular."""
+        factor, solve = scipy.linalg.get_lapack_funcs(("gbtrf", "gbtrs"), (self.storage,))
+        width = self.width
+        lu, pivots, _ = factor(self.storage, width, width, overwrite_ab=True)
+        return Implicit(
+            times=lambda V: solve(lu, width, width, V, pivots, trans=0)[0],
+            adjoint_times=lambda V: solve(lu, width, width, V, pivots, trans=2)[0],
+        )

@@ -1,0 +1,170 @@
+"""Cyclic reduction that does less as it converges. It reads four norms a step, and steers by them.
+
+- Once A ≈ Ua Va and C ≈ Uc Vc, the steps that remain are those of Algorithm 3.1 on the blocks of
+  S = [Va; Vc] B⁻¹ [Ua, Uc], and with its limit T the limit of H is H + Ua T Vc. Zero rows and columns give such
+  factors before the first step; otherwise `Collapse` watches for them.
+- When the next update is so small that single precision holds all its digits that count, it is computed in that.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qme_backends import HOST, Array, Backend
+
+from .._equation.problem import Problem
+from .._equation.proposal import Factors, LowRank
+from .._equation.structure import Structure
+from .._linalg.collapse import Collapse
+from .._linalg.dtypes import epsilon, is_single, to_single
+from .._linalg.matrix import Thin, without_zeros
+from .base import Iterate, Levels, Method, doubling_error, levelling
+from .cyclic_reduction import dual_H, finish_step, first_state, from_H
+from .doubling import Pencil, double
+from .products import Head, Parts, Variant, variant_for
+
+_SINGLE_UPDATE = 4e-9  # an update below this loses less than eps to single precision
+_UNEVEN = 64  # W A and W C are left as they are while their norms are within this factor
+
+
+class _Blocks(NamedTuple):
+    A: Thin
+    C: Thin
+    pencil: Pencil
+
+
+@dataclass
+class _Stage:
+    """It is changed in place, and a matrix is set to None after its last use, since a step sets the peak."""
+
+    A: Array | None
+    B: Array | None
+    C: Array | None
+    H: Array
+    watcher: Collapse
+    coupling: Array = 0.0
+    blocks: _Blocks | None = None  # in place of A and C, once they are of low rank
+
+
+@dataclass(frozen=True)
+class LowRankReduction(Method):
+    structure: Structure
+    with_dual: bool = False
+
+    doubles = True
+    reads_values = True
+
+    @property
+    def can_show_no_gap(self) -> bool:
+        return not self.structure.is_definite
+
+    def init(self, be: Backend, problem: Problem) -> _Stage:
+        if not self.structure.is_thin:
+            A, B, C, H = first_state(be, problem, self.structure)
+            return _Stage(A, B, C, H, Collapse(be))
+        A, B, C = problem.scaled.coefficients
+        lifted = be.lift(B)
+        blocks = be.run(_blocks, None, lifted, without_zeros(be, A), without_zeros(be, C))
+        return _Stage(A=None, B=lifted, C=None, H=B, watcher=Collapse(be), blocks=blocks)
+
+    def step(self, be: Backend, problem: Problem, stage: _Stage) -> tuple[_Stage, Array]:
+        if stage.blocks is None:
+            return stage, self._full_step(be, stage)
+        pencil, error = be.run(_double, None, stage.blocks.pencil)
+        stage.blocks = stage.blocks._replace(pencil=pencil)
+        return stage, be.to_host(error)[()]
+
+    def _full_step(self, be: Backend, stage: _Stage) -> Array:
+        variant = variant_for(self.structure)
+        n = stage.H.shape[-1]
+        eps = epsilon(be, stage.H)
+        head, stage.H, norms = be.run(_head, variant, stage.A, stage.B, stage.C, stage.H)
+        stage.A = stage.C = None
+        of_update, of_H, of_WA, of_WC = be.to_host(norms).astype(float)  # the step's one wait for the device
+        coupling = of_WA * of_WC
+        # The couplings overstate by a factor that their ratio is free of.
+        rate = np.clip((coupling / stage.coupling) ** 2, coupling / n, coupling)
+        error = doubling_error(HOST, n, eps, of_update / of_H, coupling, rate)
+        stage.coupling = coupling
+        is_going = (error > eps) & (error < math.inf)
+        if not (is_going.any() or self.with_dual):
+            stage.B = None
+            return error
+
+        # Single precision has too short a range for a B with tiny entries, and the dual needs all of B.
+        may_round = self.structure.is_filled and not self.with_dual and not is_single(be, stage.B)
+        if may_round and np.max(error, where=is_going, initial=0) < _SINGLE_UPDATE:
+            stage.B, head = be.run(_in_single, None, stage.B, head)
+        levels = _levels(be, head, of_WA, of_WC)
+        stage.A, stage.B, stage.C = be.run(finish_step, variant, stage.B, head.parts, levels)
+        del head  # a compiled step has left its parts in place
+
+        thin = stage.watcher.factors(np.max(coupling, where=is_going, initial=0), stage.A, stage.C)
+        if thin is not None:
+            stage.A = stage.C = None
+            stage.blocks = be.run(_blocks, None, stage.B, *thin)
+            stage.B = stage.B if self.with_dual else None
+        return error
+
+    def finish(self, be: Backend, problem: Problem, stage: _Stage) -> Iterate:
+        if stage.blocks is None:
+            return from_H(be, stage.H, problem.scaled.C, self.structure)
+        A, C, pencil = stage.blocks
+        return self._from_blocks(be, stage.H + _expanded(be, A, pencil.X, C), problem.scaled.C, A, C)
+
+    def finish_dual(self, be: Backend, problem: Problem, stage: _Stage) -> Iterate | None:
+        if not self.with_dual:
+            return None
+        if stage.blocks is None:
+            return from_H(be, dual_H(problem, stage.B, stage.H), problem.scaled.A, self.structure)
+        A, C, pencil = stage.blocks
+        H = dual_H(problem, stage.B, stage.H) + _expanded(be, C, pencil.Y, A)
+        return self._from_blocks(be, H, problem.scaled.A, C, A)
+
+    def _from_blocks(self, be: Backend, H: Array, C: Array, thin_A: Thin, thin_C: Thin) -> Iterate:
+        if not self.structure.is_thin:
+            return from_H(be, H, C, self.structure)  # the factors are those of later coefficients
+        solve = be.factor(be.lift(H))
+        X = Thin(be.unlift(solve(-thin_C.left)), thin_C.right)
+        return Iterate(be.matmul(*X), Factors(solve, low_rank=LowRank(thin_A, X)))
+
+
+def _head(be: Backend, variant: Variant, A: Array, B: Array, C: Array, H: Array) -> tuple[Head, Array, Array]:
+    """The head of a step, the new H, and the norms of its update, of itself, of W A and of W C."""
+    head = variant.head(be, A, B, C)
+    H -= head.parts["AWC"]
+    return head, H, be.stack([be.norm(head.parts["AWC"]), be.norm(H), head.size_of_WA, head.size_of_WC])
+
+
+def _levels(be: Backend, head: Head, of_WA: np.ndarray, of_WC: np.ndarray) -> Levels | None:
+    """None where two passes over the matrices can be spared."""
+    if of_WA.ndim > 0:
+        return levelling(be, head.size_of_WA, head.size_of_WC)
+    if 1 / _UNEVEN < of_WA / of_WC < _UNEVEN:
+        return None
+    return Levels(*map(float, levelling(HOST, of_WA, of_WC)))
+
+
+def _in_single(be: Backend, static: None, B: Array, head: Head) -> tuple[Array, Head]:
+    parts: Parts = {name: to_single(be, head.parts.pop(name)) for name in list(head.parts)}
+    return to_single(be, B), Head(to_single(be, head.size_of_WA), to_single(be, head.size_of_WC), parts)
+
+
+def _double(be: Backend, static: None, pencil: Pencil) -> tuple[Pencil, Array]:
+    return double(be, pencil)
+
+
+def _blocks(be: Backend, static: None, B: Array, A: Thin, C: Thin) -> _Blocks:
+    xp = be.xp
+    of_A = slice(A.left.shape[-1])
+    of_C = slice(A.left.shape[-1], None)
+    solved = be.factor(B)(-xp.concat([A.left, C.left], axis=-1))
+    S = be.matmul(xp.concat([A.right, C.right], axis=-2), solved)
+    pencil = Pencil(E=S[..., of_C, of_C], F=S[..., of_A, of_A], X=S[..., of_A, of_C], Y=S[..., of_C, of_A])
+    return _Blocks(A, C, pencil)
+
+
+def _expanded(be: Backend, A: Thin, limit: Array, C: Thin) -> Array:
+    return be.matmul(be.matmul(A.left, limit), C.right)

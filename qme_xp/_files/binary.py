@@ -1,11 +1,12 @@
 """NumPy's and MATLAB's files. Declared sizes are checked before anything is loaded."""
 
+import os
 import struct
 import zipfile
 import zlib
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -15,7 +16,21 @@ from numpy.lib import format as npy
 from .limits import require_room, require_room_for_sparse
 
 AMBIGUOUS = "three-dimensional (its batch axis is ambiguous, so use .npy for stacks)"
-_COMPRESSED = 15
+DOUBLE_BYTES = 8
+EXPANSION = 8  # bytes of memory for a stored byte, which may be a whole number that becomes a double
+
+_SPARSE_MEMBERS = {"format", "shape", "data"}  # what `scipy.sparse.save_npz` writes for every format
+
+# A MAT-file is a header, and then a tag and a body for each variable.
+_HEADER_BYTES = 128
+_TAG_BYTES = 8
+_COMPRESSED = 15  # the type of a body that holds another tag and body, deflated
+_DEFLATED_TAG_BYTES = 4096  # more than enough of such a body to expand the tag inside it
+
+
+class _Tag(NamedTuple):
+    kind: int
+    size: int
 
 
 def read_npy(stream: IO[bytes]) -> np.ndarray:
@@ -28,7 +43,8 @@ def _check_npy(stream: IO[bytes]) -> None:
     if stream.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
         raise ValueError("it is not in NumPy's .npy format")
     stream.seek(0)
-    read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    version = npy.read_magic(stream)
+    read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never read; save an array of numbers")
@@ -44,11 +60,12 @@ def read_npz(path: Path) -> Any:
 
     with zipfile.ZipFile(path) as archive:
         members = {member.removesuffix(".npy"): member for member in archive.namelist()}
-        if not {"format", "shape", "data"} <= members.keys():
+        if not _SPARSE_MEMBERS.issubset(members):
             return {name: partial(load, member) for name, member in members.items()}
         for member in members.values():
             _check_npy(archive.open(member))
-    require_room_for_sparse(tuple(load(members["shape"])))
+    shape = tuple(load(members["shape"]))
+    require_room_for_sparse(shape)
     return checked(scipy.sparse.load_npz(path))
 
 
@@ -59,34 +76,50 @@ def read_mat(path: Path) -> dict[str, Any]:
         if kind in ("sparse", "logical"):  # a sparse logical array is declared as the latter
             require_room_for_sparse(shape)
         else:
-            require_room(f"the declared shape {shape} of variable {name}", shape, 8)
+            require_room(f"the declared shape {shape} of variable {name}", shape, DOUBLE_BYTES)
         with path.open("rb") as stream:
             if kind in ("cell", "struct"):  # their shapes say nothing of what they hold
-                require_room(f"variable {name}", (_stored_bytes(stream, position),), 8)
-            return _unpacked(scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)[name])
+                require_room(f"variable {name}", (_stored_bytes(stream, position),), EXPANSION)
+            variables = scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)
+            return _unpacked(variables[name])
 
     with path.open("rb") as stream:
-        return {entry[0]: partial(load, position, *entry) for position, entry in enumerate(scipy.io.whosmat(stream))}
+        declared = scipy.io.whosmat(stream)
+    return {name: partial(load, position, name, shape, kind) for position, (name, shape, kind) in enumerate(declared)}
 
 
 def _stored_bytes(stream: IO[bytes], position: int) -> int:
     """The expanded size of a variable, from its tag."""
-    order = "<II" if stream.read(128).endswith(b"IM") else ">II"
+    is_little_endian = stream.read(_HEADER_BYTES).endswith(b"IM")
+    layout = "<II" if is_little_endian else ">II"
+
+    def as_tag(data: bytes) -> _Tag:
+        return _Tag(*struct.unpack(layout, data))
+
     for _ in range(position):
-        stream.seek(struct.unpack(order, stream.read(8))[1], 1)
-    kind, size = struct.unpack(order, stream.read(8))
-    if kind == _COMPRESSED:
-        size = struct.unpack(order, zlib.decompressobj().decompress(stream.read(4096), 8))[1]
+        earlier = as_tag(stream.read(_TAG_BYTES))
+        stream.seek(earlier.size, os.SEEK_CUR)
+    tag = as_tag(stream.read(_TAG_BYTES))
+    if tag.kind == _COMPRESSED:
+        deflated = stream.read(_DEFLATED_TAG_BYTES)
+        tag = as_tag(zlib.decompressobj().decompress(deflated, max_length=_TAG_BYTES))
     stream.seek(0)
-    return size
+    return tag.size
 
 
 def _unpacked(M: Any) -> Any:
+    """What `loadmat` gave, as a variable in the sense of `read`."""
     if M.dtype.names:
-        return {key: _unpacked(M[key].item()) for key in M.dtype.names} if M.size == 1 else "multiple struct"
+        if M.size != 1:
+            return "multiple struct"
+        return {key: _unpacked(M[key].item()) for key in M.dtype.names}
     if M.dtype.hasobject:
         return [_unpacked(item) for item in M.ravel("F")]
-    return "char" if M.dtype.kind == "U" else AMBIGUOUS if M.ndim > 2 else checked(M)
+    if M.dtype.kind == "U":
+        return "char"
+    if M.ndim > 2:
+        return AMBIGUOUS
+    return checked(M)
 
 
 def checked(M: Any) -> Any:

@@ -6,89 +6,138 @@ from typing import Any
 
 import numpy as np
 
+from .numerals import QUOTED_LENGTH, real_if_possible
+
 _REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?|nan)"
+_NUMBER = re.compile(rf"\(?[-+]?{_REAL}(?:[ij]|[-+]{_REAL}[ij])?\)?", re.IGNORECASE)
 _OPENING = r"(?:(?:np\.|numpy\.)?(?:array|matrix|tensor)\s*\(\s*)?"
+_KEYWORDS = r"(?:\s*,\s*\w+=[\w.'\"]+)*"  # such as dtype=float32
 _STATEMENT = re.compile(
-    rf"\s*(?:(\w+)\s*=\s*)?(?:{_OPENING}(\[[^=]*\])(?:\s*,\s*\w+=[\w.'\"]+)*\s*\)?"
-    rf"|([-+]?{_REAL}(?![^\s;])))[ \t]*;?\s*",
-    re.I,
+    r"\s*(?:(?P<name>\w+)\s*=\s*)?"
+    rf"(?:{_OPENING}(?P<matrix>\[[^=]*\]){_KEYWORDS}\s*\)?|(?P<scalar>[-+]?{_REAL}(?![^\s;])))"
+    r"[ \t]*;?\s*",
+    re.IGNORECASE,
 )
-_BEGINS = re.compile(
-    rf"\s*(?:\w+\s*=\s*[-+.\d][^\s;]*\s*;?\s*)*(?:\w+\s*=\s*)?{_OPENING}\[\s*(?:\[|[-+(]*{_REAL})", re.I
-)
+_NAMED_SCALARS = r"(?:\w+\s*=\s*[-+.\d][^\s;]*\s*;?\s*)*"
+_BEGINS = re.compile(rf"\s*{_NAMED_SCALARS}(?:\w+\s*=\s*)?{_OPENING}\[\s*(?:\[|[-+(]*{_REAL})", re.IGNORECASE)
+_JSON_OBJECT = re.compile(r'\{\s*"')
+_ROW_LABEL = re.compile(r"\[\d+,?\][ \t,;]*[-+.\d]")  # R starts a row with [1,], which is no matrix
+
+_SAMPLE_LENGTH = 4000  # characters in which the first matrix must begin, after any comments
+_UNWRAPPED_MAX_LENGTH = 55  # NumPy wraps at 75 columns, so a line that it broke is longer than this
 
 
-def _plain(content: str) -> str:
+def _without_comments(content: str) -> str:
     return re.sub(r"[#%].*", "", content)
 
 
 def has_brackets(content: str) -> bool:
-    start = _plain(content[:4000]).lstrip()
-    return bool(re.match(r'\{\s*"', start)) or (
-        bool(_BEGINS.match(start)) and not re.match(r"\[\d+,?\][ \t,;]*[-+.\d]", start)
-    )
+    start = _without_comments(content[:_SAMPLE_LENGTH]).lstrip()
+    if _JSON_OBJECT.match(start) is not None:
+        return True
+    return _BEGINS.match(start) is not None and _ROW_LABEL.match(start) is None
 
 
 def parse(content: str) -> Any:
     """One matrix, or a dict of the named ones."""
     if content.lstrip().startswith("{"):
-        return json.loads(content, object_hook=lambda fields: {key: _from_json(item) for key, item in fields.items()})
-    content, place = _plain(content), 0
+        return json.loads(content, object_hook=_from_json_object)
+
+    content = _without_comments(content)
     found: dict[str | None, np.ndarray] = {}
+    place = 0
     while place < len(content):
-        if not (match := _STATEMENT.match(content, place)) or (found and not match[1]):
+        statement = _STATEMENT.match(content, place)
+        # Only the first statement may go without a name.
+        if statement is None or (statement["name"] is None and len(found) > 0):
             line = content.count("\n", 0, place) + 1
-            raise ValueError(f"line {line}: {content[place:].strip()[:40]!r} is not a matrix in closed brackets")
-        found[match[1]], place = _matrix(match[2] or f"[{match[3]}]"), match.end()
-    return found.get(None, found)
+            rest = content[place:].strip()
+            raise ValueError(f"line {line}: {rest[:QUOTED_LENGTH]!r} is not a matrix in closed brackets")
+        text = statement["matrix"]
+        if text is None:
+            text = f"[{statement['scalar']}]"
+        found[statement["name"]] = _matrix(text)
+        place = statement.end()
+    return found.get(None, found)  # the matrix without a name, if there is one
+
+
+def _from_json_object(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: _from_json(item) for key, item in fields.items()}
 
 
 def _from_json(item: Any) -> Any:
-    if not isinstance(item, list | int | float):
+    if isinstance(item, int | float):
+        item = [item]
+    if not isinstance(item, list):
         return item
     try:
-        return _matrix(json.dumps(item if isinstance(item, list) else [item]))
+        return _matrix(json.dumps(item))
     except ValueError as error:
         return f"list that is no matrix ({error})"
 
 
 def _matrix(text: str) -> np.ndarray:
-    nested = "[" in text[1:]
-    if not nested:
+    is_nested = "[" in text[1:]
+    if not is_nested:
         text = re.sub(r"\.\.\.[ \t]*\n", " ", text)  # MATLAB's continuation
     if "..." in text:
         raise ValueError("it was printed with '...' in place of most entries; save it with numpy.save or savetxt")
+
     # NumPy pads the real part of a complex number, while to MATLAB 1 +2i is two numbers.
-    gap = r"[ \t]*" if nested or re.search(r"\d\.? +[-+][\d.]+j", text) else r"[ \t]+"
-    text = re.sub(rf"(?<=[\d.])[ \t]*([-+]){gap}({_REAL}[ij])", r"\1\2", text, flags=re.I)
-    if nested:
-        pattern = r"[^\s,\[\]]+"
-        spelled = re.sub(r"(?<=[\]\"])\s*(?=[\[\"])", ",", re.sub(r'""|"\s+"', '","', re.sub(pattern, _quoted, text)))
-        try:
-            cells = json.loads(re.sub(r",\s*\]", "]", spelled))
-        except ValueError:
-            raise ValueError("its brackets or commas do not match") from None
-    else:
-        rows = [row for line in re.split(r"[;\n]", text[1:-1]) if (row := line.replace(",", " ").split())]
-        # A long vector is printed on several lines, which are no rows.
-        wrapped = ";" not in text and len(rows) > 1 and (len(rows) != len(rows[0]) or len(rows[-1]) != len(rows[0]))
-        long = max(map(len, text.split("\n"))) > 55 or all(
-            line.rstrip().endswith(",") for line in text.split("\n")[:-1]
-        )
-        cells = [cell for row in rows for cell in row] if wrapped and long else rows
+    is_from_numpy = is_nested or re.search(r"\d\.? +[-+][\d.]+j", text) is not None
+    gap = r"[ \t]*" if is_from_numpy else r"[ \t]+"
+    text = re.sub(rf"(?<=[\d.])[ \t]*([-+]){gap}({_REAL}[ij])", r"\1\2", text, flags=re.IGNORECASE)
+
+    cells = _nested_cells(text) if is_nested else _flat_cells(text)
     try:
         words = np.array(cells, str)
     except ValueError:
         raise ValueError("its rows differ in length") from None
-    values = np.array([_number(word) for word in words.ravel().tolist()]).reshape(words.shape)
-    return values if values.imag.any() else values.real.copy()
+    values = np.array([_number(word) for word in words.ravel().tolist()])
+    return real_if_possible(values.reshape(words.shape))
 
 
-def _quoted(match: re.Match[str]) -> str:
-    return json.dumps(match[0].strip('"'))
+def _nested_cells(text: str) -> list[Any]:
+    """The words of [[1 2] [3 4]], by way of JSON."""
+    text = re.sub(r"[^\s,\[\]]+", _quoted, text)
+    text = re.sub(r'""|"\s+"', '","', text)  # commas between words
+    text = re.sub(r"(?<=[\]\"])\s*(?=[\[\"])", ",", text)  # and between rows
+    text = re.sub(r",\s*\]", "]", text)  # but none at the end
+    try:
+        return json.loads(text)
+    except ValueError:
+        raise ValueError("its brackets or commas do not match") from None
+
+
+def _flat_cells(text: str) -> list[str] | list[list[str]]:
+    """The words of [1 2; 3 4], or of a vector."""
+    lines = re.split(r"[;\n]", text[1:-1])
+    rows = [line.replace(",", " ").split() for line in lines]
+    rows = [row for row in rows if len(row) > 0]
+    if not _is_wrapped_vector(text, rows):
+        return rows
+    return [cell for row in rows for cell in row]
+
+
+def _is_wrapped_vector(text: str, rows: list[list[str]]) -> bool:
+    """A long vector is printed on several lines, which are no rows."""
+    if ";" in text or len(rows) < 2:
+        return False
+    if len(rows) == len(rows[0]) == len(rows[-1]):  # a square matrix
+        return False
+    lines = text.split("\n")
+    is_long = max(map(len, lines)) > _UNWRAPPED_MAX_LENGTH
+    is_continued = all(line.rstrip().endswith(",") for line in lines[:-1])
+    return is_long or is_continued
+
+
+def _quoted(word: re.Match[str]) -> str:
+    return json.dumps(word.group().strip('"'))
 
 
 def _number(word: str) -> complex:
-    if not re.fullmatch(rf"\(?[-+]?{_REAL}(?:[ij]|[-+]{_REAL}[ij])?\)?", word, re.I):
-        raise ValueError(f"{word[:40]!r} is not a number")
-    return complex(re.sub(r"i(?=\)?$)", "j", word.lower().replace("d", "e")))
+    if _NUMBER.fullmatch(word) is None:
+        raise ValueError(f"{word[:QUOTED_LENGTH]!r} is not a number")
+    word = word.lower().replace("d", "e")  # Fortran's exponent
+    word = re.sub(r"i(?=\)?$)", "j", word)  # MATLAB's imaginary unit
+    return complex(word)

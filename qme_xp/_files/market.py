@@ -8,46 +8,70 @@ import scipy.io
 
 from .limits import require_room, require_room_for_sparse
 
-_NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan)"
+_INDEX = r"\d+"
+_INTEGER = r"[-+]?\d+"
+_REAL = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan)"
+
+_BANNER_MAX_END = 100  # characters, which leaves room for blank lines above it
+_ENTRY_BYTES = 32  # two indices and a complex value
+_QUOTED_LINE_LENGTH = 60  # enough to show a whole entry in a message
 
 
 def has_banner(content: str) -> bool:
-    return content[:100].lstrip().lower().startswith("%%matrixmarket")
+    return content[:_BANNER_MAX_END].lstrip().lower().startswith("%%matrixmarket")
 
 
 def parse(content: str) -> Any:
     if not has_banner(content):
         raise ValueError("line 1 is not a Matrix Market banner (%%MatrixMarket matrix ...)")
-    banner = content.lstrip().partition("\n")[0].lower().replace("%%matrixmarket", "%%MatrixMarket")
-    lines = {
-        number: re.sub("[dD]", "e", line) if "d" in line or "D" in line else line  # Fortran's exponents
-        for number, raw in enumerate(content.split("\n"), 1)
-        if (line := raw.strip()) and not line.startswith("%")
-    }
-    data = "\n".join([banner, *lines.values(), ""]).encode().replace(b"\n+", b"\n").replace(b" +", b" ")
+    banner, _, _ = content.lstrip().partition("\n")
+    banner = banner.lower().replace("%%matrixmarket", "%%MatrixMarket")
+    lines = _data_lines(content)
+    data = "\n".join([banner, *lines.values(), ""]).encode()
+    data = data.replace(b"\n+", b"\n").replace(b" +", b" ")  # SciPy takes no plus sign in front of a number
+
     rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(data))
     if field == "pattern":
         raise ValueError("it is a pattern matrix, which has no values")
-    require_room(
-        f"its declared size of {entries} entries", (entries if layout == "coordinate" else rows * columns,), 32
-    )
+    stored = entries if layout == "coordinate" else rows * columns
+    require_room(f"its declared size of {entries} entries", (stored,), _ENTRY_BYTES)
     require_room_for_sparse((rows, columns))
 
     # SciPy's reader drops what it cannot parse at the end of a line, so that 1,5 would become 1.
-    value = r"[-+]?\d+" if field.endswith("integer") else _NUMBER
-    fields = [r"\d+"] * (2 if layout == "coordinate" else 0) + [value] * (2 if field == "complex" else 1)
-    entry = re.compile(r"[ \t]+".join(fields), re.IGNORECASE)
-    body = list(lines.items())[1:]
-    for number, line in body:
-        if not entry.fullmatch(line):
-            raise ValueError(f"line {number}: {line[:60]!r} is not an entry of a {field} matrix in {layout} layout")
-    if layout == "array" and symmetry != "general":
-        entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-    if len(body) != entries:
-        raise ValueError(f"line {next(iter(lines))} declares {entries} entries, but {len(body)} follow")
+    size_line, *entry_lines = lines
+    entry = _entry_pattern(layout, field)
+    for number in entry_lines:
+        if entry.fullmatch(lines[number]) is None:
+            quoted = lines[number][:_QUOTED_LINE_LENGTH]
+            raise ValueError(f"line {number}: {quoted!r} is not an entry of a {field} matrix in {layout} layout")
+    if layout == "array" and symmetry == "skew-symmetric":
+        entries = rows * (rows - 1) // 2
+    elif layout == "array" and symmetry != "general":
+        entries = rows * (rows + 1) // 2
+    if len(entry_lines) != entries:
+        raise ValueError(f"line {size_line} declares {entries} entries, but {len(entry_lines)} follow")
+
     try:
         return scipy.io.mmread(io.BytesIO(data), spmatrix=False)
     except ValueError as error:
-        # SciPy counts the lines that it was given.
-        numbers = [1, 1, *lines]
-        raise ValueError(re.sub(r"^Line (\d+)", lambda m: f"line {numbers[int(m[1])]}", str(error))) from error
+        # SciPy counts the lines that it was given, from 1. The banner is the first.
+        in_file = [1, 1, *lines]
+        message = re.sub(r"^Line (?P<given>\d+)", lambda match: f"line {in_file[int(match['given'])]}", str(error))
+        raise ValueError(message) from error
+
+
+def _data_lines(content: str) -> dict[int, str]:
+    """The line of sizes and those of the entries, by their numbers in the file."""
+    lines = {}
+    for number, raw in enumerate(content.split("\n"), start=1):
+        line = raw.strip()
+        if line != "" and not line.startswith("%"):
+            lines[number] = line.replace("d", "e").replace("D", "e")  # Fortran's exponents
+    return lines
+
+
+def _entry_pattern(layout: str, field: str) -> re.Pattern[str]:
+    value = _INTEGER if field.endswith("integer") else _REAL
+    indices = [_INDEX, _INDEX] if layout == "coordinate" else []
+    values = [value, value] if field == "complex" else [value]
+    return re.compile(r"[ \t]+".join(indices + values), re.IGNORECASE)

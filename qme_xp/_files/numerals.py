@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
-_SPACES = " '’"
+QUOTED_LENGTH = 40  # of a bad cell in a message: any number fits, and a runaway line does not
+
+_SPACES = " '’"  # they separate thousands under either decimal mark
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
+    """Real and complex numbers with this decimal mark, and this separator of thousands."""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+)"
     real = rf"(?:(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?|nan)"
     number = rf"[-+]?{real}(?:[ij]| ?(?:\+-|[-+]) ?{real}[ij])?"
@@ -20,44 +24,68 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 
 def is_number(cell: str) -> bool:
-    return any(grammar.fullmatch(cell) for grammar in _GRAMMARS.values())
+    return any(grammar.fullmatch(cell) is not None for grammar in _GRAMMARS.values())
+
+
+def real_if_possible(values: np.ndarray) -> np.ndarray:
+    return values if values.imag.any() else values.real.copy()
 
 
 def convert(cells: list[str], place: Callable[[int], str], *, semicolons: bool) -> np.ndarray:
     """The values of all cells, under one decimal mark. `place` gives the words for where a cell is."""
+    # The quick way, for plain numbers. Python would also read 1_000, which no spreadsheet means as a number.
     if not semicolons and "_" not in "".join(cells):
-        try:
+        with suppress(ValueError):
             return np.array(cells, dtype=float)
-        except ValueError:
-            pass
 
+    mark = _proven_mark(cells, place)
+    if mark is None:
+        mark = _customary_mark(cells, place, semicolons=semicolons)
+    replacements: dict[str, str | int | None] = dict.fromkeys(_SPACES + ".,")  # separators of thousands go
+    replacements[mark] = "."
+    replacements["d"] = "e"  # Fortran's exponent
+    translation = str.maketrans(replacements)
+
+    def value(cell: str) -> complex:
+        spelled = cell.lower().translate(translation)
+        spelled = re.sub(r"i(?=\)?$)", "j", spelled)  # MATLAB's imaginary unit
+        return complex(spelled.replace("+-", "-"))
+
+    return real_if_possible(np.array([value(cell) for cell in cells]))
+
+
+def _proven_mark(cells: list[str], place: Callable[[int], str]) -> str | None:
+    """The decimal mark that some cell needs, if any does. Every cell must be a number under it."""
     proof: dict[str, int] = {}  # for each mark, the first cell that only it explains
     for i, cell in enumerate(cells):
-        marks = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(cell)]
-        if not marks:
-            raise ValueError(f"{place(i)}: {cell[:40]!r} is not a number" if cell else f"{place(i)}: the cell is empty")
+        if cell == "":
+            raise ValueError(f"{place(i)}: the cell is empty")
+        marks = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(cell) is not None]
+        if len(marks) == 0:
+            raise ValueError(f"{place(i)}: {cell[:QUOTED_LENGTH]!r} is not a number")
         if len(marks) == 1:
             proof.setdefault(marks[0], i)
-    if len(proof) == 2:
-        point, comma = (f"{cells[proof[mark]]!r} at {place(proof[mark])}" for mark in ".,")
-        raise ValueError(f"{point} has a decimal point, but {comma} has a decimal comma; use one of the two")
-    mark = next(iter(proof), None) or _customary_mark(cells, place, semicolons)
+    if "." in proof and "," in proof:
+        point = proof["."]
+        comma = proof[","]
+        raise ValueError(
+            f"{cells[point]!r} at {place(point)} has a decimal point, "
+            f"but {cells[comma]!r} at {place(comma)} has a decimal comma; use one of the two"
+        )
+    return next(iter(proof), None)
 
-    table = str.maketrans({"d": "e", **dict.fromkeys(_SPACES + ".,"), mark: "."})
-    spelled = (re.sub(r"i(?=\)?$)", "j", cell.lower().translate(table)).replace("+-", "-") for cell in cells)
-    values = np.array([complex(cell) for cell in spelled])
-    return values if values.imag.any() else values.real.copy()
 
-
-def _customary_mark(cells: list[str], place: Callable[[int], str], semicolons: bool) -> str:
+def _customary_mark(cells: list[str], place: Callable[[int], str], *, semicolons: bool) -> str:
     """The mark for a table in which every point or comma could also separate thousands."""
-    customary, other = ",." if semicolons else ".,"
-    doubtful = next((i for i, cell in enumerate(cells) if other in cell), None)
-    if doubtful is None:
+    customary = "," if semicolons else "."
+    other = "." if semicolons else ","
+    doubtful = [i for i, cell in enumerate(cells) if other in cell]
+    if len(doubtful) == 0:
         return customary
-    if all(other in cell for cell in cells) and semicolons:
+    if semicolons and len(doubtful) == len(cells):
         return other  # a fixed format with three decimals
+    first = doubtful[0]
     raise ValueError(
-        f"{place(doubtful)}: {other!r} in {cells[doubtful]!r} may mark decimals or thousands; "
+        f"{place(first)}: {other!r} in {cells[first]!r} may mark decimals or thousands; "
         "save the numbers without thousands separators, and with more than three decimals"
     )

@@ -3,61 +3,95 @@
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .binary import AMBIGUOUS
+from .binary import AMBIGUOUS, DOUBLE_BYTES
 from .limits import require_room, require_room_for_sparse
 
 _RECORD = re.compile(r"^[ \t]*[#%] name: (.*)\n[ \t]*[#%] type: (?:global )?(.*)$", re.MULTILINE)
 _KEY = re.compile(r"^[ \t]*[#%] ?(\w+): *(.*)$", re.MULTILINE)
+_COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
 _NUMERIC = re.compile(
     r"(float |u?int\d+ |bool |complex |sparse |diagonal |permutation |null_)*(scalar|matrix|bool)|(double_)?range"
 )
 
-_Record = tuple[str, str, str]
+_SAMPLE_LENGTH = 2000  # characters in which the first record must begin; Octave writes one line above it
+_RANGE_SLACK = 1e-10  # in steps, so that rounding does not drop the last element of 0:0.1:0.3
+
+
+class _Record(NamedTuple):
+    name: str
+    kind: str
+    body: str
 
 
 def is_octave(content: str) -> bool:
-    return bool(_RECORD.search(content[:2000]))
+    return _RECORD.search(content[:_SAMPLE_LENGTH]) is not None
 
 
 def parse(content: str) -> dict[str, Any]:
     """The variables. A cell is a list, a struct a dict, and anything else that is no matrix the name of its type."""
-    parts = _RECORD.split(content)[1:]
-    records = iter(zip(map(str.strip, parts[::3]), map(str.strip, parts[1::3]), parts[2::3], strict=True))
-    return {record[0]: _value(record, records) for record in records}
+    records = _records(content)
+    return {record.name: _value(record, records) for record in records}
 
 
-def _value(record: _Record, records: Iterator[_Record]) -> Any:
-    name, kind, body = record
-    keys = {key: value.strip() for key, value in _KEY.findall(body)}
-    words = re.sub(r"^[ \t]*[#%].*$", "", body, flags=re.MULTILINE).split()
+def _records(content: str) -> Iterator[_Record]:
+    _preamble, *parts = _RECORD.split(content)
+    for start in range(0, len(parts), 3):
+        name, kind, body = parts[start : start + 3]
+        yield _Record(name.strip(), kind.strip(), body)
+
+
+def _value(record: _Record, following: Iterator[_Record]) -> Any:
+    """The variable of a record. A cell or a struct takes its items from the records that follow."""
+    keys = {key: value.strip() for key, value in _KEY.findall(record.body)}
+    words = _COMMENT.sub("", record.body).split()
     try:
-        shape: tuple[int, ...] = (int(keys["rows"]), int(keys["columns"])) if "rows" in keys else ()
+        shape: tuple[int, ...] = ()
+        if "rows" in keys:
+            shape = (int(keys["rows"]), int(keys["columns"]))
         if "ndims" in keys:
-            shape, words = tuple(map(int, words[: int(keys["ndims"])])), words[int(keys["ndims"]) :]
-        if kind == "cell":
-            return [_value(next(records), records) for _ in range(math.prod(shape))]
-        if kind.endswith("struct"):
-            fields = {(field := next(records))[0]: _value(field, records) for _ in range(int(keys["length"]))}
-            return (
-                fields if kind != "struct" or math.prod(shape) != 1 else {key: cell[0] for key, cell in fields.items()}
-            )
-        return _matrix(kind, keys, shape, words) if _NUMERIC.fullmatch(kind) else kind
+            ndim = int(keys["ndims"])
+            shape = tuple(map(int, words[:ndim]))
+            words = words[ndim:]
+
+        if record.kind == "cell":
+            return [_value(next(following), following) for _ in range(math.prod(shape))]
+        if record.kind.endswith("struct"):
+            fields = _fields(int(keys["length"]), following)
+            if record.kind == "struct" and math.prod(shape) == 1:
+                # An array of structs stores each field as a cell, here of one item.
+                return {key: cell[0] for key, cell in fields.items()}
+            return fields
+        if _NUMERIC.fullmatch(record.kind) is None:
+            return record.kind
+        return _matrix(record.kind, keys, shape, words)
     except (KeyError, StopIteration, IndexError):
-        raise ValueError(f"variable {name} is cut short") from None
+        raise ValueError(f"variable {record.name} is cut short") from None
     except ValueError as error:
-        raise ValueError(f"variable {name}: {error}") from None
+        raise ValueError(f"variable {record.name}: {error}") from None
+
+
+def _fields(count: int, following: Iterator[_Record]) -> dict[str, Any]:
+    fields = {}
+    for _ in range(count):
+        field = next(following)
+        fields[field.name] = _value(field, following)
+    return fields
 
 
 def _number(word: str) -> complex:
-    real, _, imaginary = re.sub(r"\bNA\b", "nan", word).strip("()").partition(",")
-    if imaginary and not word.startswith("("):
+    """A real number, or a complex one as (real,imaginary)."""
+    spelled = re.sub(r"\bNA\b", "nan", word).strip("()")
+    real, _, imaginary = spelled.partition(",")
+    if imaginary == "":
+        return float(real)
+    if not word.startswith("("):
         raise ValueError(f"{word!r} is not a number")
-    return complex(float(real), float(imaginary)) if imaginary else float(real)
+    return complex(float(real), float(imaginary))
 
 
 def _matrix(kind: str, keys: dict[str, str], shape: tuple[int, ...], words: list[str]) -> Any:
@@ -70,19 +104,23 @@ def _matrix(kind: str, keys: dict[str, str], shape: tuple[int, ...], words: list
     if "sparse" in kind:
         require_room_for_sparse(shape)
         expect(3 * int(keys["nnz"]))
-        places = tuple(values[i::3].real.astype(int) - 1 for i in (0, 1))
-        return scipy.sparse.csr_array((values[2::3], places), shape)
+        rows = values[0::3].real.astype(int) - 1
+        columns = values[1::3].real.astype(int) - 1
+        entries = values[2::3]
+        return scipy.sparse.csr_array((entries, (rows, columns)), shape)
     if "diagonal" in kind:
         expect(min(shape))
         return scipy.sparse.diags_array(values, shape=shape, format="csr")
     if "permutation" in kind:
-        expect(n := int(keys["size"]))
-        M = scipy.sparse.csr_array((np.ones(n), (np.arange(n), values.astype(int) - 1)), (n, n))
+        n = int(keys["size"])
+        expect(n)
+        columns = values.astype(int) - 1
+        M = scipy.sparse.csr_array((np.ones(n), (np.arange(n), columns)), (n, n))
         return M.T.tocsr() if keys["orient"] == "c" else M
     if "range" in kind:
         base, limit, step = values[:3]
-        count = math.floor((limit - base) / step + 1e-10) + 1
-        require_room("its range", (count,), 8)
+        count = math.floor((limit - base) / step + _RANGE_SLACK) + 1
+        require_room("its range", (count,), DOUBLE_BYTES)
         return base + step * np.arange(count)
     expect(math.prod(shape))
     if len(shape) > 2:

@@ -12,11 +12,16 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from .binary import DOUBLE_BYTES
 from .limits import require_room
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-_SPARSE = (".npz", ".mat", ".mtx")
-_STACKS = (".npy", ".npz")
+_SPARSE = (".npz", ".mat", ".mtx")  # the formats that can hold a sparse matrix
+_STACKS = (".npy", ".npz")  # and those that can hold a batch
+
+# Seventeen digits tell any two doubles apart.
+_REAL_FORMAT = "%.17g"
+_COMPLEX_FORMAT = "%.17g%+.17gj"
 
 
 def check_target(path: Path, suffixes: Collection[str], inputs: Iterable[Path] = ()) -> None:
@@ -35,12 +40,13 @@ def check_target(path: Path, suffixes: Collection[str], inputs: Iterable[Path] =
 
 
 def check_matrix_target(path: Path, shape: tuple[int, ...], inputs: Iterable[Path]) -> None:
+    """`check_target`, and whether the format can hold a solvent of this shape."""
     check_target(path, (".npy", *_SPARSE, *_DELIMITERS), inputs)
     if len(shape) > 2 and path.suffix.lower() not in _STACKS:
         raise ValueError(f"{path}: a batch of solvents can be written to .npy or .npz only")
     if path.suffix.lower() not in _SPARSE:
         try:
-            require_room(f"a dense X of shape {shape}", shape, 8)
+            require_room(f"a dense X of shape {shape}", shape, DOUBLE_BYTES)
         except ValueError as error:
             raise ValueError(f"{path}: {error}; a sparse X can be written to {', '.join(_SPARSE)}") from None
 
@@ -66,12 +72,13 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def write_matrix(path: Path, X: Any) -> None:
     """In the format that the name calls for, with every digit. Where variables have names, it is called X."""
-    suffix, sparse = path.suffix.lower(), scipy.sparse.issparse(X)
-    X = X.toarray() if sparse and suffix not in _SPARSE else X
+    suffix = path.suffix.lower()
+    if scipy.sparse.issparse(X) and suffix not in _SPARSE:
+        X = X.toarray()
     with replacing(path) as stream:
         if suffix == ".npy":
             np.save(stream, X)
-        elif suffix == ".npz" and sparse:
+        elif suffix == ".npz" and scipy.sparse.issparse(X):
             scipy.sparse.save_npz(stream, X, compressed=False)
         elif suffix == ".npz":
             np.savez(stream, X=X)
@@ -80,5 +87,6 @@ def write_matrix(path: Path, X: Any) -> None:
         elif suffix == ".mtx":
             scipy.io.mmwrite(stream, X, symmetry="general")
         else:
-            cell = "%.17g%+.17gj" if np.iscomplexobj(X) else "%.17g"
-            np.savetxt(stream, X, fmt=_DELIMITERS[suffix].join([cell] * len(X)))
+            cell_format = _COMPLEX_FORMAT if np.iscomplexobj(X) else _REAL_FORMAT
+            row_format = _DELIMITERS[suffix].join([cell_format] * len(X))
+            np.savetxt(stream, X, fmt=row_format)

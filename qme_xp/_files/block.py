@@ -1,0 +1,223 @@
+"""Find the block of numbers in a grid of cells, among titles, margins and labels.
+
+A header is a row of labels above the numbers, and an index is a column of labels beside them.
+"""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from .labels import Labels
+from .numerals import is_number
+
+SPREADSHEET_ERROR = r"#(?:N/A|NV\b|[A-Z/0]+[!?]|##+(?:[,;\t]|$))"
+_DAMAGED_NUMBER = re.compile(rf"[-+.,]?\d[^ ]*$|{SPREADSHEET_ERROR}")
+
+_MIN_LABELS = 2  # a single word, 0 or 1 is too little to tell labels from data
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Block(NamedTuple):
+    """Rows of equal length, whose cells are numbers from `first_column` on."""
+
+    rows: list[Row]
+    first_column: int
+    row_labels: Labels
+    column_labels: Labels
+
+
+def padded(cells: list[str], width: int) -> list[str]:
+    return cells + [""] * (width - len(cells))
+
+
+def find_block(rows: list[Row]) -> Block:
+    rows = _with_index_first(rows)
+    header, rows = _split_off_headings(rows)
+    width = _block_width(rows)
+    first = _left_margin(header, rows, width)
+
+    # A header of numbers has passed for a row of the matrix so far.
+    has_numbered_header = _has_numbered_header([row.cells[first:width] for row in rows])
+    if has_numbered_header:
+        header = rows[0].cells
+        rows = rows[1:]
+    rows = [_trimmed(row, width) for row in rows]
+    names = header[: _extent(header)]
+    index = [row.cells[first] for row in rows]
+
+    has_index = width - first > 1 and (has_numbered_header or _is_index(index, names, first, width))
+    if has_index:
+        first += 1
+    columns = width - first
+
+    if not has_numbered_header and _starts_with_positions(rows, first):
+        names = rows[0].cells[first:]
+        index = index[1:]
+        rows = rows[1:]
+
+    # A header may have cells above the margin and the index, or none.
+    has_header = len(names) in (columns, width) and "" not in names[-columns:]
+    return Block(
+        rows=rows,
+        first_column=first,
+        row_labels=tuple(index) if has_index else None,
+        column_labels=tuple(names[-columns:]) if has_header else None,
+    )
+
+
+def _with_index_first(rows: list[Row]) -> list[Row]:
+    """Move a last column of names to the front."""
+    if len(rows) == 0:
+        return rows
+    width = _extent(rows[-1].cells)
+    last = width - 1
+    body = [row.cells for row in rows if not _is_heading(row.cells, width)]
+    if len(body) < _MIN_LABELS or last not in (1, len(body)):  # the rest must be one column, or square
+        return rows
+    for cells in body:
+        if len(cells) < width or not is_number(cells[0]) or not _is_name(cells[last]):
+            return rows
+
+    moved = []
+    for row in rows:
+        cells = padded(row.cells, width)
+        moved.append(Row(row.line, [cells[last], *cells[:last]]))
+    return moved
+
+
+def _split_off_headings(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """The cells of the last heading above the numbers, if there is one, and the rows below it."""
+    width = _commonest_extent(rows)
+    header: list[str] = []
+    for position, row in enumerate(rows):
+        if not _is_heading(row.cells, width):
+            return header, rows[position:]
+        header = row.cells
+    raise ValueError("it holds no rows of numbers")
+
+
+def _block_width(rows: list[Row]) -> int:
+    """The length of a row, without the right margin."""
+    # Two rows have no majority. Among rows of one length, an empty last cell is a gap rather than a margin.
+    if len(rows) == 2 or all(len(row.cells) == len(rows[0].cells) for row in rows):
+        return max(_extent(row.cells) for row in rows)
+    return _commonest_extent(rows)
+
+
+def _left_margin(header: list[str], rows: list[Row], width: int) -> int:
+    """How many columns are empty throughout."""
+    grid = [row.cells for row in rows]
+    if _extent(header) == width:
+        grid.append(header)
+    for column in range(width):
+        if any(column < len(cells) and cells[column] != "" for cells in grid):
+            return column
+    return 0
+
+
+def _trimmed(row: Row, width: int) -> Row:
+    extent = _extent(row.cells)
+    if not extent <= width <= len(row.cells):
+        raise ValueError(f"line {row.line} has {extent} cells, where other rows have {width}")
+    return Row(row.line, row.cells[:width])
+
+
+def _is_index(column: list[str], names: list[str], first: int, width: int) -> bool:
+    """Whether the first column labels the rows. `names` are the cells of the header."""
+    has_blank_corner = len(names) == width and names[first] == ""
+    if has_blank_corner or _are_labels(column):
+        return True
+    n = len(column)
+    if width - first != n + 1:  # numbers are labels only if the matrix is square without them
+        return False
+    if n >= _MIN_LABELS and _counts(column):
+        return True
+    # An index of any numbers is one if the header repeats it.
+    return sorted(names[-n:]) == sorted(column)
+
+
+def _starts_with_positions(rows: list[Row], first: int) -> bool:
+    """Whether the first row only counts the columns from `first` on."""
+    top = rows[0].cells[first:]
+    below = rows[1:]
+    if top == ["0"] and len(below) > 0:
+        # pandas heads an unnamed column with 0, and gives each real number a decimal mark.
+        return not any(row.cells[first].lstrip("-").isdigit() for row in below)
+    return len(below) == len(top) >= _MIN_LABELS and _counts(top)
+
+
+def _has_numbered_header(grid: list[list[str]]) -> bool:
+    """Whether the first row numbers the columns, above an index column. Its corner is empty, a name or absent."""
+    top, *below = grid
+    index = [cells[0] for cells in below if len(cells) > 0]
+    n = len(index)
+    if n == 0:
+        return False
+    row_length = len(below[0])
+
+    is_plain = all(cell.isdigit() or _is_text(cell) for cell in index)
+    repeats_index = n >= _MIN_LABELS and sorted(top[-n:]) == sorted(index)
+    if is_plain and repeats_index and row_length == n + 1:
+        return len(top) == n or not is_number(top[0])
+
+    if not (_counts(index) or _are_labels(index)):
+        return False
+    if len(top) == row_length - 1:  # no corner
+        return _counts(top) and len(top) == n
+
+    # In a table whose rows all have names, the first is a header only if the matrix is square without it.
+    corner = top[0]
+    positions = top[1:]
+    is_square = len(positions) == n
+    is_series = positions == ["0"] and (corner == "" or _counts(index))
+    return not is_number(corner) and _counts(positions) and (is_square or is_series)
+
+
+def _is_heading(cells: list[str], width: int) -> bool:
+    """Whether a line above the numbers is a title or a header of names."""
+    words = sum(map(_is_name, cells))
+    numbers = sum(map(is_number, cells))
+    if numbers == 0 or words > numbers:
+        return True
+    # A title such as "Table 1" is told from a labelled row by its length.
+    return words == numbers and _is_text(cells[0]) and _extent(cells) != width
+
+
+def _is_text(cell: str) -> bool:
+    return cell != "" and not is_number(cell)
+
+
+def _is_name(cell: str) -> bool:
+    """Whether a cell is text, and no damaged number or spreadsheet error."""
+    return _is_text(cell) and _DAMAGED_NUMBER.match(cell) is None
+
+
+def _are_labels(cells: list[str]) -> bool:
+    return all(map(_is_text, cells))
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether the cells are default labels: 0, 1, 2, ... or 1, 2, 3, ..."""
+    try:
+        labels = [float(cell.replace(",", ".")) for cell in cells]
+    except ValueError:
+        return False
+    return any(labels == list(range(start, start + len(cells))) for start in (0, 1))
+
+
+def _extent(cells: list[str]) -> int:
+    """The length without trailing empty cells."""
+    length = len(cells)
+    while length > 0 and cells[length - 1] == "":
+        length -= 1
+    return length
+
+
+def _commonest_extent(rows: list[Row]) -> int:
+    """A tie goes to the lower row, as titles come first."""
+    counts = Counter(_extent(row.cells) for row in reversed(rows))
+    return max(counts, key=lambda extent: counts[extent], default=0)

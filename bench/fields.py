@@ -114,7 +114,7 @@ def case(seed: int, kind: str, n: int, dtype: str) -> Case:
         while not X.any() or any((M.astype(dtype) != M).any() for M in problem):
             problem, X = exact(rng, n, kind, 16 if double else 4)
     A, B, C = (M.astype(dtype) for M in problem)
-    return Case(kind, (A, B, C), by_mpmath(A, B, C) if X is None else X, np.ones(1))
+    return Case(kind, (A, B, C), by_mpmath(A, B, C) if X is None else X, np.ones(1), (A, B, C))
 
 
 def wire(side: int, z: complex) -> tuple[np.ndarray, ...]:

@@ -1,5 +1,6 @@
 """Seeded random equations whose right outcome is known by construction. None of it uses the solver."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,27 @@ SOLVABLE = ("dense", "nonnormal", "low rank", "zero columns", "singular B", "no 
 UNSOLVABLE = ("tied moduli", "dependent eigenvectors")
 
 
+# The Kronecker form of Newton's step has order n², which is too slow beyond this n.
+_KRONECKER_ORDER = 33
+# 2⁴⁰ terms of a Stein series pass any gap that is planted, the narrowest being 1e-7.
+_DOUBLINGS = 40
+
+
 class Case(NamedTuple):
     kind: str
     coefficients: tuple[np.ndarray, np.ndarray, np.ndarray]
     solvent: np.ndarray | None  # of the coefficients as rounded, in natural units; None if there is no minimal one
     units: np.ndarray  # the caller's X is the solvent times these, entry by entry
+    natural: tuple[np.ndarray, np.ndarray, np.ndarray]  # the coefficients in natural units
 
     def error(self, X: np.ndarray) -> float:
         """The relative error in natural units, where small entries cannot hide behind large ones."""
         return float(np.linalg.norm(X / self.units - self.solvent) / np.linalg.norm(self.solvent))
+
+    def callers_error(self, X: np.ndarray) -> float:
+        """The relative error in the caller's units, of which the library's promise speaks."""
+        expected = self.solvent * self.units
+        return float(np.linalg.norm(X - expected) / np.linalg.norm(expected))
 
 
 def case(seed: int, kind: str, n: int, dtype: str) -> Case:
@@ -28,7 +41,7 @@ def case(seed: int, kind: str, n: int, dtype: str) -> Case:
         draw = _Draw(rng, n, np.dtype(dtype))
         *coefficients, X = draw.unsolvable(kind) if kind in UNSOLVABLE else draw.solvable(kind)
         coefficients = [M.astype(dtype) for M in coefficients]
-        if X is None or (X := _polished(*coefficients, X)) is not None:
+        if X is None or (X := polished(*coefficients, X)) is not None:
             break
 
     # Powers of two change the units without rounding: up to 1e18 in rows, 1e10 in unknowns and 1e±7 in roots.
@@ -37,7 +50,7 @@ def case(seed: int, kind: str, n: int, dtype: str) -> Case:
     roots, overall = (2.0 ** rng.integers(-k, k + 1) for k in reach[2:])
     rows = overall * (columns if kind == "hermitian" else rows)[:, None]
     A, B, C = ((rows * M * columns * roots**p).astype(dtype) for M, p in zip(coefficients, (-1, 0, 1), strict=True))
-    return Case(kind, (A, B, C), X, roots * columns / columns[:, None])
+    return Case(kind, (A, B, C), X, roots * columns / columns[:, None], tuple(coefficients))
 
 
 class _Draw:
@@ -110,20 +123,48 @@ def _radius(M: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(M)).max())
 
 
-def _polished(A: np.ndarray, B: np.ndarray, C: np.ndarray, X: np.ndarray) -> np.ndarray | None:
-    """The solvent of the rounded coefficients, by Newton's method in Kronecker form with long-double residuals.
+def polished(A: np.ndarray, B: np.ndarray, C: np.ndarray, X: np.ndarray) -> np.ndarray | None:
+    """The solvent of the rounded coefficients, by Newton's method with long-double residuals.
 
     It is None if rounding has moved the solvent far, or closed the gap.
     """
-    n, eps, planted = len(X), np.finfo(A.dtype).eps, X
+    eps = np.finfo(A.dtype).eps
+    planted = X
     A, B, C = (M.astype(X.dtype) for M in (A, B, C))
-    jacobian = scipy.linalg.lu_factor(np.kron(A @ X + B, np.eye(n)) + np.kron(A, X.T))
+    correction = _by_kronecker(A, B, X) if len(X) <= _KRONECKER_ORDER else _by_doubling(A, B, X)
     X = X.astype(np.result_type(X.dtype, np.longdouble))
     for _ in range(6):
-        step = scipy.linalg.lu_solve(jacobian, ((A @ X + B) @ X + C).astype(A.dtype).ravel())
-        X = X - step.reshape(n, n)
+        step = correction(((A @ X + B) @ X + C).astype(A.dtype))
+        X = X - step
         if not np.linalg.norm(X - planted) < eps**0.25 * np.linalg.norm(planted):
             return None
     X = X.astype(A.dtype)
     gap = 1 - _radius(X) * _radius(np.linalg.solve(A @ X + B, A))
     return X if gap > 3000 * eps and np.linalg.norm(step) < 1e-10 * np.linalg.norm(X) else None
+
+
+def _by_kronecker(A: np.ndarray, B: np.ndarray, X: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The map from R to the H with (A X + B) H + A H X = R."""
+    jacobian = scipy.linalg.lu_factor(np.kron(A @ X + B, np.eye(len(X))) + np.kron(A, X.T))
+    return lambda R: scipy.linalg.lu_solve(jacobian, R.ravel()).reshape(X.shape)
+
+
+def _by_doubling(A: np.ndarray, B: np.ndarray, X: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The same map, as the sum of Pᵏ W⁻¹ R Xᵏ with W = A X + B and P = −W⁻¹ A. It needs both radii below one."""
+    W = scipy.linalg.lu_factor(A @ X + B)
+
+    def correction(R: np.ndarray) -> np.ndarray:
+        H = scipy.linalg.lu_solve(W, R)
+        left = -scipy.linalg.lu_solve(W, A)
+        right = X
+        # Where rounding has closed the gap the powers overflow, and the caller draws again.
+        with np.errstate(all="ignore"):
+            for _ in range(_DOUBLINGS):
+                H = H + left @ H @ right
+                left = left @ left
+                right = right @ right
+                if np.linalg.norm(left) * np.linalg.norm(right) < np.finfo(H.dtype).eps:
+                    break
+        return H
+
+    return correction

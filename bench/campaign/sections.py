@@ -1,0 +1,19 @@
+"""Every section of the campaign. Those with the longest tasks come first, so that the processes finish together."""
+
+from . import banded, defaults, dual, options, precision, structured
+
+_ALL = (
+    defaults.JIT,
+    defaults.JAX,
+    banded.PLAIN,
+    banded.SOLVE_BANDED,
+    structured.STRUCTURED,
+    options.NAMED,
+    options.AUTOMATIC,
+    dual.DUAL,
+    precision.EXTRA,
+    precision.ENTRYWISE,
+    defaults.BATCH,
+    defaults.ALONE,
+)
+SECTIONS = {section.name: section for section in _ALL}

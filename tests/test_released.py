@@ -1,14 +1,16 @@
-"""Everything that release 0.1 made public still works."""
+"""Everything that the releases b26e98f and f277576 made public still works."""
 
 import inspect
 import pickle
 from operator import attrgetter
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qme_backends
 import qme_xp
+from qme_backends import lookup
 
 from .reference import error, planted
 
@@ -20,11 +22,14 @@ SIGNATURES = {
     "assess": lambda A, B, C, X: None,
     "certify": lambda A, B, C: None,
     "plot_history": lambda solutions, *, ax=None: None,
-    "qbd.solve": lambda down, local, up: None,
-    "qbd.stationary": lambda down, local, up, local0: None,
+    "roots": lambda A, B, C, *, vectors=False: None,
+    "qbd.solve": lambda down, local, up, *, killing=False, precision="standard": None,
+    "qbd.stationary": lambda down, local, up, local0=None, *, boundary=None, precision="standard": None,
+    "leads.solve": lambda H0, H1, energy, *, eta=0.0, S0=None, S1=None, throw=True: None,
+    "dsge.solve": lambda lead, current, lag, shock=None, *, threshold=1 + 1e-6, throw=True: None,
     "qbd.Stationary.level": lambda self, k: None,
-    "vibration.modes": lambda M, D, K: None,
-    "vibration.response": lambda M, D, K, x0, v0, t: None,
+    "vibration.modes": lambda M, D, K, *, damping="over": None,
+    "vibration.response": lambda M, D, K, x0, v0, t, *, damping="over": None,
     "vibration.is_overdamped": lambda M, D, K: None,
     "examples.example1": lambda n, *, sparse=False: None,
     "examples.example2": lambda n, *, sparse=False: None,
@@ -42,8 +47,23 @@ FIELDS = {
     "vibration.Modes": "eigenvalues eigenvectors",
 }
 STATUSES = (
-    "CONVERGED MAX_ITER NONFINITE_INPUT BREAKDOWN NO_GAP CRITICAL NOT_MINIMAL NO_SOLVENT INACCURATE NO_DUAL NO_DECAY"
+    "CONVERGED MAX_ITER NONFINITE_INPUT BREAKDOWN NO_GAP CRITICAL NOT_MINIMAL NO_SOLVENT INACCURATE NO_DUAL NO_DECAY "
+    "NOT_M_MATRIX POLE"
 )
+VERDICTS = "DETERMINATE INDETERMINATE NO_STABLE_SOLUTION RANK_FAILURE UNDECIDED"
+ATTRIBUTES = {
+    "Roots": "values vectors",
+    "leads.Lead": "T g sigma channels status success",
+    "dsge.Model": "P Q verdict stable success",
+}
+ADAPTER = (
+    "adjoint any arange asarray burst can_read check_shape default_float describe detach device eig eigh eigvals eye "
+    "factor free_memory full gradient gram has_double if_needed inv inverse_cholesky is_out_of_memory kept largest "
+    "lift linear_solve lower_matmul matmul norm norm_inf on_host perhaps place placement power_of_two prefer_double qr "
+    "register repair row_sums run scope select stack steady stepwise takes_host_arrays to_host unlift wait while_loop "
+    "with_derivative"
+)
+ADAPTERS_NAMES = "HOST NAMES Array Backend Solver backend_named backend_of backend_on_mesh map_arrays"
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
@@ -60,7 +80,10 @@ def test_signatures(name):
 
 def test_fields_statuses_and_errors():
     assert {name: " ".join(attrgetter(name)(qme_xp)._fields) for name in FIELDS} == FIELDS
-    assert [qme_xp.Status[name] for name in STATUSES.split()] == list(range(11))
+    assert [qme_xp.Status[name] for name in STATUSES.split()] == list(range(13))
+    assert [qme_xp.dsge.Verdict[name] for name in VERDICTS.split()] == list(range(5))
+    for name, attributes in ATTRIBUTES.items():
+        assert " ".join(inspect.signature(attrgetter(name)(qme_xp)).parameters).startswith(attributes)
     assert qme_xp.vibration.NotOverdampedError.__mro__[1:3] == (qme_xp.SolveError, np.linalg.LinAlgError)
 
 
@@ -80,6 +103,29 @@ def test_a_pickle_finds_its_class(path):
     assert pickle.loads(f"cqme_xp.{module}\n{name}\n.".encode()).__name__ == name
 
 
+def test_results_that_a_release_pickled():
+    stored = pickle.loads((Path(__file__).parent / "released" / "f277576.pickle").read_bytes())
+    assert type(stored["solution"]) is qme_xp.Solution
+    assert (stored["solution"].X.item(), stored["solution"].Y.item()) == pytest.approx((0.5, 0.5))
+    assert stored["error"].solution.status == stored["status"] == qme_xp.Status.NO_GAP
+    assert stored["progress"].X.item() == pytest.approx(0.5)
+    assert stored["assessment"].error == pytest.approx(0.25)
+    assert stored["certificate"].ok
+    assert stored["roots"].values == pytest.approx([-1, -2])
+    assert stored["model"].Q == pytest.approx([4 / 3])
+    assert stored["verdict"] is qme_xp.dsge.Verdict.INDETERMINATE
+
+
+@pytest.mark.parametrize("name", [*FIELDS, *ATTRIBUTES, "Status", "SolveError"])
+def test_the_source_of_a_class_can_be_found(name):
+    assert f"class {name.split('.')[-1]}(" in inspect.getsource(attrgetter(name)(qme_xp))
+
+
+def test_the_adapters_names_and_operations():
+    assert set(ADAPTERS_NAMES.split()) <= set(qme_backends.__all__)
+    assert set(ADAPTER.split()) <= set(dir(qme_backends.Backend))
+
+
 def test_a_backend_written_by_the_manual(monkeypatch):
     strict, used = pytest.importorskip("array_api_strict"), set()
     operations = "matmul norm norm_inf inv factor while_loop if_needed repair run select with_derivative scope can_read"
@@ -88,10 +134,8 @@ def test_a_backend_written_by_the_manual(monkeypatch):
         return lambda self, *operands: used.add(name) or getattr(qme_backends.Backend, name)(self, *operands)
 
     mine = type("Mine", (qme_backends.Backend,), {name: override(name) for name in operations.split()})
-    original = qme_backends.backend_of
-    monkeypatch.setattr(
-        "qme_xp._api.inputs.backend_of", lambda x: mine(strict) if original(x).xp is strict else original(x)
-    )
+    monkeypatch.setattr(lookup, "_REGISTERED", list(lookup._REGISTERED))  # so that it is forgotten afterwards
+    qme_backends.register(lambda x: type(x) is type(strict.ones(1)), lambda x: mine(strict))
     problem, X = planted()
     assert error(np.from_dlpack(qme_xp.solve(*map(strict.asarray, problem)).X), X) < 1e-14
     assert used == set(operations.split())

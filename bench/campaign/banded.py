@@ -43,9 +43,9 @@ def _result(seed: int, case: bands.Case, call: str, finding: Finding) -> Result:
     return Result(seed, case.kind, A.dtype.name, A.shape[0], call, finding)
 
 
-def _by_solve_banded(seed: int) -> Iterator[Result]:
+def by_solve_banded(seed: int, n: int | None = None) -> Iterator[Result]:
     """A refusal is not set against QZ, as an X that does not decay is rightly refused."""
-    case = _draw(seed)
+    case = _draw(seed, n)
     for tol in _TOLS:
         solution = qme_xp.solve_banded(*case.coefficients, tol=tol, max_bandwidth=_MAX_BANDWIDTH, throw=False)
         yield _result(seed, case, f"tol={tol}", _judge(case, solution, tol))
@@ -70,7 +70,7 @@ def _by_solve(seed: int) -> Iterator[Result]:
 
 SOLVE_BANDED = Section(
     name="solve-banded",
-    run=_by_solve_banded,
+    run=by_solve_banded,
     seeds=range(55_000, 55_300),
     problems_per_seed=len(_TOLS),
     must_solve=False,

@@ -66,11 +66,11 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--plot", type=Path, nargs="?", const=Path("qme-xp-history.png"), metavar="FILE", help=plot)
     solve.set_defaults(run=commands.solve_files)
 
-    add("certify", parents=[problem], help="check the paper's M-matrix hypotheses").set_defaults(
-        run=commands.certify_files
-    )
+    certify = add("certify", parents=[problem], help="check the paper's M-matrix hypotheses")
+    certify.set_defaults(run=commands.certify_files)
 
-    add("check", parents=[backend], help="test one backend on its device, against NumPy").set_defaults(run=check.run)
+    self_check = add("check", parents=[backend], help="test one backend on its device, against NumPy")
+    self_check.set_defaults(run=check.run)
 
     tables = add("demo", parents=[backend], help="reproduce the paper's tables, and solve its examples at n = 1000")
     plot = "draw the paper's two figures, into a directory (default: this one) or together into one image"

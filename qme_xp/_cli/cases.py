@@ -54,7 +54,8 @@ def _planted(n: int, complex_: bool = False, seed: int = 0) -> tuple[tuple[np.nd
 
 def cases(double: bool) -> Iterator[Case]:
     """Every dtype that the device has, and in the best of them every method, precision and kind of problem."""
-    real, complex_ = ("float64", "complex128") if double else ("float32", "complex64")
+    real = "float64" if double else "float32"
+    complex_ = "complex128" if double else "complex64"
 
     def case(name: str, compute: Any, inputs: Any, expected: Any, dtype: str = real, entrywise: bool = False) -> Case:
         return Case(name, compute, tuple(np.asarray(M, dtype) for M in inputs), np.asarray(expected), entrywise)
@@ -84,7 +85,8 @@ def cases(double: bool) -> Iterator[Case]:
     yield case("failures", lambda _, B: solve(1, B, 1, throw=False).status, damping, np.array(statuses, int))
 
     # The trace of X is a sum of (−b + √(b² − 4)) / 2 over the eigenvalues b of B.
-    values, vectors = np.linalg.eigh(B := small[0][1])
+    _, B, _ = examples.example2(6)
+    values, vectors = np.linalg.eigh(B)
     yield case("derivative", _slope, [B], vectors * (values / np.sqrt(values**2 - 4) - 1) / 2 @ vectors.T)
     yield case("assess", lambda _, B, X: assess(1, B, 1, X).error, ([[-2.5]], [[0.625]]), 0.25)
     yield case("roots", lambda _, *system: roots(*system).values, ([1, 1], [3, 30], [2, 200]), [-1, -2, -10, -20])

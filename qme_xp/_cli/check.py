@@ -7,7 +7,8 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,18 @@ from .._api.solve import solve
 from .cases import Case, cases
 from .common import open_backend
 
-_LARGE = 1500
+_LARGE = 1500  # an order at which products, not calls, take a GPU's time
+
+
+class _Distances(NamedTuple):
+    from_expected: float
+    from_numpy: float  # NaN if NumPy has no such thing
+    tolerance: float
+
+
+class _Timing(NamedTuple):
+    seconds: float
+    result: Any
 
 
 def run(args: Namespace) -> int:
@@ -29,14 +41,15 @@ def run(args: Namespace) -> int:
     print(", ".join(f"{name} {version}" for name, version in versions.items()))
     print(f"device: {be.describe()}\n")
     print("| case | error | from NumPy | result |\n|---|---|---|---|")
-    failures = sum(not _report(case.name, lambda case=case: _compare(be, case)) for case in cases(be.has_double()))  # type: ignore[misc]
+    passes = [_report(case.name, partial(_compare, be, case)) for case in cases(be.has_double())]
     notes: list[str] = []
-    failures += not _report(f"dense, n = {_LARGE}", lambda: _race(be, notes))
-    print("", *notes, f"{failures} cases FAILED" if failures else "All cases agree.", sep="\n")
-    return 1 if failures else 0
+    passes.append(_report(f"dense, n = {_LARGE}", partial(_race, be, notes)))
+    failures = passes.count(False)
+    print("", *notes, f"{failures} cases FAILED" if failures > 0 else "All cases agree.", sep="\n")
+    return 1 if failures > 0 else 0
 
 
-def _report(name: str, measure: Callable[[], tuple[float, float, float] | None]) -> bool:
+def _report(name: str, measure: Callable[[], _Distances | None]) -> bool:
     """Print one row. Whatever a library raises is a finding, and the other cases still run."""
     try:
         found = measure()
@@ -46,42 +59,46 @@ def _report(name: str, measure: Callable[[], tuple[float, float, float] | None])
     if found is None:
         print(f"| {name} | | | not in this library |", flush=True)
         return True
-    distance, difference, tolerance = found
-    agrees = distance <= tolerance and not difference > 2 * tolerance
-    against = "" if math.isnan(difference) else f"{difference:.0e}"
-    print(f"| {name} | {distance:.0e} | {against} | {'ok' if agrees else 'FAILED'} |", flush=True)
+    agrees = found.from_expected <= found.tolerance and not found.from_numpy > 2 * found.tolerance
+    against = "" if math.isnan(found.from_numpy) else f"{found.from_numpy:.0e}"
+    print(f"| {name} | {found.from_expected:.0e} | {against} | {'ok' if agrees else 'FAILED'} |", flush=True)
     return agrees
 
 
-def _compare(be: Backend, case: Case) -> tuple[float, float, float] | None:
-    if (result := case.result(be)) is None:
+def _compare(be: Backend, case: Case) -> _Distances | None:
+    result = case.result(be)
+    if result is None:
         return None
     reference = case.result(HOST)
     difference = math.nan if reference is None else case.distance(result, reference)
-    return case.distance(result, case.expected), difference, case.tolerance
+    return _Distances(case.distance(result, case.expected), difference, case.tolerance)
 
 
-def _race(be: Backend, notes: list[str]) -> tuple[float, float, float]:
+def _race(be: Backend, notes: list[str]) -> _Distances:
     X = np.random.default_rng(1).standard_normal((_LARGE, _LARGE)) / (2 * _LARGE**0.5)
     problem = [M.astype(np.float64 if be.has_double() else np.float32) for M in examples.planted(X)]
     with be.scope():
         A, B, C = map(be.asarray, problem)
-        product = _timed(be, lambda: be.matmul(A, B), 4)[0]
-    own, result = _timed(be, lambda: solve(A, B, C).X, 2)
-    host, reference = (own, result) if be is HOST else _timed(HOST, lambda: solve(*problem).X, 1)
+        product = _timed(be, lambda: be.matmul(A, B), turns=4)
+    own = _timed(be, lambda: solve(A, B, C).X, turns=2)
+    host = own if be is HOST else _timed(HOST, lambda: solve(*problem).X, turns=1)
+    rate = 2e-9 * _LARGE**3 / product.seconds
     notes.append(
-        f"n = {_LARGE}, {problem[0].dtype}: {own:.3g} s, beside {host:.3g} s on NumPy. That is the time of "
-        f"{own / product:.0f} of the device's own products, which run at {2e-9 * _LARGE**3 / product:.0f} Gflop/s."
+        f"n = {_LARGE}, {problem[0].dtype}: {own.seconds:.3g} s, beside {host.seconds:.3g} s on NumPy. "
+        f"That is the time of {own.seconds / product.seconds:.0f} of the device's own products, "
+        f"which run at {rate:.0f} Gflop/s."
     )
     case = Case("", solve, tuple(problem), X)
-    return case.distance(be.to_host(result), X), case.distance(be.to_host(result), reference), case.tolerance
+    result = be.to_host(own.result)
+    return _Distances(case.distance(result, X), case.distance(result, host.result), case.tolerance)
 
 
-def _timed(be: Backend, call: Callable[[], Any], turns: int) -> tuple[float, Any]:
+def _timed(be: Backend, call: Callable[[], Any], turns: int) -> _Timing:
     """The best time, so that the first turn may compile."""
     times = []
     for _ in range(turns):
         start = time.perf_counter()
-        be.wait(result := call())
+        result = call()
+        be.wait(result)
         times.append(time.perf_counter() - start)
-    return min(times), result
+    return _Timing(min(times), result)

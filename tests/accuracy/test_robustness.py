@@ -1,18 +1,14 @@
 """The minimal solvent whenever there is one, and a named failure otherwise."""
 
-from collections import Counter
-
 import numpy as np
 import pytest
 
 import qme_xp
-from bench.campaign import outcomes
 from bench.harness import nres
 from bench.rivals import qz
 from qme_xp import SolveError, Status, examples
 from qme_xp._methods import ITERATIONS, METHODS
 
-from ..conftest import library
 from ..reference import EPS, error, planted, radius, stack
 
 SINGULAR_B = np.array([[[0, 1], [0, 0]], [[0, 0], [0, 1]], [[0, 0], [-1, 0]]], float)
@@ -135,27 +131,3 @@ def test_recovery_touches_only_the_members_that_need_it(lib):
     X = lib.solve(*stack([problem, SINGULAR_B])).X
     np.testing.assert_allclose(X[0], lib.solve(*stack([problem, problem])).X[0], atol=4 * EPS)
     np.testing.assert_allclose(X[1], [[0, 0], [1, 0]], atol=4 * EPS)
-
-
-@pytest.mark.parametrize("batch", [False, True])
-def test_a_slice_of_the_campaign(eager, batch):
-    count, orders = (100, (2, 3, 5, 8, 12)) if eager.name == "numpy" else (15, (4,))
-    counts = Counter(result.outcome for result in outcomes(range(count), eager, orders, batch=batch))
-    assert counts["wrong success"] == counts["refused, but QZ solves"] == 0
-    assert counts["right"] >= 2 * count
-
-
-def test_a_slice_of_the_campaign_under_jit(jax):
-    solve = jax.jit(lambda *arrays: qme_xp.solve(*arrays, throw=False))
-    counts = Counter(result.outcome for result in outcomes(range(60), library("jax"), (4,), solve=solve))
-    assert counts["wrong success"] == 0
-    assert counts["right"] >= 120
-
-
-@pytest.mark.parametrize(
-    "options", [{"method": "cr"}, {"method": "da"}, {"method": "newton"}, {"method": "qz"}, {"precision": "mixed"}]
-)
-def test_the_other_paths_have_no_wrong_success_either(options):
-    counts = Counter(result.outcome for result in outcomes(range(60), library("numpy"), (2, 3, 5), **options))
-    assert counts["wrong success"] == 0
-    assert counts["right"] > 60

@@ -38,13 +38,17 @@ def test_nilpotent_defective_and_nonnormal_solvents(lib):
 
 def test_the_same_under_jit(jax):
     problems, solvents = hard_problems(2)
-    assert_no_wrong_success(jax.jit(qme_xp.solve)(*problems), solvents, 0.3)
+    assert_no_wrong_success(jax.jit(qme_xp.solve)(*problems), solvents, 0.75)
 
 
-@pytest.mark.parametrize("options", [{"method": "cr"}, {"method": "da"}, {"precision": "mixed"}, {"tol": 1e-16}])
-def test_the_same_on_the_other_paths(options):
+# Cyclic reduction breaks down on the flat bands, which are most of the problems, and a named method is not rescued.
+@pytest.mark.parametrize(
+    ("options", "least"),
+    [({"method": "cr"}, 0.38), ({"method": "da"}, 0.93), ({"precision": "mixed"}, 1), ({"tol": 1e-16}, 1)],
+)
+def test_the_same_on_the_other_paths(options, least):
     problems, solvents = hard_problems(2)
-    assert_no_wrong_success(qme_xp.solve(*problems, throw=False, **options), solvents, 0.2)
+    assert_no_wrong_success(qme_xp.solve(*problems, throw=False, **options), solvents, least)
 
 
 @pytest.mark.parametrize("copies", [1, 16, 48])

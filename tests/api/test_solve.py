@@ -120,6 +120,16 @@ def test_the_callback_sees_every_iterate_in_the_callers_units(eager):
     np.testing.assert_allclose([nres(*problem, eager.get(X)) for _, X in seen], solution.history, atol=4 * EPS)
 
 
+def test_the_callback_sees_the_iterates_that_led_to_X_when_B_turns_out_indefinite(eager):
+    B = np.stack([5 * np.eye(40)] * 2)
+    B[1, 0, 1] = B[1, 1, 0] = 9
+    seen = []
+    solution = eager.solve(1, B, 1, callback=lambda step: seen.append(eager.get(step.X)))
+    assert len(seen) == solution.iterations.max()
+    assert np.isfinite(seen).all()
+    assert error(seen[-1], solution.X) < 1e-14
+
+
 @pytest.mark.parametrize("method", ["auto", "da", "newton", "bl1"])
 def test_the_cap_is_a_failure(eager, method):
     problem = examples.example2(20)

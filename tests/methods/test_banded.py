@@ -1,5 +1,7 @@
+import mpmath
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 from bench.harness import nres
@@ -7,6 +9,7 @@ from qme_xp import SolveError, Status, examples, solve, solve_banded
 from qme_xp._engine import strips
 
 from ..conftest import library
+from ..reference import error
 
 N = 400
 
@@ -113,3 +116,43 @@ def test_bad_input_is_named_and_nothing_is_written_to():
 def test_jax_without_x64_does_not_round_in_silence(jax):
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         solve_banded(1, 4, 1, backend="jax")
+
+
+def test_a_one_way_ring_has_no_gap():
+    # X₀ is a solvent, and looks minimal in every window. Its roots lie on a circle that passes the smallest of W's.
+    sizes = np.round(1024 * np.exp(np.cos(2 * np.pi * np.arange(N) / N))) / 1024
+    W = np.diag(sizes)
+    X0 = 0.625 * W @ np.roll(np.eye(N), 1, axis=1)
+    assert solve(1, W - X0, -W @ X0, throw=False).status == Status.NO_GAP
+    assert not solve_banded(1, W - X0, -W @ X0, throw=False).success
+
+
+def test_a_slow_growth_between_the_windows_is_not_missed():
+    n = 2000
+    B = scipy.sparse.eye_array(n) - 1.01 * scipy.sparse.eye_array(n, k=1)
+    C = B / 2 + 2.0**-30 * scipy.sparse.eye_array(n)
+    solution = solve_banded(0, B, C, tol=1e-6, max_bandwidth=64, throw=False)
+    expected = -scipy.linalg.solve_triangular(B.toarray(), C.toarray())
+    assert not solution.success or error(solution.X.toarray(), expected) < 4e-3
+
+
+def test_jumps_in_the_units_of_the_unknowns():
+    n = 120
+    units = 2.0 ** (53 * (np.arange(n) >= 47) + 53 * (np.arange(n) >= 72))
+    B = 7 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    X = solve_banded(units, B * units, units).X.toarray()
+    with mpmath.workdps(80):  # the entries that the units magnify are far below rounding
+        angles = [mpmath.pi * k / (n + 1) for k in range(1, n + 1)]
+        roots = [(mpmath.sqrt(b * b - 4) - b) / 2 for b in (7 - 2 * mpmath.cos(angle) for angle in angles)]
+        sums = [mpmath.fdot(roots, [mpmath.cos(d * angle) for angle in angles]) for d in range(2 * n + 1)]
+        natural = [[(sums[abs(i - j)] - sums[i + j + 2]) / (n + 1) for j in range(n)] for i in range(n)]
+    assert error(X, np.array(natural, float) * units / units[:, None]) < 6e-8
+
+
+def test_an_edge_state_at_a_cut_is_not_the_problems_failure():
+    n = 600
+    links = np.resize([6.0, 6, 1], n - 1)
+    B = np.diag(links, 1) + np.diag(links, -1) + 4.5 * np.eye(n)
+    values, vectors = np.linalg.eigh(B)
+    roots = (np.sign(values) * np.sqrt(values**2 - 4) - values) / 2
+    assert error(solve_banded(1, B, 1).X.toarray(), vectors * roots @ vectors.T) < 1e-13

@@ -5,6 +5,7 @@ import pytest
 
 import qme_xp
 from bench.fields import teletraffic
+from bench.harness import nres
 from qme_xp import SolveError, Status, examples, qbd
 
 from ..reference import by_mpmath, derivative, error, m_matrix_problem, stack
@@ -114,3 +115,11 @@ def test_under_jit_with_derivatives(jax):
     assert worst(np.asarray(X), expected := by_mpmath(A, B, C)) < 1e-14
     assert error(slope, derivative((A, B, C), expected, (0 * A, A, 0 * A))) < 1e-13
     assert both(np.abs(B))[0][1] == Status.NOT_M_MATRIX
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(750, "float64"), (100, "float32")])
+def test_an_inverse_that_underflows_is_still_nonnegative(n, dtype):
+    problem = [M.astype(dtype) for M in examples.example1(n)]
+    X = qme_xp.solve(*problem, precision="entrywise").X
+    assert X.max() <= 0
+    assert nres(*problem, X) < 10 * np.finfo(dtype).eps

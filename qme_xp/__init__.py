@@ -9,6 +9,7 @@ from ._api.certify import Certificate, certify
 from ._api.plot import plot_history
 from ._api.roots import Roots, roots
 from ._api.solve import solve
+from ._api.stein import solve_stein
 from ._equation.results import Solution, SolveError, Status
 
 __version__ = "0.2.0"
@@ -30,6 +31,7 @@ __all__ = [
     "roots",
     "solve",
     "solve_banded",
+    "solve_stein",
     "vibration",
 ]
 

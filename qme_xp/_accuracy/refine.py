@@ -10,9 +10,7 @@ from qme_backends import Array, Backend
 from .._equation.problem import Equation, Problem
 from .._linalg.dtypes import epsilon
 from .._linalg.scalars import each, larger, ratio, relative, scalars
-
-_MAX_CORRECTIONS = 24  # near a narrow gap Newton's method gains one bit a step at first
-_SHRINKING = 0.75  # and so its corrections halve. Those that shrink by less than this are rounding
+from .verdict import MAX_CORRECTIONS, SHRINKING
 
 
 class Correction(NamedTuple):
@@ -67,11 +65,11 @@ def refine(be: Backend, problem: Problem, X: Array, active: Array, correct: Corr
             log_ratio=be.select(state.active, found.log_ratio, old.log_ratio),
         )
         # Near a narrow gap Newton's first step can overshoot, so the second correction may be the larger.
-        is_shrinking = (change < _SHRINKING * state.change) | (state.number < 2)
+        is_shrinking = (change < SHRINKING * state.change) | (state.number < 2)
         return _State(state.number + 1, new, change, active=is_taken & is_shrinking & (error > goal) & (change > eps))
 
     def is_going(state: _State) -> Array:
-        return be.any(state.active) & (state.number < _MAX_CORRECTIONS)
+        return be.any(state.active) & (state.number < MAX_CORRECTIONS)
 
     unknown = scalars(be, X, math.inf)
     start = _State(0, Refined(X, unknown, scalars(be, X, math.nan)), unknown, active)

@@ -18,6 +18,9 @@ ROUNDING = 32  # an NRes below this many eps is as small as it gets
 TOLERABLE = 1000  # one whose error has been measured passes below this many
 POLISHED = 2**17  # an error bound above this many n² eps is worth a correction, though it keeps the promise
 CONTRACTION = 0.5  # the rate at which the bound's fixed-point map must contract
+MEASURED = 0.6  # corrections stop below eps to this power, where the next would be lost in rounding
+MAX_CORRECTIONS = 24  # near a narrow gap Newton's method gains one bit a step at first
+SHRINKING = 0.75  # and so its corrections halve. Those that shrink by less than this are rounding
 LAST_DIGIT = 0.75  # precision="extra" fails unless its last correction was below eps to this power
 
 

@@ -31,11 +31,10 @@ from .bound import error_bound
 from .correction import by_series, cheapest_residual
 from .entrywise import screen_entrywise
 from .refine import Corrector, Refined, distance, refine
-from .verdict import LAST_DIGIT, POLISHED, ROUNDING, Demand, Verdict, accepts, failure_after, grant, is_small
+from .verdict import LAST_DIGIT, MEASURED, POLISHED, ROUNDING, Demand, Verdict, accepts, failure_after, grant, is_small
 
 _MEASURING_MATRICES = 14  # n × n matrices that a measurement needs, on top of the equation and X
 _SHORT_GAIN = 0.3  # of the exact residual: enough to measure an error of √eps in double precision
-_MEASURED = 0.6  # corrections stop below eps to this power, where the next would be lost in rounding
 _SPLIT = 30  # times √eps: how far rounding splits a double root
 
 
@@ -107,7 +106,7 @@ def measure(
     """Follow corrections from `start`, in scaled units, to the solvent. Judge that, or the verdict's X by it."""
     xp = be.xp
     eps = demand.eps
-    goal = 2 * eps if demand.seeks_last_digit else eps**_MEASURED
+    goal = 2 * eps if demand.seeks_last_digit else eps**MEASURED
     refined = refine(be, problem, start, verdict.needs_measuring, correct, goal)
     X, error = _to_be_judged(be, demand, problem, verdict, refined)
     R = cheapest_residual(be, problem.scaled, X)

@@ -6,6 +6,7 @@ from .dense import nearest_solvent
 from .door import Answer, solve_equation, try_band
 from .options import PRECISIONS, Options, Precision, working_set
 from .plan import QZ_MAX_ORDER
+from .stein import solve_stein_equation
 
 __all__ = [
     "PRECISIONS",
@@ -18,6 +19,7 @@ __all__ = [
     "nearest_solvent",
     "solve_band",
     "solve_equation",
+    "solve_stein_equation",
     "try_band",
     "working_set",
 ]

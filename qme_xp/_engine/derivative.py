@@ -8,17 +8,15 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
+from qme_backends import Array, Backend
 
-from qme_backends import HOST, Array, Backend
-
-from .._accuracy.correction import newton_series
+from .._equation.linear import Linear, terms_of
 from .._equation.problem import Units
-from .._linalg.dtypes import epsilon
-from .._linalg.matrix import dense, times, transposed
-from .._linalg.members import for_each_member
-from .._linalg.pencil import sylvester
+from .._equation.results import succeeded
+from .._linalg.failed import nan_like
+from .._linalg.matrix import dense, times
 from .._linalg.scalars import each
+from .linear import solve_linear
 
 
 def tangents(
@@ -30,10 +28,7 @@ def tangents(
     units: Units | None,
     success: Array,
 ) -> Array:
-    """dX for the `changes` dA, dB and dC, of which None is zero. It is NaN for a failed member.
-
-    A narrow gap costs the series its digits. Schur forms on the host take over there, if they may.
-    """
+    """dX for the `changes` dA, dB and dC, of which None is zero. It is NaN for a failed member."""
     xp = be.xp
     A, B, _ = coefficients
     dA, dB, dC = changes
@@ -58,25 +53,34 @@ def tangents(
     if R is None:
         return xp.zeros_like(X)
 
-    def on_host(wanted: Array, operands: tuple[Array, ...], D: Array) -> Array:
-        return for_each_member(be, wanted, _by_schur, operands, D)
-
-    def solve(A: Array, W: Array, X: Array, b: Array) -> Array:
-        series = newton_series(be, A, W, X, -b)
-        D = series.D
-        if may_use_host:
-            is_lossy = ~(series.growth * be.norm(D) <= epsilon(be, X) ** (-1 / 3) * be.norm(D))
-            D = be.repair(is_lossy, on_host, (is_lossy, (A, W, X, b), D), D)
-        is_asked = xp.any(b != 0, axis=(-2, -1), keepdims=True)
-        return xp.where(is_asked & ~good, math.nan, D)
-
-    dX = be.linear_solve(
-        partial(lambda W, A, X, D: be.matmul(W, D) + be.matmul(times(be, A, D), X), W, A, X),
-        -R,
-        lambda b: solve(A, W, X, b),
-        lambda b: solve(transposed(A), W.mT, X.mT, b),
-    )
+    left = Linear(W, A, X)
+    dX = linear_tangent(be, left, left, -R, success, may_use_host=may_use_host)
     return dX if units is None else units.inverse().solvent(dX)
+
+
+def linear_tangent(be: Backend, left: Linear, thin: Linear, F: Array, success: Array, *, may_use_host: bool) -> Array:
+    """The D with W D + A D Q = F, as a part of a derivative. It is right or NaN, and so is its transpose.
+
+    `thin` has the values of `left`, perhaps in a cheaper form. Higher derivatives need all of `left`, since an entry
+    that is zero may have one.
+    """
+
+    def solve(left: Linear, F: Array) -> Array:
+        judged = solve_linear(be, left, F, may_use_host=may_use_host).judged
+        D = be.xp.where(each(success & succeeded(judged.status)), judged.D, nan_like(be, F))
+        is_asked = be.xp.any(F != 0, axis=(-2, -1), keepdims=True)
+        return be.xp.where(is_asked, D, 0.0)
+
+    def image(W: Array | None, A: Array, Q: Array, D: Array) -> Array:
+        WD, ADQ = terms_of(be, Linear(W, A, Q), D)
+        return WD + ADQ
+
+    # The arguments of the operator must all be arrays.
+    if left.W is None:
+        operator = partial(lambda A, Q, D: image(None, A, Q, D), left.A, left.Q)
+    else:
+        operator = partial(image, *left)
+    return be.linear_solve(operator, F, partial(solve, thin), lambda F: solve(thin.transposed(), F))
 
 
 def _harmless(be: Backend, units: Units, success: Array) -> Units:
@@ -85,10 +89,6 @@ def _harmless(be: Backend, units: Units, success: Array) -> Units:
         columns=be.xp.where(success[..., None], units.columns, 1.0),
         roots=be.xp.where(success, units.roots, 1.0),
     )
-
-
-def _by_schur(A: np.ndarray, W: np.ndarray, X: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return sylvester(W, dense(HOST, A), X, b)
 
 
 def _total(first: Array | None, second: Array | None) -> Array | None:

@@ -15,6 +15,7 @@ from .._equation.results import Solution, Status, succeeded
 from .._equation.structure import Structure, survey
 from .._linalg import memory
 from .._linalg.dtypes import is_single, real_dtype
+from .._linalg.failed import nan_like
 from .._linalg.matrix import is_column
 from .._linalg.scalars import each, first_that_holds, has
 from .banded import BandAnswer, solve_band
@@ -113,8 +114,8 @@ def _solve(
     X, Y = answer.solution.X, answer.solution.Y
     if options.throw:
         success = each(answer.solution.success)
-        X = be.xp.where(success, X, math.nan)
-        Y = None if Y is None else be.xp.where(success, Y, math.nan)
+        X = be.xp.where(success, X, nan_like(be, X))
+        Y = None if Y is None else be.xp.where(success, Y, nan_like(be, Y))
     rest = answer._replace(solution=answer.solution._replace(X=None, Y=None))
     return (X, Y), _Extras(rest, problem.units)
 

@@ -21,6 +21,7 @@ from .._equation.proposal import Proposal, Stop
 from .._equation.results import Status, succeeded
 from .._equation.structure import Structure
 from .._linalg.dtypes import real_dtype
+from .._linalg.failed import nan_like
 from .._linalg.members import for_each_member
 from .._linalg.scalars import has, scalars
 from .._methods import ITERATIONS
@@ -172,7 +173,7 @@ def _blank(be: Backend, task: Task, problem: Problem) -> Outcome:
     """No X at all."""
     xp = be.xp
     B = problem.given.B
-    X = xp.broadcast_to(be.full((1, 1), math.nan, B.dtype), B.shape)
+    X = xp.broadcast_to(be.full((1, 1), nan_like(be, B), B.dtype), B.shape)
     status = failure_after(be, problem, scalars(be, B, Stop.BROKE_DOWN.value, xp.int32))
     return Outcome(
         verdict=refusal(be, X, status, residual=scalars(be, B, math.nan)),

@@ -27,6 +27,7 @@ class Status(IntEnum):
     NO_DECAY = 10
     NOT_M_MATRIX = 11
     POLE = 12
+    UNSTABLE = 13
 
 
 def succeeded(status: Array) -> Array:

@@ -53,6 +53,12 @@ def exact_product(be: Backend, start: Array, factors: Iterable[tuple[Array, Arra
     return total.high + total.low
 
 
+def exact_square(be: Backend, M: Doubled) -> Doubled:
+    cross = be.matmul(M.high, M.low) + be.matmul(M.low, M.high)
+    total = compensated_sum(cross, exact_terms(be, M.high, M.high))
+    return compensated_sum(total.high, [total.low])
+
+
 def compensated_sum(total: Array, terms: Iterable[Array]) -> Doubled:
     """By Knuth's two-sum."""
     low = 0.0

@@ -30,7 +30,9 @@ def is_column(M: Array) -> bool:
     return M.shape[-1] == 1
 
 
-def dense(be: Backend, M: Array) -> Array:
+def dense(be: Backend, M: Array | Thin) -> Array:
+    if isinstance(M, Thin):
+        return be.matmul(M.left, M.right)
     return M * be.eye(M.shape[-2], M.dtype) if is_column(M) else M
 
 
@@ -42,7 +44,9 @@ def off_diagonal(be: Backend, M: Array) -> Array:
     return be.xp.where(be.eye(M.shape[-1], M.dtype) == 0, M, 0.0)
 
 
-def transposed(M: Array) -> Array:
+def transposed(M: Array | Thin) -> Array:
+    if isinstance(M, Thin):
+        return Thin(M.right.mT, M.left.mT)
     return M if is_column(M) else M.mT
 
 

@@ -1,5 +1,7 @@
 """Linear pencils M − z N on the host."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -10,28 +12,53 @@ def quotient(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
     return np.where(is_infinite, np.inf, alpha / np.where(is_infinite, 1, beta)).astype(complex)
 
 
-def sylvester(W: np.ndarray, A: np.ndarray, X: np.ndarray, F: np.ndarray) -> np.ndarray:
-    """The solution of W D + A D X = F by Schur forms, a column at a time (Gardiner, Laub, Amato and Moler, 1992).
+class Triangular(NamedTuple):
+    """Schur forms for W D + A D X = F: Qᴴ W Z = S, Qᴴ A Z = T and Vᴴ X V = U (Gardiner and others, 1992)."""
 
-    It is NaN if the equation is singular.
-    """
-    failure = np.full_like(F, np.nan)
-    if not all(np.isfinite(M).all() for M in (W, A, X, F)):
-        return failure
-    S, T, Q, Z = scipy.linalg.qz(W, A, output="complex", check_finite=False)
-    U, V = scipy.linalg.schur(X, output="complex", check_finite=False)
-    solve_triangular = scipy.linalg.get_lapack_funcs("trtrs", (S,))
+    S: np.ndarray
+    T: np.ndarray
+    U: np.ndarray
+    Q: np.ndarray
+    Z: np.ndarray
+    V: np.ndarray
 
-    # Y = Zᴴ D V solves S Y + T Y U = Qᴴ F V.
-    Y = np.asfortranarray(Q.conj().T @ F @ V)
-    TY = np.zeros_like(Y)
-    for j in range(len(X)):
-        column, info = solve_triangular(S + U[j, j] * T, Y[:, j] - TY[:, :j] @ U[:j, j])
-        if info != 0:
+    def radii(self) -> np.ndarray:
+        """The spectral radii of W⁻¹ A and of X."""
+        return np.array([np.abs(quotient(self.T.diagonal(), self.S.diagonal())).max(), np.abs(self.U.diagonal()).max()])
+
+    def solve(self, F: np.ndarray) -> np.ndarray:
+        """D, a column at a time. It is NaN if the equation is singular."""
+        S, T, U, Q, Z, V = self
+        failure = np.full_like(F, np.nan)
+        solve_triangular = scipy.linalg.get_lapack_funcs("trtrs", (S,))
+
+        # Y = Zᴴ D V solves S Y + T Y U = Qᴴ F V.
+        Y = np.asfortranarray(Q.conj().T @ F @ V)
+        TY = np.zeros_like(Y)
+        for j in range(len(U)):
+            column, info = solve_triangular(S + U[j, j] * T, Y[:, j] - TY[:, :j] @ U[:j, j])
+            if info != 0:
+                return failure
+            Y[:, j] = column
+            TY[:, j] = T @ column
+        if not np.isfinite(TY).all():
             return failure
-        Y[:, j] = column
-        TY[:, j] = T @ column
-    if not np.isfinite(TY).all():
-        return failure
-    D = Z @ Y @ V.conj().T
-    return D if np.iscomplexobj(F) else D.real
+        D = Z @ Y @ V.conj().T
+        return D if np.iscomplexobj(F) else D.real
+
+
+def triangular(W: np.ndarray | None, A: np.ndarray, X: np.ndarray) -> Triangular:
+    """For finite matrices. A W of None is the identity."""
+    U, V = scipy.linalg.schur(X, output="complex", check_finite=False)
+    if W is None:
+        T, Z = scipy.linalg.schur(A, output="complex", check_finite=False)
+        return Triangular(np.eye(len(A), dtype=T.dtype), T, U, Z, Z, V)
+    S, T, Q, Z = scipy.linalg.qz(W, A, output="complex", check_finite=False)
+    return Triangular(S, T, U, Q, Z, V)
+
+
+def sylvester(W: np.ndarray, A: np.ndarray, X: np.ndarray, F: np.ndarray) -> np.ndarray:
+    """The solution of W D + A D X = F. It is NaN if the equation is singular."""
+    if not all(np.isfinite(M).all() for M in (W, A, X, F)):
+        return np.full_like(F, np.nan)
+    return triangular(W, A, X).solve(F)

@@ -5,7 +5,7 @@ import numpy as np
 from qme_backends import Array, Backend
 
 from .dtypes import epsilon, real_dtype
-from .matrix import Operator, times, times_right, transposed
+from .matrix import Operator, stacked_like, times, times_right, transposed
 
 PROBES = 8  # with this many, a norm is underestimated by a factor of four once in ten thousand times at worst
 _AGREEMENT = 256  # roundings by which the two sides of a Hermitian matrix's products may differ
@@ -44,6 +44,18 @@ def spectral_norm(be: Backend, M: Operator, V: Array, rounds: int = 1) -> Array:
     for _ in range(1, rounds):
         row = times_right(be, be.adjoint(times(be, M, be.adjoint(row))), M)
     return be.norm(row) ** (0.5 / rounds)
+
+
+def spectral_bound(be: Backend, M: Array) -> Array:
+    """The lesser of two bounds on the 2-norm. That by row and column sums is sharp for the matrices of a queue."""
+    xp = be.xp
+    rows, columns = M.shape[-2:]
+    if min(rows, columns) <= PROBES:
+        return be.norm(M)
+    sizes = xp.abs(M)
+    by_sums = be.largest(be.row_sums(sizes)) ** 0.5 * be.largest(xp.sum(sizes, axis=-2)) ** 0.5
+    V = stacked_like(be, be.kept(host_probes, columns, M.dtype), M)
+    return xp.minimum(by_sums, spectral_norm(be, M, V))
 
 
 def both_sides(be: Backend, M: Array, V: Array) -> tuple[Array, Array]:

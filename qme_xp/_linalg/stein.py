@@ -1,7 +1,7 @@
 """Stein's equation D = P D Q + F, by doubling (Smith, 1968).
 
 D is the sum of Pʲ F Qʲ over all j, and step k adds 2ᵏ terms. The sum converges exactly when ρ(P) ρ(Q) < 1, so the
-same loop is the test of that.
+same loop is the test of that. It is not backward stable, since the powers may grow before they decay.
 """
 
 import math
@@ -12,16 +12,19 @@ import numpy as np
 from qme_backends import Array, Backend
 
 from .collapse import LOW_RANK_MIN_ORDER, Collapse
-from .dtypes import epsilon
-from .matrix import Thin
+from .dtypes import epsilon, smallest_normal
+from .exact import Doubled, exact_square
+from .failed import nan_like
+from .matrix import Thin, dense
+from .probes import spectral_bound
 from .scalars import each, levelling_factor, scalars
 
-_NARROWEST_GAP = 1000  # in eps. Rounding alone can open a narrower one
+NARROWEST_GAP = 1000  # in eps. Rounding alone can open a narrower one
 
 
 def doubling_limit(eps: float) -> int:
     """The doublings after which powers have vanished across the narrowest gap that counts."""
-    return round(math.log2(-math.log(eps) / (_NARROWEST_GAP * eps)))
+    return round(math.log2(-math.log(eps) / (NARROWEST_GAP * eps)))
 
 
 class Series(NamedTuple):
@@ -29,6 +32,8 @@ class Series(NamedTuple):
     converges: Array  # whether ρ(P) ρ(Q) < 1 was shown
     log_ratio: Array  # an upper bound on log(ρ(P) ρ(Q)), sharp where that is zero
     growth: Array  # about Σ ‖Pʲ‖ ‖Qʲ‖ over j ≥ 1: how much the equation amplifies
+    terms: Array  # half of those that were summed
+    bound: Array | None  # on ‖D‖ / ‖F‖ for any F, if it was asked for
 
 
 class _Sum(NamedTuple):
@@ -40,18 +45,52 @@ class _Sum(NamedTuple):
     size: Array  # ‖Pᵐ‖ ‖Qᵐ‖ at the last m that a member reached
     terms: Array  # that m
     growth: Array
+    bound: Array | None
+    lows: tuple[Array, Array] | None  # what the rounding of P and of Q has left out, if that is carried along
     thin: tuple[Thin, Thin] | None = None  # P and Q, once they have lost their rank
 
 
-def sum_series(be: Backend, P: Array, F: Array, Q: Array, active: Array | None = None, squarings: int = 0) -> Series:
-    """D for the `active` members. P and Q may differ in order, and may have been squared a few times already."""
-    xp = be.xp
-    eps = epsilon(be, Q)
+def sum_series(
+    be: Backend,
+    P: Array | Thin,
+    F: Array,
+    Q: Array | Thin,
+    active: Array | None = None,
+    *,
+    with_bound: bool = False,
+    is_careful: bool = False,
+) -> Series:
+    """D for the `active` members. P and Q may differ in order.
+
+    A careful sum squares them in doubled precision. Plain squares lose the eigenvalues of a nearly defective matrix.
+    """
+    start = _Sum(
+        squarings=0,
+        P=P,
+        Q=Q,
+        D=F,
+        active=scalars(be, F, True, be.xp.bool) if active is None else active,
+        size=scalars(be, F, math.nan),
+        terms=scalars(be, F, 0.5),
+        growth=scalars(be, F, 0.0),
+        bound=scalars(be, F, 1.0) if with_bound else None,
+        lows=None,
+    )
+    if isinstance(P, Thin) and isinstance(Q, Thin) and not is_careful:
+        return _finish_thin(be, start, P, Q)
+    start = start._replace(P=dense(be, P), Q=dense(be, Q))
+    if is_careful:
+        start = start._replace(lows=(be.xp.zeros_like(start.P), be.xp.zeros_like(start.Q)))
+    return _finish(be, start)
+
+
+def _finish(be: Backend, start: _Sum) -> Series:
+    eps = epsilon(be, start.D)
     vanished = math.sqrt(eps)  # the terms left out after such a step are of size eps
-    exploded = eps**-2
+    exploded = smallest_normal(be, start.D) ** -0.5  # the next squares would overflow
     limit = doubling_limit(eps)
-    may_collapse = Q.shape[-1] >= LOW_RANK_MIN_ORDER and squarings == 0 and be.can_read(P, Q)
-    watcher = Collapse(be) if may_collapse else None
+    is_large = min(start.D.shape[-2:]) >= LOW_RANK_MIN_ORDER
+    watcher = Collapse(be) if is_large and be.can_read(start.P, start.Q, start.D) and start.squarings == 0 else None
 
     def double(old: _Sum) -> _Sum:
         p = be.norm(old.P)
@@ -66,9 +105,16 @@ def sum_series(be: Backend, P: Array, F: Array, Q: Array, active: Array | None =
             terms=terms,
             growth=be.select(old.active, old.growth + terms * size, old.growth),
         )
+        if old.bound is not None:
+            new = new._replace(bound=old.bound * (1 + spectral_bound(be, old.P) * spectral_bound(be, old.Q)))
         if not be.steady(be.perhaps(new.active), lambda: True):
             return new  # the last step needs no squares
         level = each(levelling_factor(be, p, q))
+        if old.lows is not None:
+            low_of_P, low_of_Q = old.lows
+            P = exact_square(be, Doubled(old.P * level, low_of_P * level))
+            Q = exact_square(be, Doubled(old.Q / level, low_of_Q / level))
+            return new._replace(P=P.high, Q=Q.high, lows=(P.low, Q.low))
         new = new._replace(P=_square(be, old.P * level), Q=_square(be, old.Q / level))
         if watcher is None:
             return new
@@ -80,37 +126,25 @@ def sum_series(be: Backend, P: Array, F: Array, Q: Array, active: Array | None =
             return False
         return be.any(state.active) & (state.squarings < limit)
 
-    start = _Sum(
-        squarings=squarings,
-        P=P,
-        Q=Q,
-        D=F,
-        active=scalars(be, Q, True, xp.bool) if active is None else active,
-        size=scalars(be, Q, math.nan),
-        terms=scalars(be, Q, 2.0 ** (squarings - 1)),
-        growth=scalars(be, Q, 0.0),
-    )
     end = be.while_loop(is_going, double, start)
-    converges = end.size <= vanished
-    series = Series(end.D, converges, xp.log(end.size) / end.terms, end.growth)
     if end.thin is not None:
-        return _finish_thin(be, series, end, *end.thin)
-    return series._replace(D=xp.where(each(converges), end.D, math.nan))
+        return _finish_thin(be, end, *end.thin)
+    converges = end.size <= vanished
+    D = be.xp.where(each(converges), end.D, nan_like(be, end.D))
+    return Series(D, converges, be.xp.log(end.size) / end.terms, end.growth, end.terms, end.bound)
 
 
 def _square(be: Backend, M: Array) -> Array:
     return be.matmul(M, M)
 
 
-def _finish_thin(be: Backend, so_far: Series, state: _Sum, P: Thin, Q: Thin) -> Series:
+def _finish_thin(be: Backend, so_far: _Sum, P: Thin, Q: Thin) -> Series:
     """With P = Up Vp and Q = Uq Vq, the terms that remain are Up (Vp Up)ʲ (Vp D Uq) (Vq Uq)ʲ Vq."""
     mul = be.matmul
-    small_F = mul(mul(P.right, so_far.D), Q.left)
-    rest = sum_series(be, mul(P.right, P.left), small_F, mul(Q.right, Q.left), state.active, state.squarings)
-    whole = so_far.D + mul(P.left, mul(rest.D, Q.right))
-    return Series(
-        D=be.xp.where(each(so_far.converges), so_far.D, whole),
-        converges=so_far.converges | rest.converges,
-        log_ratio=be.select(state.active, rest.log_ratio, so_far.log_ratio),
-        growth=so_far.growth + rest.growth,
-    )
+    small = so_far._replace(P=mul(P.right, P.left), Q=mul(Q.right, Q.left), D=mul(mul(P.right, so_far.D), Q.left))
+    rest = _finish(be, small._replace(thin=None))
+    rest = rest._replace(D=so_far.D + mul(P.left, mul(rest.D, Q.right)))
+    if rest.bound is None:
+        return rest
+    frame = math.prod(spectral_bound(be, M) for M in (*P, *Q))
+    return rest._replace(bound=so_far.bound + frame * rest.bound)

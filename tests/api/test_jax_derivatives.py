@@ -5,6 +5,7 @@ import pytest
 
 import qme_xp
 from bench.rivals import qz
+from bench.steins import hadamard_case
 from qme_xp import examples
 
 from ..reference import derivative, error, planted, stack
@@ -117,3 +118,18 @@ def test_single_precision_under_strict_promotion(jax, dtype):
     assert gradient.dtype == dtype
     assert value == pytest.approx(X.sum().real, rel=1e-4)
     assert np.trace(gradient) == pytest.approx(derivative(problem, X, (0 * X, 0 * X, np.eye(4))).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("bits", [16, 18])
+def test_a_traced_gradient_across_a_defective_narrow_gap_is_right_or_nan(jax, bits):
+    X = hadamard_case(bits)
+    identity = np.eye(4)
+    [G] = directions([X])
+    gradient = jax.jit(jax.grad(lambda C: (G * solvent(identity, identity - X, C)).sum()))(-X)
+    is_right = error(gradient, -G @ np.linalg.inv(identity + X.T)) < 1e-9
+    assert is_right or (bits > 16 and np.isnan(gradient).all())
+
+
+def test_a_failed_complex_member_is_nan_in_both_parts(jax):
+    X = jax.jit(solvent)(1 + 0j, 0.5, 1)
+    assert np.isnan(X.real) and np.isnan(X.imag)

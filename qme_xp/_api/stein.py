@@ -1,0 +1,125 @@
+"""`solve_stein`: the discrete Lyapunov and Sylvester equation, verified."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qme_backends import Array, Backend
+
+from .._engine import solve_stein_equation
+from .._equation.failures import Cause, report
+from .._equation.results import Solution, SolveError, Status, succeeded
+from .._linalg import memory
+from . import arguments
+from .inputs import as_numbers, common_backend, common_dtype, common_shape, convert, nonfinite
+
+_MATRICES = 24  # that a solve may hold at once, most of them for an exact residual
+
+_MEANINGS = {
+    Status.NONFINITE_INPUT: "the input holds NaN or inf. Check how it was computed, and that it fits the dtype",
+    Status.UNSTABLE: (
+        "the equation is unstable, or too nearly so for this precision: the sum of Pʲ R Qʲ converges only if the "
+        "spectral radii of P and Q have a product below 1"
+    ),
+    Status.INACCURATE: (
+        "no X was shown to reach the accuracy that success promises: the equation is too sensitive for this "
+        "precision, or X is too large for it"
+    ),
+}
+
+
+def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solution[None]:
+    """The X that solves ``X = P X Q + R``, where the spectral radii of P and Q have a product below one.
+
+    Success is verified: the relative error of X in the Frobenius norm is below ``4 √eps``. It runs under `jit` and
+    `vmap`, and can be differentiated.
+
+    Parameters
+    ----------
+    P : scalar, (m,) or (..., m, m)
+        A multiple of the identity, a diagonal, or matrices.
+    R : scalar, (m,) or (..., m, n)
+        Likewise, and it may be rectangular. Batch dimensions broadcast.
+    Q : scalar, (n,) or (..., n, n), optional
+        By default Pᴴ, as in SciPy's ``solve_discrete_lyapunov(P, R)``.
+    throw : bool
+        Whether a failure raises in an eager call. In any case a failed member's X is NaN, and `status` tells.
+
+    Returns
+    -------
+    Solution
+        Its `residual` is ``‖P X Q + R − X‖ / (‖X‖ (1 + ‖P‖ ‖Q‖) + ‖R‖)`` in the Frobenius norm.
+
+    Raises
+    ------
+    SolveError
+        If `throw` is set and any member fails: with ``Status.UNSTABLE`` if the product is not below one.
+
+    Examples
+    --------
+    >>> solve_stein(0.5, 3).X
+    array([[4.]])
+    """
+    throw = arguments.flag("throw", throw)
+    given = {"P": P, "R": R} if Q is None else {"P": P, "R": R, "Q": Q}
+    values = {name: as_numbers(name, value) for name, value in given.items()}
+    be = common_backend(values)
+    shapes = _shapes(values)
+    with be.scope(), memory.naming_shortage(be, shapes["R"]):
+        dtype = common_dtype(be, values)
+        if be.can_read(*values.values()):
+            largest = max(shapes.values(), key=lambda shape: shape[-1])
+            memory.require_matrices(be, _MATRICES, largest, np.dtype(dtype).itemsize, "solve_stein")
+        arrays = {name: _matrices(be, value, shapes[name], dtype) for name, value in values.items()}
+        right = be.adjoint(arrays["P"]) if Q is None else arrays["Q"]
+        solution, radii = solve_stein_equation(be, arrays["P"], arrays["R"], right)
+        if throw and be.can_read(*arrays.values()):
+            status = be.to_host(solution.status)
+            if not succeeded(status).all():
+                raise SolveError(_explain(status, be.to_host(radii), nonfinite(be, arrays)), solution)
+    return solution
+
+
+def _shapes(values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The shape of each argument as a full stack of matrices."""
+    shape_of_R = tuple(np.shape(values["R"]))
+    if 0 in shape_of_R:
+        raise ValueError(f"R is empty: its shape is {shape_of_R}")
+    if len(shape_of_R) < 2:
+        m = n = common_shape(values).order
+    else:
+        m, n = shape_of_R[-2:]
+    if "Q" not in values and m != n:
+        raise ValueError(f"R must be square unless Q is given; got shape {shape_of_R}")
+
+    batches = {"R": shape_of_R[:-2]}
+    for name, order, side in (("P", m, "rows"), ("Q", n, "columns")):
+        if name in values:
+            shape = common_shape({name: values[name]}, order)
+            if shape.order != order:
+                raise ValueError(f"{name} has order {shape.order}, but R has {order} {side}")
+            batches[name] = shape.batch
+    try:
+        batch = np.broadcast_shapes(*batches.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in batches.items())
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+    return {"P": (*batch, m, m), "R": (*batch, m, n), "Q": (*batch, n, n)}
+
+
+def _matrices(be: Backend, value: Any, shape: tuple[int, ...], dtype: str) -> Array:
+    M = convert(be, value, dtype)
+    if M.ndim < 2:
+        M = M * be.eye(shape[-1], M.dtype)
+    return M if tuple(M.shape) == shape else be.xp.broadcast_to(M, shape)
+
+
+def _explain(status: np.ndarray, radii: np.ndarray, nonfinite_words: str) -> str:
+    def cause_of(code: Status, member: tuple[int, ...]) -> Cause:
+        of_P, of_Q = radii[member]
+        if code == Status.NONFINITE_INPUT:
+            return Cause(_MEANINGS[code], nonfinite_words)
+        return Cause(_MEANINGS[code], "" if np.isnan(of_P) else f"ρ(P) = {of_P:.12g} and ρ(Q) = {of_Q:.12g}")
+
+    return report(status, Status, cause_of)

@@ -10,7 +10,9 @@ from ._api.plot import plot_history
 from ._api.roots import Roots, roots
 from ._api.solve import solve
 from ._api.stein import solve_stein
+from ._api.structure import structure_of
 from ._equation.results import Solution, SolveError, Status
+from ._equation.structure import Structure
 
 __version__ = "0.2.0"
 
@@ -21,6 +23,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "Structure",
     "assess",
     "certify",
     "dsge",
@@ -32,6 +35,7 @@ __all__ = [
     "solve",
     "solve_banded",
     "solve_stein",
+    "structure_of",
     "vibration",
 ]
 

@@ -33,6 +33,9 @@ class JaxTracing(Backend):
         # Inside jit even a function of constants gives a tracer.
         return not any(isinstance(x, jax.core.Tracer) for x in (*arrays, _constant()))
 
+    def is_constant(self, x: Array) -> bool:
+        return not isinstance(x, jax.core.Tracer)
+
     # Pacing: a compiled loop tests its flags on the device.
 
     def perhaps(self, flags: Array) -> Array:

@@ -16,6 +16,10 @@ class Transformations:
         """An adapter for the same arrays that compiles nothing, so that each step can be observed."""
         return cast("Backend", self)
 
+    def is_constant(self, x: Array) -> bool:
+        """Whether x has values that `to_host` can fetch, even if the code around it is being traced."""
+        return True
+
     def gradient(self, function: Callable[[Array], Array], x: Array) -> Array | None:
         """The gradient at x of a real function of a real array; None if the library does not differentiate."""
         return None

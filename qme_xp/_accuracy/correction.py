@@ -10,13 +10,14 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from .._equation.problem import Equation, Norms
-from .._equation.residual import Columns, exact_residual, narrow_residual, residual_matrix, size_of_terms
-from .._linalg.collapse import LOW_RANK_MIN_ORDER
+from .._equation.residual import exact_residual, narrow_residual, residual_matrix, size_of_terms
+from .._equation.structure import Columns
 from .._linalg.dtypes import epsilon
-from .._linalg.matrix import dense, is_column, selection, stacked_like, times_right, without_zeros
-from .._linalg.probes import PROBES, probes
+from .._linalg.matrix import dense, stacked_like, times_right
+from .._linalg.probes import probes
 from .._linalg.scalars import larger, ratio
 from .._linalg.stein import Series, sum_series
+from .._linalg.support import by_columns
 from .refine import Correction
 
 _SINGULAR = 0.03  # beyond this product of eps and W's condition number, the computed W⁻¹ could be far too small
@@ -40,9 +41,10 @@ class _Solved(NamedTuple):
     coupling: Array  # that of P
 
 
-def by_series(be: Backend, eq: Equation, X: Array, active: Array, *, gain: float) -> Correction:
+def by_series(
+    be: Backend, eq: Equation, X: Array, active: Array, *, gain: float, columns: Columns | None
+) -> Correction:
     """It is trusted under the condition of `contraction`, K ‖P‖ ‖D‖ ≪ 1, with K from the squarings."""
-    columns = _few_columns(be, eq, X)
     solved = _in_full(be, eq, X, active, gain) if columns is None else _on_columns(be, eq, X, active, gain, columns)
     series = solved.series
 
@@ -63,12 +65,12 @@ def by_series(be: Backend, eq: Equation, X: Array, active: Array, *, gain: float
     )
 
 
-def cheapest_residual(be: Backend, eq: Equation, X: Array) -> Array:
-    """The residual, by thin products if X has few nonzero columns."""
-    if _few_columns(be, eq, X) is None:
+def residual_on(be: Backend, eq: Equation, X: Array, columns: Columns | None) -> Array:
+    """The residual, by thin products if X has only those columns."""
+    if columns is None:
         return residual_matrix(be, eq, X)
-    thin = without_zeros(be, X)
-    W = times_right(be, eq.A, thin) + eq.B
+    thin = by_columns(be, X, columns.of_X)
+    W = times_right(be, dense(be, eq.A), thin) + eq.B
     return times_right(be, W, thin) + dense(be, eq.C)
 
 
@@ -88,12 +90,13 @@ def _on_columns(be: Backend, eq: Equation, X: Array, active: Array, gain: float,
     """Only the block of D in the rows `of_A` and the columns `of_X` feeds back into the equation."""
     xp = be.xp
     mul = be.matmul
-    of_A, of_X = columns
+    of_A = columns.of_A.on(be)
+    of_X = columns.of_X.on(be)
     R, AX, roundoff = narrow_residual(be, eq, X, gain, columns)
-    spread_out = selection(be, of_X, X)
+    spread_out = columns.of_X.selection(be, X)
     W = eq.B + mul(AX, spread_out)
     solve = be.factor(W)
-    P = solve(-xp.take(eq.A, of_A, axis=-1))
+    P = solve(-xp.take(dense(be, eq.A), of_A, axis=-1))
     F = solve(-R)
     corner = xp.take(xp.take(X, of_X, axis=-1), of_X, axis=-2)
 
@@ -105,19 +108,3 @@ def _on_columns(be: Backend, eq: Equation, X: Array, active: Array, gain: float,
     V = stacked_like(be, probes(be, X), X)
     condition = math.sqrt(X.shape[-1]) * be.norm_inf(solve(be.row_sums(xp.abs(W))[..., None] * V))
     return _Solved(series, roundoff, condition, be.norm(solve(V)), be.norm(P))
-
-
-def _few_columns(be: Backend, eq: Equation, X: Array) -> Columns | None:
-    """The nonzero columns, if they can be read and are few."""
-    xp = be.xp
-    n = X.shape[-1]
-    is_large = n > PROBES and math.prod(X.shape) >= LOW_RANK_MIN_ORDER**2
-    if not is_large or is_column(eq.A) or not be.can_read(X):
-        return None
-
-    def used(marks: Array) -> Array:
-        (indices,) = xp.nonzero(xp.any(marks, axis=tuple(range(marks.ndim - 1))))
-        return indices
-
-    columns = Columns(of_A=used(eq.A != 0), of_X=used((X != 0) | (dense(be, eq.C) != 0)))
-    return columns if all(0 < indices.shape[0] <= n // 2 for indices in columns) else None

@@ -22,13 +22,14 @@ from .._equation.proposal import Factors, Proposal
 from .._equation.residual import Residual, in_both_units, normalised, residual_of
 from .._equation.results import Status
 from .._equation.scaling import root_scale, spread
+from .._equation.structure import Columns, Structure
 from .._linalg import memory
 from .._linalg.dtypes import entry_bytes, is_single
 from .._linalg.exact import FULL_GAIN
 from .._linalg.scalars import each, first_that_holds, has, larger, relative, scalars
 from . import signs
 from .bound import error_bound
-from .correction import by_series, cheapest_residual
+from .correction import by_series, residual_on
 from .entrywise import screen_entrywise
 from .refine import Corrector, Refined, distance, refine
 from .verdict import LAST_DIGIT, MEASURED, POLISHED, ROUNDING, Demand, Verdict, accepts, failure_after, grant, is_small
@@ -57,7 +58,7 @@ def screen(be: Backend, demand: Demand, problem: Problem, proposal: Proposal) ->
     return verdict._replace(needs_measuring=~passes & is_plausible & (residual.scaled < math.inf))
 
 
-def conclude(be: Backend, demand: Demand, problem: Problem, verdict: Verdict) -> Verdict:
+def conclude(be: Backend, demand: Demand, structure: Structure, problem: Problem, verdict: Verdict) -> Verdict:
     """Do the work that a verdict is waiting for. It is free where there is none."""
 
     def measure_members(problem: Problem, verdict: Verdict) -> Verdict:
@@ -65,7 +66,7 @@ def conclude(be: Backend, demand: Demand, problem: Problem, verdict: Verdict) ->
         if be.can_read(X):
             work = "measuring the error of a doubtful X"
             memory.require_matrices(be, _MEASURING_MATRICES, tuple(X.shape), entry_bytes(be, X), work)
-        return be.run(_measure_by_series, demand, problem, verdict)
+        return be.run(_measure_by_series, (demand, structure.few_columns), problem, verdict)
 
     verdict = be.repair(verdict.needs_measuring, measure_members, (problem, verdict), verdict)
     if not signs.has_signs(be, verdict.X):
@@ -95,13 +96,26 @@ def _bound(be: Backend, demand: Demand, problem: Problem, X: Array, factors: Fac
     return residual, error * spread(be, problem.units.columns) * larger(be, shrinkage, 1.0)
 
 
-def _measure_by_series(be: Backend, demand: Demand, problem: Problem, verdict: Verdict) -> Verdict:
+def _measure_by_series(
+    be: Backend, static: tuple[Demand, Columns | None], problem: Problem, verdict: Verdict
+) -> Verdict:
+    demand, columns = static
     gain = FULL_GAIN if demand.seeks_last_digit or is_single(be, verdict.X) else _SHORT_GAIN
-    return measure(be, demand, problem, verdict, problem.to_scaled(verdict.X), partial(by_series, gain=gain))
+    if columns is not None:  # the minimal solvent has no others, so whatever is there is error
+        X = verdict.X
+        verdict = verdict._replace(X=be.xp.where(columns.of_X.flags(be, X.shape[-1]), X, 0.0))
+    correct = partial(by_series, gain=gain, columns=columns)
+    return measure(be, demand, problem, verdict, problem.to_scaled(verdict.X), correct, columns)
 
 
 def measure(
-    be: Backend, demand: Demand, problem: Problem, verdict: Verdict, start: Array, correct: Corrector
+    be: Backend,
+    demand: Demand,
+    problem: Problem,
+    verdict: Verdict,
+    start: Array,
+    correct: Corrector,
+    columns: Columns | None = None,
 ) -> Verdict:
     """Follow corrections from `start`, in scaled units, to the solvent. Judge that, or the verdict's X by it."""
     xp = be.xp
@@ -109,7 +123,7 @@ def measure(
     goal = 2 * eps if demand.seeks_last_digit else eps**MEASURED
     refined = refine(be, problem, start, verdict.needs_measuring, correct, goal)
     X, error = _to_be_judged(be, demand, problem, verdict, refined)
-    R = cheapest_residual(be, problem.scaled, X)
+    R = residual_on(be, problem.scaled, X, columns)
     residual = in_both_units(be, problem, X, R, normalised(be, problem.scaled, X, R))
 
     # NRes is small for any X that is huge, so only a moderate one is known to be a solvent.

@@ -10,7 +10,7 @@ from .._engine import Options, nearest_solvent, working_set
 from .._equation.problem import Equation, linear_factor
 from .._equation.residual import residual_of
 from .._equation.results import succeeded
-from .._equation.structure import survey
+from .._equation.survey import survey
 from .._linalg.dtypes import epsilon
 from .._linalg.matrix import dense
 from .._linalg.scalars import each, relative, unboxed
@@ -71,7 +71,7 @@ def assess(A: Any, B: Any, C: Any, X: Any) -> Assessment:
 
 def _assess(be: Backend, static: None, A: Array, B: Array, C: Array, X: Array) -> Assessment:
     xp = be.xp
-    problem, structure = survey(be, "general", A, B, C)
+    problem, structure, _ = survey(be, "general", A, B, C)
     scaled = problem.to_scaled(X)
     residual = residual_of(be, problem, scaled).given
     reference = nearest_solvent(be, problem._replace(guess=scaled), structure)

@@ -54,6 +54,7 @@ _FROM_THE_REQUEST = {
         "the solvent does not decay away from the diagonal within max_bandwidth: its band is too wide. Loosen tol, "
         "raise max_bandwidth, or use the dense qme_xp.solve at an n that fits in memory"
     ),
+    Status.WRONG_STRUCTURE: "the coefficients do not have the structure that was assumed",
     Status.NOT_M_MATRIX: "precision='entrywise' is for M-matrix problems only. Use precision='extra' for others",
 }
 

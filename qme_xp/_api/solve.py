@@ -1,7 +1,7 @@
 """The public `solve`: check the arguments, call the engine, and report a failure."""
 
 from collections.abc import Callable
-from typing import Any, Literal, TypedDict, Unpack, get_args, overload
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from . import arguments
 from .inputs import nonfinite, prepare
 from .messages import explain
 from .sparse import band_error, band_solution, dense_from_sparse, while_sparse
-
-_ASSUMPTIONS = get_args(Assumption)
+from .structure import assumption, with_known_structure
 
 
 class _Keywords(TypedDict, total=False):
@@ -81,9 +80,9 @@ def solve(
     max_iter : int, optional
         The cap on the steps. By default 100 for Newton's method and 1000 for the baselines. Doubling never needs
         more than 47 in double precision and 17 in single.
-    assume : {"auto", "general", "hermitian"}
-        ``"auto"`` looks for structure where values can be read. ``"hermitian"`` says that A, B and C are
-        Hermitian and B is definite, which gives traced code the fast step.
+    assume : {"auto", "general", "hermitian"} or Structure
+        ``"auto"`` looks for structure where values can be read. What `structure_of` found is taken as given, in
+        traced code too. ``"hermitian"`` says only that A, B and C are Hermitian and B is definite.
     precision : {"standard", "mixed", "extra", "entrywise"}
         ``"mixed"`` iterates in single precision and refines to double. ``"extra"`` refines with a residual of
         doubled precision, for a result that is right to its last digit. ``"entrywise"`` gets every entry of an
@@ -157,7 +156,7 @@ def checked_options(
     """From the keywords of `solve`."""
     method = arguments.choice("method", method, METHODS)
     precision = arguments.choice("precision", precision, PRECISIONS)
-    assume = arguments.choice("assume", assume, _ASSUMPTIONS)
+    assume = assumption(assume)
     if precision == "entrywise" and (method != "auto" or tol is not None):
         raise ValueError("precision='entrywise' has its own method and its own stopping rule; drop method and tol")
     return Options(
@@ -204,6 +203,7 @@ def _solve_densely(be: Backend | None, options: Options, given: dict[str, Any]) 
     be = operands.be
     with be.scope():
         arrays = {name: operands.stacked(i, keep_column=name in ("A", "C")) for i, name in enumerate(given)}
+        options = with_known_structure(be, options, given, arrays["B"])
         answer = solve_equation(be, options, arrays["A"], arrays["B"], arrays["C"], guess=arrays.get("x0"))
         if options.throw and answer.may_have_failed and be.can_read(*arrays.values()):
             status = be.to_host(answer.solution.status)

@@ -11,7 +11,7 @@ from qme_backends import HOST, Backend, backend_of
 from .._engine import BandAnswer, Options, try_band
 from .._equation.band import as_band
 from .._equation.results import Solution, SolveError, Status, succeeded
-from .._equation.structure import BAND_MIN_ORDER
+from .._equation.survey import BAND_MIN_ORDER
 from .._linalg import memory
 from .inputs import as_numbers, common_dtype, common_shape
 from .messages import explain

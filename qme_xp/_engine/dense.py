@@ -6,7 +6,8 @@ from qme_backends import Array, Backend
 
 from .._accuracy.verdict import Demand, Verdict
 from .._equation.problem import Problem
-from .._equation.structure import Structure, survey
+from .._equation.structure import Structure
+from .._equation.survey import survey
 from .._linalg.dtypes import epsilon
 from . import rungs
 from .ladder import Climbed, Outcome, Task, attempt, climb
@@ -31,15 +32,15 @@ def solve_dense(be: Backend, options: Options, problem: Problem, structure: Stru
     # The history and the callback are of X alone.
     quiet = options._replace(dual=False, control=options.control._replace(history=False, callback=None))
     if first.dual is None:
-        return Solvents(X, solve_dense(be, quiet, problem.dual(), structure).X)
+        return Solvents(X, solve_dense(be, quiet, problem.dual(), structure.dual()).X)
     planned = [planned[0], *plan(quiet, structure, is_eager=be.can_read(B))]
-    return Solvents(X, climb(be, task._replace(options=quiet), planned, problem.dual(), first.dual))
+    return Solvents(X, climb(be, Task(quiet, structure.dual(), task.demand), planned, problem.dual(), first.dual))
 
 
 def solve_stack(be: Backend, options: Options, A: Array, B: Array, C: Array) -> Outcome:
     """For a caller inside the engine, which needs neither a derivative nor the band."""
     with be.scope():
-        problem, structure = survey(be, options.assume, A, B, C)
+        problem, structure, _ = survey(be, options.assume, A, B, C)
         return solve_dense(be, options, problem, structure).X.outcome
 
 

@@ -13,15 +13,17 @@ from qme_backends import Array, Backend
 from .._equation.linear import Linear, terms_of
 from .._equation.problem import Units
 from .._equation.results import succeeded
+from .._equation.structure import Structure
 from .._linalg.failed import nan_like
-from .._linalg.matrix import dense, times
+from .._linalg.matrix import dense, diagonal, times
 from .._linalg.scalars import each
+from .._linalg.support import by_columns
 from .linear import solve_linear
 
 
 def tangents(
     be: Backend,
-    may_use_host: bool,
+    static: tuple[Structure, bool],
     coefficients: Sequence[Array],
     changes: Sequence[Array | None],
     X: Array,
@@ -30,6 +32,7 @@ def tangents(
 ) -> Array:
     """dX for the `changes` dA, dB and dC, of which None is zero. It is NaN for a failed member."""
     xp = be.xp
+    structure, may_use_host = static
     A, B, _ = coefficients
     dA, dB, dC = changes
     if units is not None:
@@ -54,8 +57,15 @@ def tangents(
         return xp.zeros_like(X)
 
     left = Linear(W, A, X)
-    dX = linear_tangent(be, left, left, -R, success, may_use_host=may_use_host)
+    dX = linear_tangent(be, left, _thinned(be, structure, left), -R, success, may_use_host=may_use_host)
     return dX if units is None else units.inverse().solvent(dX)
+
+
+def _thinned(be: Backend, structure: Structure, left: Linear) -> Linear:
+    columns = structure.few_columns
+    if columns is not None:
+        return Linear(left.W, by_columns(be, left.A, columns.of_A), by_columns(be, left.Q, columns.of_X))
+    return left._replace(A=diagonal(be, left.A)[..., None]) if structure.A_is_diagonal else left
 
 
 def linear_tangent(be: Backend, left: Linear, thin: Linear, F: Array, success: Array, *, may_use_host: bool) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ from qme_backends import Array, Backend
 from .._equation.band import Band, as_band
 from .._equation.problem import Equation, Problem, Units
 from .._equation.results import Solution, Status, succeeded
-from .._equation.structure import Structure, survey
+from .._equation.structure import Structure
+from .._equation.survey import survey
 from .._linalg import memory
 from .._linalg.dtypes import is_single, real_dtype
 from .._linalg.failed import nan_like
@@ -33,6 +35,12 @@ class Answer(NamedTuple):
     solution: Solution
     moduli: Array  # of the n-th and the next root, along the last axis; NaN unless a Schur form has found them
     may_have_failed: bool  # False if it is known, without a further wait for the device, that no member did
+    error: Array  # the verifier's bound on the relative error of X, in the caller's units and in the solve's own
+    units: Units | None  # the solve's own, or None if they are the caller's
+    structure: Structure
+
+
+_Solvents = tuple[Array, Array | None]  # X and Y
 
 
 class _Start(NamedTuple):
@@ -45,8 +53,18 @@ class _Start(NamedTuple):
 class _Extras(NamedTuple):
     """The results that have no derivative."""
 
-    answer: Answer  # without X and Y
+    solution: Solution  # without X and Y
+    moduli: Array
+    error: Array
     units: Units | None
+
+
+@dataclass
+class _Notes:
+    """What a solve finds that is no array, and so cannot leave a traced function as its result."""
+
+    structure: Structure
+    may_have_failed: bool = True
 
 
 def solve_equation(
@@ -75,18 +93,32 @@ def solve_equation(
     if is_eager:
         options = options._replace(throw=False)  # the caller raises, and its error keeps the last iterates
 
-    def solvents(coefficients: Sequence[Array], start: _Start) -> tuple[tuple[Array, Array | None], _Extras]:
+    blind = _blind_structure(options, B.shape[-1])
+    notes = _Notes(blind)
+
+    def solvents(coefficients: Sequence[Array], start: _Start) -> tuple[_Solvents, _Extras]:
         # Under JAX's grad the values can be read here, though they could not be outside.
         if be.can_read(*coefficients, *start):
-            return _solve(be, options, coefficients, start)
-        return be.run(_solve, options, coefficients, start)
+            return _solve(be, options, coefficients, start, notes)
+        return be.run(_solve_traced, (options, blind), coefficients, start)
 
+    rule = partial(_tangents, be, options, notes)
     with memory.naming_shortage(be, tuple(B.shape)):
-        (X, Y), extras = be.with_derivative(solvents, partial(_tangents, be, options), (A, B, C), start)
-    solution = extras.answer.solution._replace(X=X, Y=Y)
+        (X, Y), extras = be.with_derivative(solvents, rule, (A, B, C), start)
+    solution = extras.solution._replace(X=X, Y=Y)
     if is_eager and solution.history is not None:
         solution = solution._replace(history=solution.history[..., : int(be.xp.max(solution.iterations))])
-    return Answer(solution, extras.answer.moduli, may_have_failed=not is_eager or extras.answer.may_have_failed)
+    may_have_failed = not is_eager or notes.may_have_failed
+    return Answer(solution, extras.moduli, may_have_failed, extras.error, extras.units, notes.structure)
+
+
+def _blind_structure(options: Options, n: int) -> Structure:
+    """What is known without reading a value."""
+    if isinstance(options.assume, Structure):
+        return options.assume
+    if options.constants is not None:
+        return options.constants
+    return Structure(n, is_hermitian=options.assume == "hermitian")
 
 
 def try_band(be: Backend, options: Options, band: Band) -> BandAnswer | None:
@@ -100,28 +132,39 @@ def try_band(be: Backend, options: Options, band: Band) -> BandAnswer | None:
     return solve_band(be, band, options.control.tol, widest, is_thrifty=True)
 
 
+def _solve_traced(
+    be: Backend, static: tuple[Options, Structure], coefficients: Sequence[Array], start: _Start
+) -> tuple[_Solvents, _Extras]:
+    options, structure = static
+    return _solve(be, options._replace(assume=structure), coefficients, start, _Notes(structure))
+
+
 def _solve(
-    be: Backend, options: Options, coefficients: Sequence[Array], start: _Start
-) -> tuple[tuple[Array, Array | None], _Extras]:
-    problem, structure = survey(be, options.assume, *coefficients)
+    be: Backend, options: Options, coefficients: Sequence[Array], start: _Start, notes: _Notes
+) -> tuple[_Solvents, _Extras]:
+    problem, structure, fits = survey(be, options.assume, *coefficients)
     guess = None if start.guess is None else problem.to_scaled(start.guess)
     problem = problem._replace(guess=guess, slack=start.slack)
-    solvents = _by_band(be, options, problem) if _suits_band(options, structure) else None
+    solvents = _by_band(be, options, problem) if _suits_band(be, options, structure, problem) else None
     if solvents is None:
         solvents = solve_dense(be, options, problem, structure)
+    notes.structure = structure
+    notes.may_have_failed = solvents.X.may_have_failed or (solvents.Y is not None and solvents.Y.may_have_failed)
 
-    answer = _answer(be, solvents)
-    X, Y = answer.solution.X, answer.solution.Y
+    solution = _solution(be, solvents, fits)
+    X, Y = solution.X, solution.Y
     if options.throw:
-        success = each(answer.solution.success)
+        success = each(solution.success)
         X = be.xp.where(success, X, nan_like(be, X))
         Y = None if Y is None else be.xp.where(success, Y, nan_like(be, Y))
-    rest = answer._replace(solution=answer.solution._replace(X=None, Y=None))
-    return (X, Y), _Extras(rest, problem.units)
+    outcome = solvents.X.outcome
+    return (X, Y), _Extras(solution._replace(X=None, Y=None), outcome.moduli, outcome.verdict.error, problem.units)
 
 
-def _suits_band(options: Options, structure: Structure) -> bool:
-    return structure.is_sparse and options.allows_band and options.control.tol is None
+def _suits_band(be: Backend, options: Options, structure: Structure, problem: Problem) -> bool:
+    if not (structure.is_sparse and options.allows_band and options.control.tol is None):
+        return False
+    return problem.given.B.ndim == 2 and be.can_read(problem.given.B)
 
 
 def _by_band(be: Backend, options: Options, problem: Problem) -> Solvents | None:
@@ -147,25 +190,28 @@ def _dense_from_band(be: Backend, options: Options, eq: Equation) -> Climbed | N
         X=be.asarray(found.verdict.X.toarray()),
         status=sent(found.verdict.status, be.xp.int32),
         residual=sent(found.verdict.residual, real),
+        error=sent(found.verdict.error, real),
     )
     outcome = Outcome(verdict, sent(found.steps, be.xp.int32), history=None, moduli=be.full((2,), math.nan, real))
     return Climbed(outcome, may_have_failed=False)
 
 
-def _answer(be: Backend, solvents: Solvents) -> Answer:
-    outcome, may_have_failed = solvents.X
+def _solution(be: Backend, solvents: Solvents, fits: Array | None) -> Solution:
+    outcome = solvents.X.outcome
     status = outcome.verdict.status
     Y = None
     if solvents.Y is not None:
         dual = solvents.Y.outcome.verdict
         Y = dual.X
-        may_have_failed = may_have_failed or solvents.Y.may_have_failed
         failures = [
             (succeeded(status) & has(dual.status, Status.MAX_ITER), Status.MAX_ITER),
             (succeeded(status) & ~succeeded(dual.status), Status.NO_DUAL),
         ]
         status = first_that_holds(be, failures, status)
-    solution = Solution(
+    if fits is not None:
+        is_misled = ~fits & ~has(status, Status.NONFINITE_INPUT)
+        status = first_that_holds(be, [(is_misled, Status.WRONG_STRUCTURE)], status)
+    return Solution(
         X=outcome.verdict.X,
         Y=Y,
         status=status,
@@ -174,23 +220,24 @@ def _answer(be: Backend, solvents: Solvents) -> Answer:
         residual=outcome.verdict.residual,
         history=outcome.history,
     )
-    return Answer(solution, outcome.moduli, may_have_failed)
 
 
 def _tangents(
     be: Backend,
     options: Options,
+    notes: _Notes,
     coefficients: Sequence[Array],
     changes: Sequence[Array | None],
-    solvents: tuple[Array, Array | None],
+    solvents: _Solvents,
     extras: _Extras,
-) -> tuple[Array, Array | None]:
+) -> _Solvents:
     X, Y = solvents
     units = extras.units
-    success = extras.answer.solution.success
+    success = extras.solution.success
     may_use_host = options.method == "qz" or be.can_read(X)
-    dX = be.run(tangents, may_use_host, coefficients, changes, X, units, success)
+    dX = be.run(tangents, (notes.structure, may_use_host), coefficients, changes, X, units, success)
     if Y is None:
         return dX, None
     dual_units = None if units is None else units.dual()
-    return dX, be.run(tangents, may_use_host, coefficients[::-1], changes[::-1], Y, dual_units, success)
+    static = (notes.structure.dual(), may_use_host)
+    return dX, be.run(tangents, static, coefficients[::-1], changes[::-1], Y, dual_units, success)

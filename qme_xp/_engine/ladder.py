@@ -75,7 +75,7 @@ def climb(be: Backend, task: Task, rungs: list[Rung], problem: Problem, first: O
         for number, rung in enumerate(rungs[1:], start=1):
             if not is_eager or state.number == number:
                 best = _try_rung(be, task, rung, problem, best, is_due=state.number == number)
-        best = best._replace(verdict=conclude(be, task.demand, problem, best.verdict))
+        best = best._replace(verdict=conclude(be, task.demand, task.structure, problem, best.verdict))
         if is_eager:
             before = state.best.verdict.status if state.number > 0 else None
             log.rung_ended(be, task.options, rungs[state.number].name, before, after=best.verdict.status)

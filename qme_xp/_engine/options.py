@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple, get_args
 
 from .._accuracy.verdict import Demand
-from .._equation.structure import Assumption
+from .._equation.structure import Assumption, Structure
 from .._methods import ITERATIONS, MethodName
 from .._methods.loop import Control
 
@@ -19,6 +19,7 @@ class Options(NamedTuple):
     method: MethodName = "auto"
     precision: Precision = "standard"
     assume: Assumption = "auto"
+    constants: Structure | None = None  # what traced code knows of the coefficients that are not traced
     dual: bool = False
     control: Control = Control()
     throw: bool = False  # the engine never raises, but traced code, where nobody can, then puts NaN in a failed X

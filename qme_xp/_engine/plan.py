@@ -27,11 +27,14 @@ def plan(options: Options, structure: Structure, *, is_eager: bool) -> list[Rung
         return chosen
 
     may_steer = is_eager and options.assume != "general" and not control.is_watched
-    if may_steer and (structure.order >= LOW_RANK_MIN_ORDER or structure.is_thin):
-        chosen.append(rungs.LOW_RANK)  # it uses Cholesky factors itself, where it can
-    elif structure.is_definite and control.callback is None:
-        chosen.append(rungs.CHOLESKY)  # B may turn out indefinite, and a callback is not to see a false start
-    chosen.append(rungs.CYCLIC_REDUCTION)
+    if structure.supports is not None and not control.is_watched:
+        chosen.append(rungs.BLOCKS)  # the full matrices would have the same iterates, so they are not tried after it
+    else:
+        if may_steer and structure.order >= LOW_RANK_MIN_ORDER:
+            chosen.append(rungs.LOW_RANK)  # it uses Cholesky factors itself, where it can
+        elif structure.is_definite and control.callback is None:
+            chosen.append(rungs.CHOLESKY)  # B may turn out indefinite, and a callback is not to see a false start
+        chosen.append(rungs.CYCLIC_REDUCTION)
     chosen.append(rungs.RESTART)
 
     if may_use_qz:

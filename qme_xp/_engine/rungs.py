@@ -12,6 +12,7 @@ from .._equation.results import Status
 from .._equation.structure import Structure
 from .._linalg.scalars import scalars
 from .._methods import ITERATIONS
+from .._methods.blocks import BlockDoubling
 from .._methods.cyclic_reduction import CyclicReduction
 from .._methods.entrywise import iterate_entrywise
 from .._methods.loop import Control, iterate
@@ -50,6 +51,11 @@ def _low_rank(be: Backend, problem: Problem, options: Options, structure: Struct
     return iterate(be, problem, LowRankReduction(structure, options.dual), options.control)
 
 
+def _blocks(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
+    assert structure.supports is not None
+    return iterate(be, problem, BlockDoubling(structure.supports, with_dual=options.dual), options.control)
+
+
 def _named(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
     return iterate(be, problem, ITERATIONS[options.method], options.control)
 
@@ -60,7 +66,8 @@ def _mixed(be: Backend, problem: Problem, options: Options, structure: Structure
 
 
 def _restart(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    return iterate(be, problem, Restart(), Control(tol=options.control.tol))
+    method = Restart() if structure.supports is None else BlockDoubling(structure.supports, is_restart=True)
+    return iterate(be, problem, method, Control(tol=options.control.tol))
 
 
 def _qz(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
@@ -81,6 +88,7 @@ _NO_GAP_FOUND = (Status.NO_GAP, Status.CRITICAL, Status.NOT_MINIMAL)  # another 
 CYCLIC_REDUCTION = Rung("cyclic reduction", _cyclic_reduction, cannot_help=_NO_GAP_FOUND)
 CHOLESKY = Rung("Cholesky", _cholesky)
 LOW_RANK = Rung("low rank", _low_rank, runs=Runs.EAGERLY)
+BLOCKS = Rung("blocks", _blocks)
 MIXED = Rung("mixed", _mixed)
 RESTART = Rung("restart", _restart, cannot_help=_NO_GAP_FOUND, is_rescue=True)
 QZ = Rung("QZ", _qz, runs=Runs.ON_HOST, is_rescue=True)

@@ -10,6 +10,7 @@ from .._linalg.exact import compensated_sum, exact_terms, slicing
 from .._linalg.matrix import dense, times
 from .._linalg.scalars import ratio
 from .problem import Equation, Norms, Problem, linear_factor
+from .structure import Columns
 
 _SCALED_TOL = 100  # times tol, for the residual in scaled units. It matters only where bad units blind the other
 
@@ -82,13 +83,6 @@ def exact_residual(be: Backend, eq: Equation, X: Array, gain: float) -> ExactRes
     return ExactResidual(R.high + (R.low + be.matmul(W.low, X)), W.high + W.low, cuts.roundoff)
 
 
-class Columns(NamedTuple):
-    """Indices outside which the columns of A, and those of C and X, are zero."""
-
-    of_A: Array
-    of_X: Array
-
-
 class NarrowResidual(NamedTuple):
     """The nonzero columns of two matrices, each rounded only at the end."""
 
@@ -99,11 +93,13 @@ class NarrowResidual(NamedTuple):
 
 def narrow_residual(be: Backend, eq: Equation, X: Array, gain: float, columns: Columns) -> NarrowResidual:
     take = be.xp.take
+    of_A = columns.of_A.on(be)
+    of_X = columns.of_X.on(be)
     cuts = slicing(be, X, gain)
-    A = take(dense(be, eq.A), columns.of_A, axis=-1)
-    C = take(dense(be, eq.C), columns.of_X, axis=-1)
-    X = take(X, columns.of_X, axis=-1)
-    corner = take(X, columns.of_X, axis=-2)
-    AX = compensated_sum(be.xp.zeros_like(X), exact_terms(be, A, take(X, columns.of_A, axis=-2), cuts))
+    A = take(dense(be, eq.A), of_A, axis=-1)
+    C = take(dense(be, eq.C), of_X, axis=-1)
+    X = take(X, of_X, axis=-1)
+    corner = take(X, of_X, axis=-2)
+    AX = compensated_sum(be.xp.zeros_like(X), exact_terms(be, A, take(X, of_A, axis=-2), cuts))
     R = compensated_sum(C, chain(exact_terms(be, eq.B, X, cuts), exact_terms(be, AX.high, corner, cuts)))
     return NarrowResidual(R.high + (R.low + be.matmul(AX.low, corner)), AX.high, cuts.roundoff)

@@ -28,6 +28,7 @@ class Status(IntEnum):
     NOT_M_MATRIX = 11
     POLE = 12
     UNSTABLE = 13
+    WRONG_STRUCTURE = 14
 
 
 def succeeded(status: Array) -> Array:

@@ -76,23 +76,3 @@ def times_right(be: Backend, X: Array, M: Operator) -> Array:
     if isinstance(M, Implicit):
         return be.adjoint(M.adjoint_times(be.adjoint(X)))
     return X * M.mT if is_column(M) else be.matmul(X, M)
-
-
-def selection(be: Backend, indices: Array, like: Array) -> Array:
-    """The rows `indices` of the identity that has the order and dtype of `like`."""
-    return be.xp.astype(indices[:, None] == be.arange(like.shape[-2]), like.dtype)
-
-
-def without_zeros(be: Backend, M: Array) -> Thin:
-    """M as a product, exactly: of its nonzero columns or its nonzero rows, whichever are fewer. It reads values."""
-    xp = be.xp
-    M = dense(be, M)
-    marks = M != 0
-    batch = tuple(range(M.ndim - 2))
-    (rows,) = xp.nonzero(xp.any(marks, axis=(*batch, -1)))
-    (columns,) = xp.nonzero(xp.any(marks, axis=(*batch, -2)))
-    if columns.shape[0] == 0:
-        rows = columns = be.arange(1)  # no block may be empty
-    if columns.shape[0] <= rows.shape[0]:
-        return Thin(xp.take(M, columns, axis=-1), stacked_like(be, selection(be, columns, M), M))
-    return Thin(stacked_like(be, selection(be, rows, M), M).mT, xp.take(M, rows, axis=-2))

@@ -1,38 +1,29 @@
 """Cyclic reduction that does less as it converges. It reads four norms a step, and steers by them.
 
-- Once A ≈ Ua Va and C ≈ Uc Vc, the steps that remain are those of Algorithm 3.1 on the blocks of
-  S = [Va; Vc] B⁻¹ [Ua, Uc], and with its limit T the limit of H is H + Ua T Vc. Zero rows and columns give such
-  factors before the first step; otherwise `Collapse` watches for them.
+- Once `Collapse` finds that A and C have lost their rank, the steps that remain are those on small `Blocks`.
 - When the next update is so small that single precision holds all its digits that count, it is computed in that.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
 from .._equation.problem import Problem
-from .._equation.proposal import Factors, LowRank
 from .._equation.structure import Structure
 from .._linalg.collapse import Collapse
 from .._linalg.dtypes import epsilon, is_single, to_single
-from .._linalg.matrix import Thin, without_zeros
+from .._linalg.matrix import Thin
 from .base import Iterate, Levels, Method, doubling_error, levelling
+from .blocks import Blocks, blocks_of
 from .cyclic_reduction import dual_H, finish_step, first_state, from_H
 from .doubling import Pencil, double
 from .products import Head, Parts, Variant, variant_for
 
 _SINGLE_UPDATE = 4e-9  # an update below this loses less than eps to single precision
 _UNEVEN = 64  # W A and W C are left as they are while their norms are within this factor
-
-
-class _Blocks(NamedTuple):
-    A: Thin
-    C: Thin
-    pencil: Pencil
 
 
 @dataclass
@@ -45,7 +36,7 @@ class _Stage:
     H: Array
     watcher: Collapse
     coupling: Array = 0.0
-    blocks: _Blocks | None = None  # in place of A and C, once they are of low rank
+    blocks: Blocks | None = None  # in place of A and C, once they are of low rank
 
 
 @dataclass(frozen=True)
@@ -61,13 +52,8 @@ class LowRankReduction(Method):
         return not self.structure.is_definite
 
     def init(self, be: Backend, problem: Problem) -> _Stage:
-        if not self.structure.is_thin:
-            A, B, C, H = first_state(be, problem, self.structure)
-            return _Stage(A, B, C, H, Collapse(be))
-        A, B, C = problem.scaled.coefficients
-        lifted = be.lift(B)
-        blocks = be.run(_blocks, None, lifted, without_zeros(be, A), without_zeros(be, C))
-        return _Stage(A=None, B=lifted, C=None, H=B, watcher=Collapse(be), blocks=blocks)
+        A, B, C, H = first_state(be, problem, self.structure)
+        return _Stage(A, B, C, H, Collapse(be))
 
     def step(self, be: Backend, problem: Problem, stage: _Stage) -> tuple[_Stage, Array]:
         if stage.blocks is None:
@@ -109,26 +95,16 @@ class LowRankReduction(Method):
         return error
 
     def finish(self, be: Backend, problem: Problem, stage: _Stage) -> Iterate:
-        if stage.blocks is None:
-            return from_H(be, stage.H, problem.scaled.C, self.structure)
-        A, C, pencil = stage.blocks
-        return self._from_blocks(be, stage.H + _expanded(be, A, pencil.X, C), problem.scaled.C, A, C)
+        H = stage.H if stage.blocks is None else stage.H + stage.blocks.AX(be)
+        return from_H(be, H, problem.scaled.C, self.structure)
 
     def finish_dual(self, be: Backend, problem: Problem, stage: _Stage) -> Iterate | None:
         if not self.with_dual:
             return None
-        if stage.blocks is None:
-            return from_H(be, dual_H(problem, stage.B, stage.H), problem.scaled.A, self.structure)
-        A, C, pencil = stage.blocks
-        H = dual_H(problem, stage.B, stage.H) + _expanded(be, C, pencil.Y, A)
-        return self._from_blocks(be, H, problem.scaled.A, C, A)
-
-    def _from_blocks(self, be: Backend, H: Array, C: Array, thin_A: Thin, thin_C: Thin) -> Iterate:
-        if not self.structure.is_thin:
-            return from_H(be, H, C, self.structure)  # the factors are those of later coefficients
-        solve = be.factor(be.lift(H))
-        X = Thin(be.unlift(solve(-thin_C.left)), thin_C.right)
-        return Iterate(be.matmul(*X), Factors(solve, low_rank=LowRank(thin_A, X)))
+        H = dual_H(problem, stage.B, stage.H)
+        if stage.blocks is not None:
+            H += stage.blocks.CY(be)
+        return from_H(be, H, problem.scaled.A, self.structure)
 
 
 def _head(be: Backend, variant: Variant, A: Array, B: Array, C: Array, H: Array) -> tuple[Head, Array, Array]:
@@ -156,15 +132,5 @@ def _double(be: Backend, static: None, pencil: Pencil) -> tuple[Pencil, Array]:
     return double(be, pencil)
 
 
-def _blocks(be: Backend, static: None, B: Array, A: Thin, C: Thin) -> _Blocks:
-    xp = be.xp
-    of_A = slice(A.left.shape[-1])
-    of_C = slice(A.left.shape[-1], None)
-    solved = be.factor(B)(-xp.concat([A.left, C.left], axis=-1))
-    S = be.matmul(xp.concat([A.right, C.right], axis=-2), solved)
-    pencil = Pencil(E=S[..., of_C, of_C], F=S[..., of_A, of_A], X=S[..., of_A, of_C], Y=S[..., of_C, of_A])
-    return _Blocks(A, C, pencil)
-
-
-def _expanded(be: Backend, A: Thin, limit: Array, C: Thin) -> Array:
-    return be.matmul(be.matmul(A.left, limit), C.right)
+def _blocks(be: Backend, static: None, B: Array, A: Thin, C: Thin) -> Blocks:
+    return blocks_of(be, B, A, C)

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from qme_backends import Backend
+from qme_backends import Array, Backend
 
-from .._equation.problem import Problem
+from .._equation.problem import Equation, Problem
 from .._equation.scaling import root_scale
 from .._linalg.probes import noise
 from .._linalg.scalars import each
@@ -13,14 +13,17 @@ from .base import Iterate
 from .doubling import Doubling, State
 
 
+def generic_guess(be: Backend, eq: Equation, width: int) -> Array:
+    """That many columns of a matrix with about the norm that the solvent should have."""
+    size = 2 * each(root_scale(be, eq.norms)) / math.sqrt(eq.B.shape[-1])
+    return noise(be, eq.B, width) * size
+
+
 @dataclass(frozen=True)
 class Restart(Doubling):
     def init(self, be: Backend, problem: Problem) -> State:
-        B = problem.scaled.B
-        n = B.shape[-1]
-        # The guess has about the norm that the solvent should have.
-        size = 2 * each(root_scale(be, problem.scaled.norms)) / math.sqrt(n)
-        return super().init(be, problem._replace(guess=noise(be, B, n) * size))
+        eq = problem.scaled
+        return super().init(be, problem._replace(guess=generic_guess(be, eq, width=eq.B.shape[-1])))
 
     def finish(self, be: Backend, problem: Problem, state: State) -> Iterate:
         """The guess costs digits. With no evidence, the result is always measured and corrected."""

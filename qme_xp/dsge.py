@@ -13,9 +13,8 @@ from qme_backends import HOST, Array, Backend
 from ._accuracy.clearance import clearance
 from ._api import arguments
 from ._api.inputs import as_numbers, backend_for, common_dtype, convert, prepare, require_finite
-from ._api.roots import eigenpairs
 from ._api.solve import solve as _solve
-from ._engine import QZ_MAX_ORDER
+from ._engine import QZ_MAX_ORDER, eigenpairs
 from ._equation.companion import balanced
 from ._equation.failures import members
 from ._equation.problem import equation

@@ -4,6 +4,7 @@ from .._methods.loop import Control
 from .banded import BandAnswer, solve_band
 from .dense import nearest_solvent
 from .door import Answer, solve_equation, try_band
+from .eigenpairs import eigenpairs
 from .options import PRECISIONS, Options, Precision, working_set
 from .plan import QZ_MAX_ORDER
 from .stein import solve_stein_equation
@@ -16,6 +17,7 @@ __all__ = [
     "Control",
     "Options",
     "Precision",
+    "eigenpairs",
     "nearest_solvent",
     "solve_band",
     "solve_equation",

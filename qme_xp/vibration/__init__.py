@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
-from ._api import arguments
-from ._api.certify import certify
-from ._api.inputs import as_numbers, common_backend, convert, prepare, require_concrete, require_finite, require_real
-from ._engine import Options, solve_equation
-from ._equation.results import Solution, SolveError, Status
-from ._fields import damped
-from ._fields.exponential import propagate
-from ._linalg.dtypes import epsilon, is_complex
-from ._linalg.probes import is_hermitian
+from .._api import arguments
+from .._api.certify import certify
+from .._api.inputs import as_numbers, common_backend, convert, prepare, require_concrete, require_finite, require_real
+from .._engine import Options, solve_equation
+from .._equation.results import Solution, SolveError, Status
+from .._linalg.dtypes import epsilon, is_complex
+from .._linalg.probes import is_hermitian
+from . import _damped as damped
+from ._exponential import propagate
 
 __all__ = ["Modes", "NotOverdampedError", "is_overdamped", "modes", "response"]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._api.roots import eigenpairs
+from .._engine import eigenpairs
 from .._equation import companion as pencil
 from .._linalg.staircase import without_infinite
 

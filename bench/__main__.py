@@ -3,7 +3,7 @@
 import argparse
 import importlib.util
 
-from . import applications, derivatives, large, speed
+from . import applications, derivatives, estimation, large, speed
 from .harness import Device, add_backend_option, describe
 
 SECTIONS = {
@@ -13,6 +13,10 @@ SECTIONS = {
         speed.jit,
         speed.methods,
         speed.growth,
+        estimation.models,
+        estimation.compiling,
+        estimation.draws,
+        estimation.processes,
         derivatives.gradient,
         large.mixed,
         large.banded,
@@ -23,8 +27,20 @@ SECTIONS = {
         applications.entrywise,
     )
 }
-DEFAULT = ("peers", "gradient", "banded", "modes", "queues", "leads", "entrywise")  # these end in ten minutes
-NEED_JAX = ("jit", "gradient", "mesh")
+DEFAULT = (
+    "peers",
+    "models",
+    "compiling",
+    "draws",
+    "processes",
+    "gradient",
+    "banded",
+    "modes",
+    "queues",
+    "leads",
+    "entrywise",
+)
+NEED_JAX = ("jit", "models", "compiling", "gradient", "mesh")
 
 
 def main() -> None:

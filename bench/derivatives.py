@@ -37,7 +37,7 @@ def gradient(_: Device, n: int) -> None:
                 arrays = [device.put(M) for M in family(n)]
                 times, _ = race({key: lambda f=f, x=arrays: device.wait(f(*x)) for key, f in programs.items()}, 5)
                 steps = qme_xp.solve(*family(n)).iterations
-                ratio = goal(times["both"] / times["value"], 2, most=True)
+                ratio = goal(times["both"] / times["value"], 1.5, most=True)
                 compiled = ", ".join(f"{value:.1f} s" for value in compiling.values())
                 yield [name, assume, steps, *map(seconds, times.values()), ratio, f"{words:.0f}", compiled]
 

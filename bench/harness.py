@@ -1,9 +1,9 @@
 """Timing, devices and tables, shared by the benchmarks."""
 
 import argparse
-import math
 import os
 import platform
+import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -17,7 +17,7 @@ from qme_backends import NAMES, backend_named
 RESULTS = Path(__file__).parent / "results"
 _PAUSE = 0.3  # seconds in which the previous contender's BLAS threads stop spinning
 _REPEAT = 0.2  # seconds for which a quick call is repeated in each turn
-_SLOW = 5  # a call of more seconds than this is not repeated
+_SLOW = 5  # a call of more seconds than this is timed only once
 
 
 class Device:
@@ -43,11 +43,14 @@ def add_backend_option(parser: argparse.ArgumentParser) -> None:
 
 
 def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 3) -> tuple[dict[str, float], dict[str, Any]]:
-    """The best time and the result of each contender. They take turns, after a first call that warms them up."""
-    best, results = dict.fromkeys(contenders, math.inf), {}
+    """The median time and the result of each contender. They take turns, after a first turn that warms them up."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    results = {}
     for turn in range(rounds + 1):
         for name, call in contenders.items():
-            if turn and best[name] > _SLOW:
+            if turn == 1:
+                times[name].clear()
+            if len(times[name]) > 0 and times[name][-1] > _SLOW:
                 continue
             time.sleep(_PAUSE)
             deadline = time.perf_counter() + _REPEAT
@@ -55,10 +58,10 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 3) -> tuple[
                 start = time.perf_counter()
                 results[name] = call()
                 end = time.perf_counter()
-                best[name] = min(best[name], end - start)
+                times[name].append(end - start)
                 if end >= deadline:
                     break
-    return best, results
+    return {name: statistics.median(found) for name, found in times.items()}, results
 
 
 def nres(A: Any, B: Any, C: Any, X: Any) -> float:

@@ -1,12 +1,10 @@
 """The other solvers, each as a function of (A, B, C) that returns X."""
 
 from collections.abc import Callable
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.linalg
-
-PUBLIC_PROBLEMS = Path(__file__).resolve().parents[2] / "shared" / "problems"
 
 
 def geconpy_kernels() -> dict[str, Callable[..., np.ndarray]]:
@@ -25,6 +23,27 @@ def geconpy_kernels() -> dict[str, Callable[..., np.ndarray]]:
         return run
 
     return {"gEconpy NumPy": wrap(cycle_reduction_numpy), "gEconpy numba": wrap(_cycle_reduction_core)}
+
+
+def plain_loop(A: Any, B: Any, C: Any) -> Any:
+    """Cyclic reduction as a JAX user would write it: one loop, with one solve and one product a step, and no check."""
+    import jax
+    import jax.numpy as jnp
+
+    n = len(B)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        A, B, C, H = state
+        products = jnp.concatenate([A, C]) @ jnp.linalg.solve(B, jnp.concatenate([A, C], axis=1))
+        AWC = products[:n, n:]
+        return -products[:n, :n], B - AWC - products[n:, :n], -products[n:, n:], H - AWC
+
+    def is_going(state: tuple[Any, ...]) -> Any:
+        A, _, C, _ = state
+        return jnp.abs(A).max() * jnp.abs(C).max() > 1e-16
+
+    *_, H = jax.lax.while_loop(is_going, step, (A, B, C, B))
+    return -jnp.linalg.solve(H, C)
 
 
 def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

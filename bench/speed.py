@@ -14,7 +14,8 @@ from qme_xp import examples
 from .fields import wire
 from .flops import count_flops
 from .harness import RESULTS, Device, goal, nres, race, seconds, table
-from .rivals import PUBLIC_PROBLEMS, algorithm_3_1, geconpy_kernels, qz
+from .public import load
+from .rivals import algorithm_3_1, geconpy_kernels, qz
 
 ACCURACY = 1e-14
 
@@ -49,8 +50,8 @@ def _problems(n: int) -> Iterator[tuple[str, Any, float | None]]:
     yield "stochastic", examples.stochastic(n), 1.4
     yield "dense", dense(n), 1.3
     for name, target in [("nlevp_railtrack", 4), ("dsge_sw07", 1.3)]:
-        if (path := PUBLIC_PROBLEMS / f"{name}.npz").exists():
-            data = np.load(path)
+        data = load(name)
+        if data is not None:
             yield name, [np.ascontiguousarray(data[key], data["B"].dtype) for key in "ABC"], target
     members = [examples.stochastic(8, seed=seed) for seed in range(2 * n)]
     yield f"{2 * n} stochastic, n = 8", [np.stack(M) for M in zip(*members, strict=True)], 4
@@ -100,7 +101,7 @@ def peers(device: Device, n: int) -> None:
 
     def rows() -> Iterator[list[str]]:
         for name, problem, target in _problems(n):
-            times, residuals = _contest(device, problem, {"auto": ours(device, problem)}, kernels, 1)
+            times, residuals = _contest(device, problem, {"auto": ours(device, problem)}, kernels, 3)
             cells = [_cell(times, residuals, contender) for contender in ("auto", *kernels)]
             yield [
                 name,

@@ -3,7 +3,6 @@
 import functools
 import importlib.util
 import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,12 +12,12 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import qme_xp
+from bench import public as public_problems
 from qme_backends import backend_of
 from qme_xp._equation.results import Result
 
 from . import cupy_double
 
-PROBLEMS = Path(__file__).resolve().parents[2] / "shared" / "problems"
 LIBRARIES = ("numpy", "strict", "jax", "torch", "cupy-double", "cupy")
 REAL_CUPY = importlib.util.find_spec("cupy") is not None
 
@@ -101,8 +100,11 @@ def jax():
 @pytest.fixture
 def public():
     def load(name):
-        if not PROBLEMS.is_dir():
-            pytest.skip("the public problems are not beside the checkout, in ../shared/problems")
-        return dict(np.load(PROBLEMS / f"{name}.npz"))
+        data = public_problems.load(name)
+        if data is None:
+            pytest.skip(
+                f"{name}.npz is not in the folder that {public_problems.VARIABLE} names; see docs/benchmarks.md"
+            )
+        return data
 
     return load

@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import eigh, eigvals, qr
 
 from . import numpy_blas, numpy_stack
 from .core import Backend
@@ -201,6 +201,11 @@ class NumpyBackend(Backend):
         # The quicker driver's workspace of 2 n² words must fit a 32-bit length.
         driver = "evd" if 2 * a.size < _LONGEST else "evr"
         return eigh(a, driver=driver, check_finite=False)
+
+    def eigvals(self, a: Array) -> Array:
+        if a.ndim > 2:
+            return super().eigvals(a)
+        return eigvals(a, check_finite=False)
 
     # The inverse of a banded matrix decays into subnormal numbers, on which many processors are tens of times
     # slower. Taking a constant from every entry stops the decay at that level, and keeps the signs of an M-matrix.

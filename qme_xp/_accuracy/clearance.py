@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 from qme_backends import Array, Backend
 
 from .._linalg.matrix import dense
-from .._linalg.scalars import each
+from .._linalg.scalars import each, scalars
 
-_POWER_STEPS = 4  # any positive vector gives a bound (Collatz and Wielandt), and these make it a fair one
+_POWER_STEPS = 4  # that make the bound a fair one, unless the matrix is far from normal
+_STILL_FALLING = 0.99  # more are taken while the bound falls by this factor, as it does along a triangular chain
 _ANY_DIRECTION = 0.6 + 0.8j  # for a zero or infinite root, which has none
 
 
@@ -39,14 +40,10 @@ def clearance(be: Backend, coefficients: tuple[Array, ...], roots: Array, radius
     def visit(old: _Visit) -> _Visit:
         z = points[..., old.number][..., None, None]
         inverse = xp.abs(be.inv((A * z + B) * z + C))
-        image = xp.ones_like(S[..., :1])
-        for _ in range(_POWER_STEPS):
-            w = image
-            image = be.matmul(inverse, be.matmul(S, w))
         return _Visit(
             number=old.number + 1,
             in_norm=xp.maximum(old.in_norm, be.norm_inf(inverse) * be.norm_inf(S)),
-            by_entry=xp.maximum(old.by_entry, be.norm_inf(image / w)),
+            by_entry=xp.maximum(old.by_entry, _radius_bound(be, inverse, S)),
         )
 
     zero = xp.zeros_like(S[..., 0, 0])
@@ -56,6 +53,34 @@ def clearance(be: Backend, coefficients: tuple[Array, ...], roots: Array, radius
         in_norm=xp.where(worst.in_norm > 0, 1 / worst.in_norm, 0.0),
         by_entry=xp.where(worst.by_entry > 0, 1 / worst.by_entry, 0.0),
     )
+
+
+class _Power(NamedTuple):
+    number: Any  # a Python number, unless traced
+    vector: Array
+    bound: Array
+    is_falling: Array
+
+
+def _radius_bound(be: Backend, inverse: Array, S: Array) -> Array:
+    """On ρ(inverse · S), for nonnegative matrices. Any positive vector gives one (Collatz and Wielandt)."""
+    xp = be.xp
+
+    def step(old: _Power) -> _Power:
+        image = be.matmul(inverse, be.matmul(S, old.vector))
+        bound = be.norm_inf(image / old.vector)
+        return _Power(
+            number=old.number + 1,
+            vector=image / each(be.norm_inf(image)),
+            bound=xp.where(bound < old.bound, bound, old.bound),
+            is_falling=bound < _STILL_FALLING * old.bound,
+        )
+
+    def is_going(state: _Power) -> Array:
+        return (be.any(state.is_falling) & (state.number < 2 * S.shape[-1])) | (state.number < _POWER_STEPS)
+
+    start = _Power(0, xp.ones_like(S[..., :1]), scalars(be, S, math.inf), scalars(be, S, True, xp.bool))
+    return be.while_loop(is_going, step, start).bound
 
 
 def _nearest_points(be: Backend, roots: Array, radius: Array, count: int) -> Array:

@@ -142,7 +142,7 @@ def _solve_traced(
 def _solve(
     be: Backend, options: Options, coefficients: Sequence[Array], start: _Start, notes: _Notes
 ) -> tuple[_Solvents, _Extras]:
-    problem, structure, fits = survey(be, options.assume, *coefficients)
+    problem, structure, fits = survey(be, options.assume, *coefficients, expects_wild_units=options.expects_wild_units)
     guess = None if start.guess is None else problem.to_scaled(start.guess)
     problem = problem._replace(guess=guess, slack=start.slack)
     solvents = _by_band(be, options, problem) if _suits_band(be, options, structure, problem) else None

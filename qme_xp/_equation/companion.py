@@ -34,6 +34,14 @@ def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, 
     return M, N
 
 
+def inverted_companion(A: np.ndarray, B: np.ndarray, C: np.ndarray, shift: float) -> np.ndarray:
+    """(M − σ N)⁻¹ N for the shift σ, of a stack too. It has the pencil's subspaces, and eigenvalues 1 / (z − σ)."""
+    n = B.shape[-1]
+    middle = shift * A + B
+    top = HOST.factor(shift * middle + C)(-np.concatenate([middle, A], axis=-1))
+    return np.concatenate([top, shift * top + np.eye(n, 2 * n)], axis=-2)
+
+
 class Balanced(NamedTuple):
     """A dense problem in double precision, in the units that suit its pencil."""
 

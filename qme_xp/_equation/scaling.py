@@ -1,16 +1,19 @@
 """Choose units in which every row, every unknown and the roots are of size about one."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg.matrix import diagonal, times, transposed
+from .._linalg.dtypes import epsilon
+from .._linalg.matrix import dense, diagonal, times, transposed
 from .._linalg.scalars import each, larger, scalars, unboxed
-from .problem import Equation, Norms, Problem, Units
+from .problem import Equation, Norms, Problem, Units, equation
 
 _MAX_SWEEPS = 50  # Sinkhorn's iteration is slow only on long chains, where it is no use to wait for it
 _SPREAD = 2.0**8  # rows or unknowns that differ by less are left as they are
+_WILD = 2.0**20  # rows and unknowns that differ by more, together, may have stalled the search
 _RANGE = 2.0**10  # likewise for the overall size of the coefficients and of the roots
 _OVERSHADOWING = 16  # an A or C this much larger than B could hide B's units
 _FIRST_CHANGE = 6.0  # in bits. A first sweep that changes less finds the units good
@@ -60,12 +63,17 @@ class Keep(NamedTuple):
 
     symmetry: bool = False  # the coefficients stay Hermitian, and B is made positive
     roots: bool = False  # the roots stay where they are, and with them C = A or C = Aᴴ
+    program_small: bool = False  # traced code does without the second search, which only wild units need
 
 
 def equilibrate(be: Backend, keep: Keep, eq: Equation) -> Problem:
     """The problem in good units."""
     xp = be.xp
-    rows, columns = _sinkhorn(be, eq)
+    found = _sinkhorn(be, eq)
+    if not keep.program_small:
+        is_wild = spread(be, found.rows) * spread(be, found.columns) > _WILD
+        found = be.repair(is_wild, partial(_search_again, be), (eq, found), found)
+    rows, columns = found
     is_uneven = (spread(be, rows) > _SPREAD) | (spread(be, columns) > _SPREAD)
     if keep.symmetry:
         rows = columns = rows**0.5 * columns**0.5
@@ -101,6 +109,44 @@ def _or_one(be: Backend, scale: Array) -> Array:
     return be.select((scale > 0) & (scale < math.inf), scale, 1.0)
 
 
+class _Factors(NamedTuple):
+    rows: Array
+    columns: Array
+
+
+def _search_again(be: Backend, eq: Equation, first: _Factors) -> _Factors:
+    """Sinkhorn's iteration stalls on a reducible matrix in wild units. So it gets a start that does not depend on them.
+
+    That start is misled in turn by entries that are mere rounding. The larger factors are the nearer to the minimum.
+    """
+    xp = be.xp
+    start = _by_least_squares(be, eq)
+    units = Units(be.power_of_two(start.rows), be.power_of_two(start.columns), scalars(be, eq.B, 1.0))
+    rest = _sinkhorn(be, equation(be, *units.coefficients(*eq.coefficients)))
+    second = _Factors(units.rows * rest.rows, units.columns * rest.columns)
+    gain = be.row_sums(xp.log2(second.rows / first.rows) + xp.log2(second.columns / first.columns))
+    return _Factors(*(xp.where(gain[..., None] > 0, new, old) for new, old in zip(second, first, strict=True)))
+
+
+def _by_least_squares(be: Backend, eq: Equation) -> _Factors:
+    """Those that bring the logarithms of the nonzero entries closest to zero (Curtis and Reid, 1972)."""
+    xp = be.xp
+    mul = be.matmul
+    sizes = xp.abs(dense(be, eq.A)) + xp.abs(eq.B) + xp.abs(dense(be, eq.C))
+    pattern = xp.astype(sizes > 0, sizes.dtype)
+    logs = xp.log2(xp.where(sizes > 0, sizes, 1.0))
+    counts = larger(be, be.row_sums(pattern), 1.0)[..., None]
+    means = be.row_sums(logs)[..., None] / counts
+
+    # With the rows eliminated, the normal equations are a graph's Laplacian. The shift fixes its free constants.
+    shift = epsilon(be, sizes) ** 0.5
+    degrees = be.row_sums(pattern.mT)[..., None] * (1 + shift) + shift
+    laplacian = dense(be, degrees) - mul(pattern.mT, pattern / counts)
+    columns = be.factor(laplacian)(mul(pattern.mT, means) - be.row_sums(logs.mT)[..., None])
+    rows = -means - mul(pattern, columns) / counts
+    return _Factors(2.0 ** rows[..., 0], 2.0 ** columns[..., 0])
+
+
 class _Sweep(NamedTuple):
     number: Any  # a Python number, unless traced
     rows: Array
@@ -109,7 +155,7 @@ class _Sweep(NamedTuple):
     is_moving: Array
 
 
-def _sinkhorn(be: Backend, eq: Equation) -> tuple[Array, Array]:
+def _sinkhorn(be: Backend, eq: Equation) -> _Factors:
     """Row and column factors that make γ|A| + |B| + |C| / γ about doubly stochastic.
 
     γ is updated with them, to keep the first and the last term level. The three updates minimise one convex
@@ -149,4 +195,4 @@ def _sinkhorn(be: Backend, eq: Equation) -> tuple[Array, Array]:
     ones = xp.ones_like(xp.real(eq.B[..., :1]))
     start = _Sweep(0, ones, ones, levelling_gamma(*eq.norms), scalars(be, ones, True, xp.bool))
     end = be.while_loop(is_going, sweep, start)
-    return end.rows[..., 0], end.columns[..., 0]
+    return _Factors(end.rows[..., 0], end.columns[..., 0])

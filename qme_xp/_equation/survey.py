@@ -71,12 +71,15 @@ class _Report(NamedTuple):
     findings: _Findings | None
 
 
-def survey(be: Backend, assume: Assumption, A: Array, B: Array, C: Array) -> Survey:
+def survey(
+    be: Backend, assume: Assumption, A: Array, B: Array, C: Array, *, expects_wild_units: bool = False
+) -> Survey:
     n = B.shape[-1]
     is_promised = assume == "hermitian"
     if not be.can_read(A, B, C):
         structure = assume if isinstance(assume, Structure) else Structure(n, is_hermitian=is_promised)
-        problem, fits = be.run(_without_reading, structure, A, B, C)
+        keep = _to_keep(structure)._replace(program_small=not expects_wild_units)
+        problem, fits = be.run(_without_reading, (structure, keep), A, B, C)
         return Survey(problem, structure, fits)
 
     if isinstance(assume, Structure):
@@ -108,10 +111,13 @@ def find_structure(be: Backend, A: Array, B: Array, C: Array) -> Structure:
     return _structure_from(B.shape[-1], be.read(findings))
 
 
-def _without_reading(be: Backend, structure: Structure, A: Array, B: Array, C: Array) -> tuple[Problem, Array | None]:
+def _without_reading(
+    be: Backend, static: tuple[Structure, Keep], A: Array, B: Array, C: Array
+) -> tuple[Problem, Array | None]:
+    structure, keep = static
     fits = _fits(be, structure, A, C)
     A, C = _with_columns(be, structure, A, C)
-    return equilibrate(be, _to_keep(structure), equation(be, A, B, C)), fits
+    return equilibrate(be, keep, equation(be, A, B, C)), fits
 
 
 def _to_keep(structure: Structure) -> Keep:

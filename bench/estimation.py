@@ -1,0 +1,150 @@
+"""What the estimation of a model repeats: small solves, eagerly and under jit, of good draws and bad ones."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import qme_xp
+from qme_xp import dsge
+
+from .harness import Device, goal, race, seconds, table
+from .models import keynesian
+from .public import VARIABLE, load
+from .rivals import geconpy_kernels, plain_loop
+
+
+class _Targets(NamedTuple):
+    over_the_plain_loop: float
+    over_geconpy: float
+
+
+_MODELS = {"sw07": _Targets(1, 0.7), "gnss10": _Targets(2, 1), "nawm08": _Targets(2.5, 2.5)}
+_ABSENT = f"\nThe published models are not in the folder that {VARIABLE} names"
+
+
+def _model(name: str) -> list[np.ndarray] | None:
+    """lead, current, lag and shock."""
+    data = load(f"dsge_{name}")
+    if data is None:
+        return None
+    shock = data.get("shock", np.eye(len(data["B"]), 7))
+    return [np.ascontiguousarray(M, float) for M in (data["A"], data["B"], data["C"], shock)]
+
+
+def models(_: Device, n: int) -> None:
+    """dsge.solve under jit with its structure against the plain loop, and on NumPy against gEconpy's numba kernel."""
+    import jax
+
+    device = Device("jax")
+    numba = geconpy_kernels().get("gEconpy numba")
+    found = {name: _model(name) for name in _MODELS}
+    if any(model is None for model in found.values()):
+        print(_ABSENT)
+        return
+
+    def on_jax(function: Callable, arrays: list[np.ndarray]) -> Callable[[], Any]:
+        arrays = [device.put(M) for M in arrays]
+        return lambda: jax.block_until_ready(function(*arrays))
+
+    def rows() -> Iterator[list[str]]:
+        for name, model in found.items():
+            blocks = model[:3]
+            structure = qme_xp.structure_of(*blocks)
+            contenders = {
+                "plain": on_jax(jax.jit(plain_loop), blocks),
+                "jit": on_jax(jax.jit(partial(dsge.solve, assume=structure)), model),
+                "eager JAX": on_jax(dsge.solve, model),
+                "dsge": partial(dsge.solve, *model),
+                "solve": partial(qme_xp.solve, *blocks),
+            }
+            if numba is not None:
+                contenders["gEconpy"] = partial(numba, *blocks)
+            times, results = race(contenders, 5)
+            assert results["jit"].success
+            assert np.allclose(results["jit"].P, results["plain"], atol=1e-4 * np.abs(results["plain"]).max())
+
+            def row(case: str, ours: str, other: str, ratio: str, name: str = name, times: dict = times) -> list[str]:
+                return [name, case, seconds(times[ours]), f"{other}: {seconds(times[other])}", ratio]
+
+            targets = _MODELS[name]
+            yield row("jitted dsge.solve", "jit", "plain", goal(times["plain"] / times["jit"], targets[0]))
+            if numba is not None:
+                yield row("NumPy dsge.solve", "dsge", "gEconpy", goal(times["gEconpy"] / times["dsge"], targets[1]))
+            if name == "sw07":
+                slowness = goal(times["eager JAX"] / times["plain"], 5, most=True, unit=" times as long")
+                yield row("eager JAX dsge.solve", "eager JAX", "plain", slowness)
+            if name == "sw07" and numba is not None:
+                yield row("NumPy solve", "solve", "gEconpy", goal(times["gEconpy"] / times["solve"], 1.3))
+
+    table(["model", "case", "qme-xp", "other", "speed-up"], rows())
+
+
+def compiling(_: Device, n: int) -> None:
+    """Tracing and compiling `solve` at n = 43, against the plain loop."""
+    import jax
+
+    Device("jax")
+    shapes = [jax.ShapeDtypeStruct((43, 43), float)] * 3
+    times: dict[str, list[float]] = {"plain": [], "solve": []}
+    for _ in range(5):
+        for name, function in {"plain": plain_loop, "solve": lambda *arrays: qme_xp.solve(*arrays).X}.items():
+            jax.clear_caches()
+            start = time.perf_counter()
+            jax.jit(function).lower(*shapes).compile()
+            times[name].append(time.perf_counter() - start)
+    plain, ours = map(statistics.median, times.values())
+    table(["solve", "plain loop", "ratio"], [[seconds(ours), seconds(plain), goal(ours / plain, 5, most=True)]])
+
+
+def draws(_: Device, n: int) -> None:
+    """500 draws of a New Keynesian model that are indeterminate, against as many that are determinate."""
+    rng = np.random.default_rng(0)
+
+    def solver(least: float, most: float) -> Callable[[], Any]:
+        members = [keynesian(rng.uniform(least, most), rng.uniform(0.1, 0.95)) for _ in range(500)]
+        return partial(dsge.solve, *map(np.stack, zip(*members, strict=True)), throw=False)
+
+    times, results = race({"good": solver(1.1, 3), "bad": solver(0.1, 0.9)}, 5)
+    assert results["good"].success.all()
+    assert np.all(results["bad"].verdict == dsge.Verdict.INDETERMINATE)
+    ratio = goal(times["bad"] / times["good"], 8, most=True)
+    table(["determinate", "indeterminate", "ratio"], [[*map(seconds, times.values()), ratio]])
+
+
+def _chain(name: str) -> None:
+    """Print the median time of a solve, over three seconds."""
+    model = _model(name)
+    times = []
+    end = time.perf_counter() + 3
+    while time.perf_counter() < end:
+        start = time.perf_counter()
+        dsge.solve(*model)
+        times.append(time.perf_counter() - start)
+    print(statistics.median(times))
+
+
+def processes(_: Device, n: int) -> None:
+    """Two processes at once, as with parallel chains, against the same with one BLAS thread each."""
+    if _model("sw07") is None:
+        print(_ABSENT)
+        return
+
+    def together(name: str, threads: int) -> float:
+        command = [sys.executable, "-c", f"from bench.estimation import _chain; _chain({name!r})"]
+        environment = {**os.environ, "OPENBLAS_NUM_THREADS": str(threads)}
+        chains = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(2)]
+        return statistics.mean(float(chain.communicate()[0]) for chain in chains)
+
+    def row(name: str) -> list[str]:
+        shared = together(name, os.cpu_count() or 1)
+        single = together(name, 1)
+        return [name, seconds(shared), seconds(single), goal(shared / single, 1.5, most=True)]
+
+    table(["model", "all threads", "one thread", "ratio"], map(row, _MODELS))

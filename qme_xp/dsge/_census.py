@@ -1,0 +1,84 @@
+"""Count the stable roots of draws that have no solvent to split them, on the host and in double precision."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qme_backends import HOST, Array, Backend
+
+from .._accuracy.determinacy import Count, count_roots
+from .._engine import QZ_MAX_ORDER, eigenpairs
+from .._equation.companion import balanced, inverted_companion
+from .._equation.problem import equation
+from .._equation.scaling import Keep, equilibrate
+from .._linalg.dtypes import EPS, epsilon, to_double
+from .._linalg.members import for_each_member
+from .._linalg.patterns import diagonal_blocks
+from .._linalg.scalars import each
+
+_SHIFT = -0.6180339887  # times the threshold: a place where no model has a root on purpose
+_EIGENVALUE_ROUNDING = 16 * EPS  # of the QR algorithm and the solve before it, relative to the matrix
+
+
+class Census(NamedTuple):
+    counted: Count
+    is_singular: Array
+
+
+def census(be: Backend, threshold: float, given: tuple[Array, ...], wanted: Array, current: Census) -> Census:
+    """`current`, with the `wanted` draws counted: the whole stack in one call, and then one by one what that left."""
+
+    def on_host(wanted: np.ndarray, given: tuple[np.ndarray, ...], current: Census) -> Census:
+        count = current.counted
+        if given[0].shape[-1] <= QZ_MAX_ORDER:
+            count = HOST.repair(wanted, partial(_together, threshold), tuple(given), count)
+        is_left = wanted & (count.stable < 0)
+        return for_each_member(HOST, is_left, partial(_alone, threshold), tuple(given), current._replace(counted=count))
+
+    return be.on_host(on_host, current, wanted, given, current)
+
+
+def _together(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Count:
+    data_eps = epsilon(HOST, B)
+    eq = equilibrate(HOST, Keep(roots=True), equation(HOST, *(to_double(HOST, M) for M in (A, B, C)))).scaled
+    shift = _SHIFT * threshold
+    K = inverted_companion(*eq.coefficients, shift)
+    size = HOST.norm_inf(K)
+    values = HOST.eigvals(np.where(each(size < math.inf), K, 0))
+    roots = np.where(values == 0, math.inf, shift + 1 / values)
+    radius = np.full(B.shape[:-2], threshold)
+    return count_roots(HOST, eq, roots, radius, _EIGENVALUE_ROUNDING * size * (1 + threshold), data_eps)
+
+
+def _alone(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Census:
+    """Block by block. What couples one block to the next moves no root, however large it is."""
+    blocks = diagonal_blocks((A != 0) | (B != 0) | (C != 0))
+    unknown = Count(np.int32(-1), np.float64(math.nan))
+    if blocks is None:
+        return Census(unknown, is_singular=np.True_)
+    if max(len(block.rows) for block in blocks) > QZ_MAX_ORDER:
+        return Census(unknown, is_singular=np.False_)
+
+    counts = []
+    for block in blocks:
+        count = _in_block(threshold, *(M[np.ix_(block.rows, block.columns)] for M in (A, B, C)))
+        if count is None:
+            return Census(unknown, is_singular=np.True_)
+        counts.append(count)
+    is_shown = all(count.stable >= 0 for count in counts)
+    stable = sum(count.stable for count in counts) if is_shown else -1
+    nearest = min((count.nearest for count in counts), key=lambda modulus: abs(modulus - threshold))
+    return Census(Count(np.int32(stable), nearest), is_singular=np.False_)
+
+
+def _in_block(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Count | None:
+    """None if the block is singular."""
+    pairs = eigenpairs(A, B, C)
+    if pairs is None:
+        return None
+    _, eq, units = balanced(A, B, C, radius=threshold)
+    roots = np.where(np.isinf(pairs.values), math.inf, pairs.values / units.roots)
+    count = count_roots(HOST, eq, roots, threshold / units.roots, EPS, epsilon(HOST, B))
+    return count._replace(nearest=count.nearest * units.roots)

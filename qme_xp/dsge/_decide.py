@@ -1,0 +1,120 @@
+"""The policy P and the verdict, cheapest first.
+
+A quick solve and its count settle nearly every draw. In an eager call, the roots of the others are then counted on the
+host. Only those that have n stable roots, and still no P, are worth the engine's slower rungs.
+"""
+
+import math
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._accuracy.determinacy import Count, Split, count_stable
+from .._accuracy.verdict import grant
+from .._engine import Control, Options, solve_equation
+from .._equation.problem import Units
+from .._equation.results import Status, succeeded
+from .._equation.structure import Columns
+from .._linalg.scalars import each, first_that_holds, has, scalars
+from ._census import Census, census
+from ._model import Verdict
+
+_QUICK_STEPS = 24  # they resolve roots whose moduli differ by a few millionths
+
+
+class Coefficients(NamedTuple):
+    lead: Array
+    current: Array
+    lag: Array
+
+
+class Question(NamedTuple):
+    options: Options
+    threshold: float
+
+
+class Decision(NamedTuple):
+    P: Array  # differentiable; of no use unless the model is determinate
+    status: Array  # of the solve that gave P
+    units: Units  # in which the model is well scaled
+    counted: Count
+    is_singular: Array  # whether the equations were shown to be dependent
+
+
+def decide(be: Backend, question: Question, given: Coefficients) -> Decision:
+    if not be.can_read(*given):
+        return _attempt(be, question, given)
+    n = given.current.shape[-1]
+    quick = question.options._replace(control=Control(max_iter=_QUICK_STEPS), may_use_host=False)
+    decision = _attempt(be, question._replace(options=quick), given)
+    if not be.run(_any_uncounted, None, decision.counted):
+        return decision
+
+    constants = Coefficients(*map(be.detach, given))
+    is_uncounted = (decision.counted.stable < 0) & ~has(decision.status, Status.NONFINITE_INPUT)
+    found = census(be, question.threshold, constants, is_uncounted, Census(decision.counted, decision.is_singular))
+    decision = decision._replace(counted=found.counted, is_singular=found.is_singular)
+
+    def solve_thoroughly(given: Coefficients, lacks_P: Array, decision: Decision) -> Decision:
+        # A library may hand over the other draws too, and they are not to reach the slow rungs.
+        given = Coefficients(*(be.xp.where(each(lacks_P), M, math.nan) for M in given))
+        answer = solve_equation(be, question.options, *given)
+        units = _explicit(be, answer.units, given.current)
+        return decision._replace(P=answer.solution.X, status=answer.solution.status, units=units)
+
+    lacks_P = (decision.counted.stable == n) & ~succeeded(decision.status)
+    return be.repair(lacks_P, solve_thoroughly, (given, lacks_P, decision), decision)
+
+
+def verdict_of(be: Backend, decision: Decision) -> Array:
+    n = decision.P.shape[-1]
+    stable = decision.counted.stable
+    failures = [
+        (decision.is_singular, Verdict.RANK_FAILURE),
+        (stable < 0, Verdict.UNDECIDED),
+        (stable > n, Verdict.INDETERMINATE),
+        (stable < n, Verdict.NO_STABLE_SOLUTION),
+        (has(decision.status, Status.NO_SOLVENT, Status.NOT_MINIMAL), Verdict.RANK_FAILURE),
+    ]
+    return grant(be, succeeded(decision.status) & (stable == n), first_that_holds(be, failures, Verdict.UNDECIDED))
+
+
+def _any_uncounted(be: Backend, static: None, count: Count) -> Array:
+    return be.any(count.stable < 0)
+
+
+def _attempt(be: Backend, question: Question, given: Coefficients) -> Decision:
+    answer = solve_equation(be, question.options, *given)
+    P = answer.solution.X
+    status = answer.solution.status
+    static = (question.threshold, answer.structure.few_columns)
+    constants = Coefficients(*map(be.detach, given))
+    units, count, no = be.run(_count, static, constants, be.detach(P), status, answer.error, answer.units)
+    return Decision(P, status, units, count, is_singular=no)
+
+
+def _count(
+    be: Backend,
+    static: tuple[float, Columns | None],
+    given: Coefficients,
+    P: Array,
+    status: Array,
+    error: Array,
+    units: Units | None,
+) -> tuple[Units, Count, Array]:
+    """The units, the count, and False for each draw."""
+    threshold, columns = static
+    is_solved = succeeded(status)
+    A, B, C = given if units is None else units.coefficients(*given)
+    X = P if units is None else units.solvent(P)
+    units = _explicit(be, units, P)
+    count = count_stable(be, columns, Split(A, B, C, X, error, threshold / units.roots), is_solved)
+    return units, count._replace(nearest=count.nearest * units.roots), scalars(be, P, False, be.xp.bool)
+
+
+def _explicit(be: Backend, units: Units | None, M: Array) -> Units:
+    if units is not None:
+        return units
+    roots = scalars(be, M, 1.0)
+    ones = be.full(tuple(M.shape[:-1]), 1.0, roots.dtype)
+    return Units(ones, ones, roots)

@@ -1,10 +1,11 @@
 """Every section of the campaign. Those with the longest tasks come first, so that the processes finish together."""
 
-from . import banded, defaults, dual, options, precision, structured
+from . import banded, defaults, dual, linear, models, options, precision, structured
 
 _ALL = (
     defaults.JIT,
     defaults.JAX,
+    linear.GRADIENTS,
     banded.PLAIN,
     banded.SOLVE_BANDED,
     structured.STRUCTURED,
@@ -13,6 +14,8 @@ _ALL = (
     dual.DUAL,
     precision.EXTRA,
     precision.ENTRYWISE,
+    models.MODELS,
+    linear.STEIN,
     defaults.BATCH,
     defaults.ALONE,
 )

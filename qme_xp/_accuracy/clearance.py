@@ -10,6 +10,7 @@ from .._linalg.scalars import each, scalars
 
 _POWER_STEPS = 4  # that make the bound a fair one, unless the matrix is far from normal
 _STILL_FALLING = 0.99  # more are taken while the bound falls by this factor, as it does along a triangular chain
+_BETWEEN = 4  # of the nearest roots: the points halfway from the first to the others are tested too
 _ANY_DIRECTION = 0.6 + 0.8j  # for a zero or infinite root, which has none
 
 
@@ -90,4 +91,8 @@ def _nearest_points(be: Backend, roots: Array, radius: Array, count: int) -> Arr
     distance = xp.where(has_direction, xp.abs(xp.log(moduli / radius[..., None])), math.inf)
     points = xp.where(has_direction, roots / moduli, _ANY_DIRECTION) * radius[..., None]
     nearest = xp.argsort(distance, axis=-1)[..., : min(count, roots.shape[-1])]
-    return xp.take_along_axis(points, nearest, axis=-1)
+    points = xp.take_along_axis(points, nearest, axis=-1)
+    # Rounding scatters a multiple root on a ring about its place, and the circle may pass between the copies.
+    between = points[..., :1] + points[..., 1:_BETWEEN]
+    between = xp.where(between == 0, _ANY_DIRECTION, between / xp.abs(between)) * radius[..., None]
+    return xp.concat([points, between], axis=-1)

@@ -10,15 +10,22 @@ from functools import partial
 
 from qme_backends import Array, Backend
 
+from .._accuracy.correction import by_series
+from .._accuracy.refine import refine
+from .._accuracy.verdict import Demand
 from .._equation.linear import Linear, terms_of
-from .._equation.problem import Units
+from .._equation.problem import Problem, Units, equation
 from .._equation.results import succeeded
 from .._equation.structure import Structure
+from .._linalg.dtypes import epsilon
+from .._linalg.exact import FULL_GAIN
 from .._linalg.failed import nan_like
 from .._linalg.matrix import dense, diagonal, times
-from .._linalg.scalars import each
+from .._linalg.scalars import each, scalars
 from .._linalg.support import by_columns
 from .linear import solve_linear
+
+_CAUTION = 64  # for the constants that an estimate of the magnification leaves out
 
 
 def tangents(
@@ -29,20 +36,25 @@ def tangents(
     X: Array,
     units: Units | None,
     success: Array,
+    is_sensitive: Array,
 ) -> Array:
     """dX for the `changes` dA, dB and dC, of which None is zero. It is NaN for a failed member."""
     xp = be.xp
     structure, may_use_host = static
-    A, B, _ = coefficients
+    A, B, C = coefficients
     dA, dB, dC = changes
     if units is not None:
         units = _harmless(be, units, success)
         A = units.coefficient(A, 1)
         B = units.coefficient(B, 0)
+        C = units.coefficient(C, -1)
         X = units.solvent(X)
         dA = None if dA is None else units.coefficient(dA, 1)
         dB = None if dB is None else units.coefficient(dB, 0)
         dC = None if dC is None else units.coefficient(dC, -1)
+
+    constants = tuple(map(be.detach, (A, B, C, X)))
+    X = X + be.repair(success & is_sensitive, partial(_last_digits, be, structure), constants, xp.zeros_like(X))
 
     # A failed member is replaced by a harmless one, so that its NaN reaches only those who ask for its derivative.
     good = each(success)
@@ -59,6 +71,25 @@ def tangents(
     left = Linear(W, A, X)
     dX = linear_tangent(be, left, _thinned(be, structure, left), -R, success, may_use_host=may_use_host)
     return dX if units is None else units.inverse().solvent(dX)
+
+
+def sensitivity(be: Backend, n: int, steps: Array, error: Array) -> Array:
+    """Whether the error that X is allowed to have could spoil its derivative.
+
+    A narrow gap magnifies the rounding in X, and that error once more in dX. The steps and the bound each suggest by
+    how much.
+    """
+    eps = epsilon(be, error)
+    most = math.sqrt(Demand(eps).acceptable_error / (_CAUTION * eps))
+    return (steps > math.log2(most * -math.log(eps))) | (error > most * n**2 * eps)
+
+
+def _last_digits(be: Backend, structure: Structure, A: Array, B: Array, C: Array, X: Array) -> Array:
+    """The minimal solvent less X, or zero where corrections do not find it."""
+    correct = partial(by_series, gain=FULL_GAIN, columns=structure.few_columns)
+    problem = Problem.unscaled(equation(be, A, B, C))
+    refined = refine(be, problem, X, scalars(be, X, True, be.xp.bool), correct, goal=2 * epsilon(be, X))
+    return be.xp.where(each(refined.error < math.inf), refined.X - X, 0.0)
 
 
 def _thinned(be: Backend, structure: Structure, left: Linear) -> Linear:

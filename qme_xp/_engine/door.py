@@ -22,7 +22,7 @@ from .._linalg.matrix import is_column
 from .._linalg.scalars import each, first_that_holds, has
 from .banded import BandAnswer, solve_band
 from .dense import Solvents, solve_dense
-from .derivative import tangents
+from .derivative import sensitivity, tangents
 from .ladder import Climbed, Outcome
 from .options import Options, working_set
 
@@ -234,10 +234,11 @@ def _tangents(
     X, Y = solvents
     units = extras.units
     success = extras.solution.success
+    is_sensitive = sensitivity(be, X.shape[-1], extras.solution.iterations, extras.error)
     may_use_host = options.method == "qz" or be.can_read(X)
-    dX = be.run(tangents, (notes.structure, may_use_host), coefficients, changes, X, units, success)
+    dX = be.run(tangents, (notes.structure, may_use_host), coefficients, changes, X, units, success, is_sensitive)
     if Y is None:
         return dX, None
     dual_units = None if units is None else units.dual()
     static = (notes.structure.dual(), may_use_host)
-    return dX, be.run(tangents, static, coefficients[::-1], changes[::-1], Y, dual_units, success)
+    return dX, be.run(tangents, static, coefficients[::-1], changes[::-1], Y, dual_units, success, is_sensitive)

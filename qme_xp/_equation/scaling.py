@@ -14,6 +14,7 @@ from .problem import Equation, Norms, Problem, Units, equation
 _MAX_SWEEPS = 50  # Sinkhorn's iteration is slow only on long chains, where it is no use to wait for it
 _SPREAD = 2.0**8  # rows or unknowns that differ by less are left as they are
 _WILD = 2.0**20  # rows and unknowns that differ by more, together, may have stalled the search
+_MISLED = 2.0  # bits for each unknown by which a second search may fall short of the first, and still be preferred
 _RANGE = 2.0**10  # likewise for the overall size of the coefficients and of the roots
 _OVERSHADOWING = 16  # an A or C this much larger than B could hide B's units
 _FIRST_CHANGE = 6.0  # in bits. A first sweep that changes less finds the units good
@@ -117,15 +118,16 @@ class _Factors(NamedTuple):
 def _search_again(be: Backend, eq: Equation, first: _Factors) -> _Factors:
     """Sinkhorn's iteration stalls on a reducible matrix in wild units. So it gets a start that does not depend on them.
 
-    That start is misled in turn by entries that are mere rounding. The larger factors are the nearer to the minimum.
+    That start is misled in turn by entries that are mere rounding. Its factors then end up smaller than the first.
     """
     xp = be.xp
     start = _by_least_squares(be, eq)
     units = Units(be.power_of_two(start.rows), be.power_of_two(start.columns), scalars(be, eq.B, 1.0))
     rest = _sinkhorn(be, equation(be, *units.coefficients(*eq.coefficients)))
     second = _Factors(units.rows * rest.rows, units.columns * rest.columns)
-    gain = be.row_sums(xp.log2(second.rows / first.rows) + xp.log2(second.columns / first.columns))
-    return _Factors(*(xp.where(gain[..., None] > 0, new, old) for new, old in zip(second, first, strict=True)))
+    gain = xp.mean(xp.log2(second.rows / first.rows) + xp.log2(second.columns / first.columns), axis=-1, keepdims=True)
+    is_sound = gain > -_MISLED
+    return _Factors(xp.where(is_sound, second.rows, first.rows), xp.where(is_sound, second.columns, first.columns))
 
 
 def _by_least_squares(be: Backend, eq: Equation) -> _Factors:

@@ -9,7 +9,7 @@ import numpy as np
 from qme_backends import HOST, Array, Backend
 
 from .._accuracy.determinacy import Count, count_roots
-from .._engine import QZ_MAX_ORDER, eigenpairs
+from .._engine import QZ_MAX_ORDER, Options, eigenpairs, solve_equation
 from .._equation.companion import balanced, inverted_companion
 from .._equation.problem import equation
 from .._equation.scaling import Keep, equilibrate
@@ -71,6 +71,20 @@ def _alone(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Cen
     stable = sum(count.stable for count in counts) if is_shown else -1
     nearest = min((count.nearest for count in counts), key=lambda modulus: abs(modulus - threshold))
     return Census(Count(np.int32(stable), nearest), is_singular=np.False_)
+
+
+def meets_rank_condition(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.bool_:
+    """Whether a regular model is shown to, by each of several blocks being determinate on its own."""
+    blocks = diagonal_blocks((A != 0) | (B != 0) | (C != 0))
+    if blocks is None or len(blocks) == 1:
+        return np.False_
+    for block in blocks:
+        coefficients = [M[np.ix_(block.rows, block.columns)] for M in (A, B, C)]
+        count = _in_block(threshold, *coefficients)
+        is_square = count is not None and count.stable == len(block.rows)
+        if not (is_square and solve_equation(HOST, Options(is_nested=True), *coefficients).solution.success):
+            return np.False_
+    return np.True_
 
 
 def _in_block(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Count | None:

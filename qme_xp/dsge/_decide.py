@@ -5,6 +5,7 @@ host. Only those that have n stable roots, and still no P, are worth the engine'
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
@@ -15,11 +16,13 @@ from .._engine import Control, Options, solve_equation
 from .._equation.problem import Units
 from .._equation.results import Status, succeeded
 from .._equation.structure import Columns
+from .._linalg.members import for_each_member
 from .._linalg.scalars import each, first_that_holds, has, scalars
-from ._census import Census, census
+from ._census import Census, census, meets_rank_condition
 from ._model import Verdict
 
 _QUICK_STEPS = 24  # they resolve roots whose moduli differ by a few millionths
+_NO_POLICY = (Status.NO_SOLVENT, Status.NOT_MINIMAL)  # no solvent carries the stable roots
 
 
 class Coefficients(NamedTuple):
@@ -63,7 +66,14 @@ def decide(be: Backend, question: Question, given: Coefficients) -> Decision:
         return decision._replace(P=answer.solution.X, status=answer.solution.status, units=units)
 
     lacks_P = (decision.counted.stable == n) & ~succeeded(decision.status)
-    return be.repair(lacks_P, solve_thoroughly, (given, lacks_P, decision), decision)
+    decision = be.repair(lacks_P, solve_thoroughly, (given, lacks_P, decision), decision)
+
+    # A long chain of blocks can make the whole look dependent, where P is only too large to be found.
+    is_accused = lacks_P & has(decision.status, *_NO_POLICY)
+    is_cleared = for_each_member(
+        be, is_accused, partial(meets_rank_condition, question.threshold), tuple(constants), is_accused
+    )
+    return decision._replace(status=first_that_holds(be, [(is_cleared, Status.INACCURATE)], decision.status))
 
 
 def verdict_of(be: Backend, decision: Decision) -> Array:
@@ -74,7 +84,7 @@ def verdict_of(be: Backend, decision: Decision) -> Array:
         (stable < 0, Verdict.UNDECIDED),
         (stable > n, Verdict.INDETERMINATE),
         (stable < n, Verdict.NO_STABLE_SOLUTION),
-        (has(decision.status, Status.NO_SOLVENT, Status.NOT_MINIMAL), Verdict.RANK_FAILURE),
+        (has(decision.status, *_NO_POLICY), Verdict.RANK_FAILURE),
     ]
     return grant(be, succeeded(decision.status) & (stable == n), first_that_holds(be, failures, Verdict.UNDECIDED))
 

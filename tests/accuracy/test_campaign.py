@@ -72,3 +72,12 @@ def test_each_banded_family():
 def test_every_rung_settles_some_problem():
     settled = sum((harvest(name)[1] for name in SLICES), banded_harvest()[1])
     assert idle_rungs(settled) == []
+
+
+@pytest.mark.parametrize(("name", "seeds", "least"), [("models", 150, 0.95), ("stein", 100, 0.93)])
+def test_answers_beyond_the_solvent(name, seeds, least):
+    assert share_solved(result for seed in range(seeds) for result in SECTIONS[name].run(seed)) > least
+
+
+def test_gradients_at_narrow_gaps(jax):
+    assert share_solved(result for seed in range(200) for result in SECTIONS["gradients"].run(seed)) > 0.8

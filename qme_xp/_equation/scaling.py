@@ -12,8 +12,9 @@ from .._linalg.scalars import each, larger, scalars, unboxed
 from .problem import Equation, Norms, Problem, Units, equation
 
 _MAX_SWEEPS = 50  # Sinkhorn's iteration is slow only on long chains, where it is no use to wait for it
+_WEAKENING_SWEEPS = 32  # each weakens the links between blocks, along which a solvent would otherwise grow
 _SPREAD = 2.0**8  # rows or unknowns that differ by less are left as they are
-_WILD = 2.0**20  # rows and unknowns that differ by more, together, may have stalled the search
+_WILD = 2.0**36  # rows and unknowns that differ by more, together, may have stalled the search
 _MISLED = 2.0  # bits for each unknown by which a second search may fall short of the first, and still be preferred
 _RANGE = 2.0**10  # likewise for the overall size of the coefficients and of the roots
 _OVERSHADOWING = 16  # an A or C this much larger than B could hide B's units
@@ -123,7 +124,7 @@ def _search_again(be: Backend, eq: Equation, first: _Factors) -> _Factors:
     xp = be.xp
     start = _by_least_squares(be, eq)
     units = Units(be.power_of_two(start.rows), be.power_of_two(start.columns), scalars(be, eq.B, 1.0))
-    rest = _sinkhorn(be, equation(be, *units.coefficients(*eq.coefficients)))
+    rest = _sinkhorn(be, equation(be, *units.coefficients(*eq.coefficients)), _WEAKENING_SWEEPS)
     second = _Factors(units.rows * rest.rows, units.columns * rest.columns)
     gain = xp.mean(xp.log2(second.rows / first.rows) + xp.log2(second.columns / first.columns), axis=-1, keepdims=True)
     is_sound = gain > -_MISLED
@@ -157,7 +158,7 @@ class _Sweep(NamedTuple):
     is_moving: Array
 
 
-def _sinkhorn(be: Backend, eq: Equation) -> _Factors:
+def _sinkhorn(be: Backend, eq: Equation, least_sweeps: int = 1) -> _Factors:
     """Row and column factors that make γ|A| + |B| + |C| / γ about doubly stochastic.
 
     γ is updated with them, to keep the first and the last term level. The three updates minimise one convex
@@ -186,6 +187,7 @@ def _sinkhorn(be: Backend, eq: Equation) -> _Factors:
 
         change = be.norm_inf(xp.log2(columns / old.columns)) + abs(xp.log2(gamma / old.gamma))
         is_worthwhile = (change > _FIRST_CHANGE) | ((change > _LATER_CHANGE) & (old.number > 0))
+        is_worthwhile = is_worthwhile | (old.number + 1 < least_sweeps)
         if old.is_moving.ndim > 0:  # a member's units must not depend on its companions
             rows = xp.where(each(old.is_moving), rows, old.rows)
             columns = xp.where(each(old.is_moving), columns, old.columns)

@@ -33,7 +33,7 @@ floors: .venv-floors/.has-floors
 .venv-floors/.has-floors: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-floors
 	.venv-floors/bin/python -m pip install -q -e '.[test,jax,plot,files]' \
-		$$(grep -oE '"(numpy|scipy|array-api-compat|jax|matplotlib|h5py|openpyxl)>=[0-9.]+' $< | tr -d '"' | sed 's/>=/==/')
+		$$(grep -oE '"(numpy|scipy|array-api-compat|threadpoolctl|jax|matplotlib|h5py|openpyxl)>=[0-9.]+' $< | tr -d '"' | sed 's/>=/==/')
 	@touch $@
 
 campaign: .venv/.has-test .venv/.has-jax

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 import array_api_compat as compat
@@ -84,6 +85,10 @@ class Device:
     def describe(self) -> str:
         """The device, in words for a report."""
         return "the host" if self.device is None else str(self.device)
+
+    def threads_for(self, n: int) -> AbstractContextManager[Any]:
+        """The context for work on matrices of order n, where fewer threads would be quicker."""
+        return nullcontext()
 
     # Memory
 

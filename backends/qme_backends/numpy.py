@@ -7,6 +7,7 @@ On a small matrix a Python call costs as much as the arithmetic, so those paths 
 """
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from scipy.linalg import eigh, eigvals, qr
 
 from . import numpy_blas, numpy_stack
+from .blas_threads import ONE_THREAD
 from .core import Backend
 from .kernels import Array, Solver
 from .memory import free_host_memory
@@ -22,6 +24,7 @@ from .numpy_blas import routine
 
 _ONE_THREAD_MAX_SIZE = 64 * 64  # entries up to which a product runs on one thread, so NumPy's cheaper call serves
 _LARGE_MIN_ORDER = 96  # from here subnormals can appear, and moving data costs more than making calls
+_THREADS_MIN_ORDER = 256  # below it a second thread gains little, and loses much beside another busy process
 _LONGEST = 2**30  # SciPy's BLAS takes 32-bit lengths, and answers a longer vector with zero
 _GETRI_BLOCK = 64  # LAPACK's block size: with less workspace than this for each row, it takes narrower blocks
 _OVERWRITE = True  # passed by position, since SciPy's wrappers are slow to parse a keyword
@@ -93,6 +96,9 @@ class NumpyBackend(Backend):
 
     def has_double(self) -> bool:
         return True
+
+    def threads_for(self, n: int) -> AbstractContextManager[Any]:
+        return ONE_THREAD if n < _THREADS_MIN_ORDER else super().threads_for(n)
 
     def free_memory(self) -> float:
         return free_host_memory()

@@ -40,7 +40,7 @@ class _Linearised(NamedTuple):
     slip: Array  # (Z W − I) times the probes
 
 
-def error_bound(be: Backend, eq: Equation, X: Array, factors: Factors, enough: float) -> Bound:
+def error_bound(be: Backend, eq: Equation, X: Array, factors: Factors, enough: Array | float) -> Bound:
     """The search ends at a bound below `enough`."""
     n = X.shape[-1]
     rounding = RESIDUAL_ROUNDING * epsilon(be, X)
@@ -62,8 +62,10 @@ def error_bound(be: Backend, eq: Equation, X: Array, factors: Factors, enough: f
     )
     error = math.sqrt(n) * ratio(be, radius(be, sizes), size)
 
-    terms = _affordable(be, factors.terms, limit=_HOPELESS * enough / (n * rounding))
-    error = be.repair(~(error <= enough), partial(_by_powers, be, terms), (eq, linear, size), error)
+    is_hopeful = factors.terms * n * rounding < _HOPELESS * enough
+    error = be.repair(
+        ~(error <= enough) & is_hopeful, partial(_by_powers, be, factors.terms), (eq, linear, size), error
+    )
     return Bound(linear.R, ratio(be, misfit, scale), error)
 
 
@@ -84,13 +86,6 @@ def _linearise(be: Backend, eq: Equation, X: Array, factors: Factors) -> _Linear
     else:
         P = solve(dense(be, A))
     return _Linearised(X_operator, P, R, ZV=solve(V), slip=slip)
-
-
-def _affordable(be: Backend, terms: Any, limit: float) -> Any:
-    """`terms`, or none if there are more than `limit`. It is a Python number, unless traced."""
-    if isinstance(terms, int | float):
-        return terms if terms < limit else 0
-    return be.select(terms < limit, terms, 0.0)
 
 
 def _by_powers(be: Backend, terms: Any, eq: Equation, linear: _Linearised, size: Array) -> Array:

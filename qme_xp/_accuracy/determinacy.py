@@ -103,20 +103,18 @@ def _powers_vanish(be: Backend, M: Array, change: Array) -> Array:
     eps = epsilon(be, M)
     most_terms = 2.0 ** doubling_limit(eps)
 
-    def is_safe(state: _Power) -> Array:
-        return _CAUTION * state.total * (change + eps * state.peak * state.peak) < 1
-
     def square(old: _Power) -> _Power:
         M = be.matmul(old.M, old.M)
         size = be.norm(M)
         return _Power(2 * old.terms, M, size, old.total + 2 * old.terms * size, larger(be, old.peak, size))
 
     def is_going(state: _Power) -> Array:
-        return be.any((state.size > _VANISHED) & is_safe(state)) & (state.terms < most_terms)
+        return be.any((state.size > _VANISHED) & (state.size < 1 / eps)) & (state.terms < most_terms)
 
     size = be.norm(M)
     end = be.while_loop(is_going, square, _Power(1.0, M, size, total=1 + size, peak=size))
-    return (end.size <= _VANISHED) & is_safe(end)
+    is_safe = _CAUTION * end.total * (change + eps * end.peak**2) < 1
+    return (end.size <= _VANISHED) & is_safe
 
 
 def _by_eigenvalues(be: Backend, split: Split, blocks: _Blocks) -> Count:

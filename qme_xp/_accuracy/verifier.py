@@ -26,7 +26,7 @@ from .._equation.structure import Columns, Structure
 from .._linalg import memory
 from .._linalg.dtypes import entry_bytes, is_single
 from .._linalg.exact import FULL_GAIN
-from .._linalg.scalars import each, first_that_holds, has, larger, relative, scalars
+from .._linalg.scalars import each, first_that_holds, has, larger, relative, scalars, smaller
 from . import signs
 from .bound import error_bound
 from .correction import by_series, residual_on
@@ -86,14 +86,17 @@ def _bound(be: Backend, demand: Demand, problem: Problem, X: Array, factors: Fac
     enough = demand.acceptable_error
     if demand.may_correct and demand.tol is None:
         enough = min(enough, POLISHED * X.shape[-1] ** 2 * demand.eps)
+    # The caller's units can magnify an entry of the error by their spread, and shrink X.
+    magnification = 1.0 if problem.units is None else spread(be, problem.units.columns)
+    if problem.units is not None:
+        enough = smaller(be, demand.acceptable_error / magnification, enough)
     bound = error_bound(be, problem.scaled, X, factors, enough)
     residual = in_both_units(be, problem, X, bound.R, bound.residual)
     error = be.select(bound.error <= enough, bound.error, math.inf)
     if problem.units is None:
         return residual, error
-    # The caller's units can magnify an entry of the error by their spread, and shrink X.
     shrinkage = relative(be, X * each(problem.units.roots), problem.to_given(X))
-    return residual, error * spread(be, problem.units.columns) * larger(be, shrinkage, 1.0)
+    return residual, error * magnification * larger(be, shrinkage, 1.0)
 
 
 def _measure_by_series(

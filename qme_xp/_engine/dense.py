@@ -39,7 +39,7 @@ def solve_dense(be: Backend, options: Options, problem: Problem, structure: Stru
 
 def solve_stack(be: Backend, options: Options, A: Array, B: Array, C: Array) -> Outcome:
     """For a caller inside the engine, which needs neither a derivative nor the band."""
-    with be.scope():
+    with be.scope(), be.threads_for(B.shape[-1]):
         problem, structure, _ = survey(be, options.assume, A, B, C)
         return solve_dense(be, options, problem, structure).X.outcome
 

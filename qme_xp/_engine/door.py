@@ -103,7 +103,7 @@ def solve_equation(
         return be.run(_solve_traced, (options, blind), coefficients, start)
 
     rule = partial(_tangents, be, options, notes)
-    with memory.naming_shortage(be, tuple(B.shape)):
+    with memory.naming_shortage(be, tuple(B.shape)), be.threads_for(B.shape[-1]):
         (X, Y), extras = be.with_derivative(solvents, rule, (A, B, C), start)
     solution = extras.solution._replace(X=X, Y=Y)
     if is_eager and solution.history is not None:

@@ -29,6 +29,11 @@ def larger(be: Backend, x: Array, y: Array) -> Array:
     return be.select(x < y, y, x)
 
 
+def smaller(be: Backend, x: Array, y: Array) -> Array:
+    """The smaller of x and y, or NaN where x is. y may be a Python number."""
+    return be.select(x > y, y, x)
+
+
 def ratio(be: Backend, top: Array, bottom: Array) -> Array:
     """top / bottom for two norms, with 0 / 0 = 0."""
     return top / be.select(top == 0, 1.0, bottom)

@@ -39,7 +39,7 @@ class Question(NamedTuple):
 class Decision(NamedTuple):
     P: Array  # differentiable; of no use unless the model is determinate
     status: Array  # of the solve that gave P
-    units: Units  # in which the model is well scaled
+    units: Units | None  # in which the model is well scaled, unless it is so as given
     counted: Count
     is_singular: Array  # whether the equations were shown to be dependent
 
@@ -54,6 +54,7 @@ def decide(be: Backend, question: Question, given: Coefficients) -> Decision:
         return decision
 
     constants = Coefficients(*map(be.detach, given))
+    decision = decision._replace(units=_explicit(be, decision.units, given.current))
     is_uncounted = (decision.counted.stable < 0) & ~has(decision.status, Status.NONFINITE_INPUT)
     found = census(be, question.threshold, constants, is_uncounted, Census(decision.counted, decision.is_singular))
     decision = decision._replace(counted=found.counted, is_singular=found.is_singular)
@@ -99,8 +100,8 @@ def _attempt(be: Backend, question: Question, given: Coefficients) -> Decision:
     status = answer.solution.status
     static = (question.threshold, answer.structure.few_columns)
     constants = Coefficients(*map(be.detach, given))
-    units, count, no = be.run(_count, static, constants, be.detach(P), status, answer.error, answer.units)
-    return Decision(P, status, units, count, is_singular=no)
+    count, no = be.run(_count, static, constants, be.detach(P), status, answer.error, answer.units)
+    return Decision(P, status, answer.units, count, is_singular=no)
 
 
 def _count(
@@ -111,15 +112,15 @@ def _count(
     status: Array,
     error: Array,
     units: Units | None,
-) -> tuple[Units, Count, Array]:
-    """The units, the count, and False for each draw."""
+) -> tuple[Count, Array]:
+    """The count, and False for each draw."""
     threshold, columns = static
     is_solved = succeeded(status)
     A, B, C = given if units is None else units.coefficients(*given)
     X = P if units is None else units.solvent(P)
-    units = _explicit(be, units, P)
-    count = count_stable(be, columns, Split(A, B, C, X, error, threshold / units.roots), is_solved)
-    return units, count._replace(nearest=count.nearest * units.roots), scalars(be, P, False, be.xp.bool)
+    scale = scalars(be, P, 1.0) if units is None else units.roots
+    count = count_stable(be, columns, Split(A, B, C, X, error, threshold / scale), is_solved)
+    return count._replace(nearest=count.nearest * scale), scalars(be, P, False, be.xp.bool)
 
 
 def _explicit(be: Backend, units: Units | None, M: Array) -> Units:

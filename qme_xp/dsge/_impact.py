@@ -46,12 +46,17 @@ def _impact(be: Backend, given: Coefficients, shock: Array, decision: Decision, 
         return M if M.shape[:-2] == whole else xp.broadcast_to(M, (*whole, *M.shape[-2:]))
 
     # In the solve's units, pivoting does not depend on the caller's.
-    units = decision.units._replace(roots=xp.ones_like(decision.units.roots))
-    inputs = [units.coefficient(given.lead, 0), units.coefficient(given.current, 0), units.solvent(decision.P)]
-    inputs = [*map(widened, inputs), widened(shock * -units.rows[..., None])]
+    units = decision.units
+    inputs = [given.lead, given.current, decision.P, -shock]
+    if units is not None:
+        A = units.coefficient(given.lead, 1)
+        B = units.coefficient(given.current, 0)
+        inputs = [A, B, units.solvent(decision.P), shock * -units.rows[..., None]]
     flags = success if whole == batch else xp.broadcast_to(success, whole)
-    (Q,), is_right = be.with_derivative(partial(_solved, be), partial(_tangent, be), inputs, flags)
-    return Q * units.columns[..., None], _in_all_that_share(be, is_right, batch)
+    (Q,), is_right = be.with_derivative(partial(_solved, be), partial(_tangent, be), [*map(widened, inputs)], flags)
+    if units is not None:
+        Q = Q * units.columns[..., None]
+    return Q, _in_all_that_share(be, is_right, batch)
 
 
 def _solved(be: Backend, inputs: Sequence[Array], success: Array) -> tuple[tuple[Array], Array]:

@@ -64,7 +64,7 @@ def solve(
     shocks = {} if shock is None else {"shock": as_numbers("shock", shock)}
     operands = prepare(blocks, backend_for(blocks, shocks))
     be = operands.be
-    with be.scope():
+    with be.scope(), be.threads_for(operands.matrices[0].shape[-2]):
         given = Coefficients(*map(operands.stacked, range(len(blocks))))
         question = Question(with_known_structure(be, options, blocks, given.current), float(threshold))
         columns = None if shock is None else _as_columns(be, shocks["shock"], given.current)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from .core import Backend
+from .jax_eigenvalues import eigvals
 from .jax_tracing import JaxTracing
 from .kernels import Array, Solver
 from .memory import free_host_memory
@@ -52,8 +53,10 @@ class JaxBackend(JaxTracing):
     def scope(self) -> Iterator[None]:
         # The algorithms rely on the Array API's promotion and broadcasting, whatever the caller has chosen.
         on_device = nullcontext() if self.device is None else jax.default_device(self.device)
-        with on_device, jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), super().scope():
-            yield
+        with on_device, jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # noqa: SIM117
+            # NaN and inf are values here, as they mark what is not known yet.
+            with jax.debug_nans(False), jax.debug_infs(False), super().scope():
+                yield
 
     def to_host(self, x: Array) -> np.ndarray:
         if not (x.is_fully_addressable or x.is_fully_replicated):  # other processes hold parts of it
@@ -164,7 +167,7 @@ class JaxBackend(JaxTracing):
     def eigvals(self, a: Array) -> Array:
         if self._is_on_tpu():
             return super().eigvals(a)
-        return jnp.linalg.eigvals(a)
+        return eigvals(lax.stop_gradient(a))
 
 
 @dataclass(frozen=True)

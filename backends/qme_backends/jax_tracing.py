@@ -4,15 +4,17 @@ Control flow is Python's wherever values can be read, so that only the work that
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import export, lax
 from jax.custom_derivatives import SymbolicZero
 
+from . import jax_varying
 from .core import Backend, T
 from .jax_sharding import with_automatic_layout
 from .kernels import Array, Solver
@@ -53,13 +55,15 @@ class JaxTracing(Backend):
     # Control flow
 
     def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-        loop = super().while_loop if self.can_read(*jax.tree.leaves(state)) else lax.while_loop
-        return loop(condition, body, state)
+        if self.can_read(*jax.tree.leaves(state)):
+            return super().while_loop(condition, body, state)
+        return _traced_loop(condition, body, state)
 
     def if_needed(self, needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
         if self.can_read(needed):
             return super().if_needed(needed, work, otherwise)
-        return lax.cond(self.any(needed), work, otherwise)
+        alike = partial(jax_varying.varying, jax_varying.axes_of(needed))
+        return lax.cond(self.any(needed), lambda: alike(work()), lambda: alike(otherwise()))
 
     def repair(self, members: Array, work: Callable[..., T], operands: tuple[Any, ...], current: T) -> T:
         # All members are worked on, as each number of them would be compiled anew.
@@ -81,7 +85,8 @@ class JaxTracing(Backend):
 
         # Under vmap a cond runs both branches, but a loop that no member enters still costs nothing.
         start = _Repair(pending=self.any(members), result=current)
-        return lax.while_loop(lambda state: state.pending, once, start).result
+        with jax_varying.operands(operands):
+            return _traced_loop(lambda state: state.pending, once, start).result
 
     def run(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
         return _compiled(function, self, static, *operands)
@@ -157,13 +162,29 @@ def _constant() -> Array:
 
 @partial(jax.jit, static_argnames=("function", "backend", "static"))
 def _compiled(function: Callable[..., T], backend: Backend, static: Any, *operands: Any) -> T:
-    return with_automatic_layout(partial(function, backend, static), operands)
+    with jax_varying.operands(operands):
+        operands = jax_varying.varying(jax_varying.axes_of(operands), operands)
+        return with_automatic_layout(partial(function, backend, static), operands)
+
+
+def _traced_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    with jax_varying.operands(state):
+        alike = partial(jax_varying.varying, jax_varying.axes_of(state))
+        return lax.while_loop(condition, lambda state: alike(body(state)), alike(state))
 
 
 @cache
 def _register_once(result_class: Any) -> None:
     """JAX raises if a class is registered twice."""
+    name = f"{result_class.__module__.partition('.')[0]}.{result_class.__name__}"
+    if issubclass(result_class, tuple):
+        with suppress(ValueError):  # the caller has given it a name already
+            export.register_namedtuple_serialization(result_class, serialized_name=name)
+        return
     jax.tree_util.register_pytree_node(result_class, result_class._flatten, result_class._unflatten)
+    export.register_pytree_node_serialization(
+        result_class, serialized_name=name, serialize_auxdata=lambda static: b"", deserialize_auxdata=lambda data: None
+    )
 
 
 def _zero_tangent(x: Array) -> Any:

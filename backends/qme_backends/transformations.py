@@ -25,7 +25,7 @@ class Transformations:
         return None
 
     def register(self, result_class: type) -> None:
-        """Let the library's transformations return a class with `_flatten` and `_unflatten` methods.
+        """Let transformations return and store a named tuple, or a class with `_flatten` and `_unflatten` methods.
 
         It may be called any number of times for one class.
         """

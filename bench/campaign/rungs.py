@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 # Every rung of method="auto". A named method is logged under its own name.
-RUNGS = ("cyclic reduction", "Cholesky", "low rank", "blocks", "mixed", "restart", "QZ", "entrywise", "band")
+RUNGS = ("cyclic reduction", "Cholesky", "low rank", "blocks", "mixed", "restart", "Schur", "QZ", "entrywise", "band")
 
 
 class _Counting(logging.Handler):

@@ -34,7 +34,9 @@ class Gap(NamedTuple):
 
 def find_gap(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
     gap = _by_clearance(eq, form, data_eps)
-    return _by_corrected_roots(eq, form, data_eps) if gap is None else gap
+    if gap is not None or form.rounding is not None:
+        return gap
+    return _by_corrected_roots(eq, form, data_eps)
 
 
 def _clearance(eq: Equation, roots: np.ndarray, radius: float) -> Clearance:
@@ -46,6 +48,7 @@ def _by_clearance(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
     n = len(eq.B)
     inner = np.abs(form.roots[:n]).max()
     outer = np.abs(form.roots[n:]).min()
+    rounding = _FORM_ROUNDING if form.rounding is None else _FORM_ROUNDING + form.rounding
     for radius in (np.clip(1, 2 * inner, outer / 2), (inner * outer) ** 0.5):
         if not inner < radius < outer:
             continue
@@ -53,9 +56,9 @@ def _by_clearance(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
         # The data were rounded entry by entry, and that may be all there is to a very narrow gap.
         is_in_the_data = by_entry > _DATA_ROUNDING * data_eps or outer > inner * (1 + _NARROW * data_eps)
         margin = float(max(in_norm, by_entry))
-        if is_in_the_data and in_norm > _FORM_ROUNDING:
+        if is_in_the_data and in_norm > rounding:
             return Gap(form, margin)
-        if by_entry > _PATTERN_ROUNDING and outer > WIDE_RATIO * inner:
+        if form.rounding is None and by_entry > _PATTERN_ROUNDING and outer > WIDE_RATIO * inner:
             return Gap(form, margin, fence=radius)
     return None
 

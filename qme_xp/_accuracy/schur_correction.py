@@ -54,7 +54,7 @@ class _Subspace(NamedTuple):
 def _refined_subspace(eq: Equation, form: SchurForm) -> _Subspace:
     """By Newton's method for U and Λ, with the Jacobian of the Schur form."""
     M, N = companion(*eq.coefficients)
-    S, T, Q, Z, _ = form
+    S, T, Q, Z, *_ = form
     first = slice(len(eq.B))
     last = slice(len(eq.B), None)
     solve = HOST.factor(T[first, first])

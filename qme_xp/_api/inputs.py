@@ -1,6 +1,7 @@
 """Turn what the caller passed into arrays of one library, device and dtype, or say what is wrong with it."""
 
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,11 +155,21 @@ def common_shape(values: Mapping[str, Any], default_order: int = 1) -> Shape:
             raise ValueError(f"{name} has shape {shape} and {first} has shape {shapes[first]}: their orders differ")
         if len(shape) > 2:
             try:
-                batch = np.broadcast_shapes(batch, shape[:-2])
+                batch = broadcast(batch, shape[:-2])
             except ValueError:
                 listed = ", ".join(f"{key} {other[:-2]}" for key, other in shapes.items() if len(other) > 2)
                 raise ValueError(f"the batch shape of {name} does not broadcast with the others: {listed}") from None
     return Shape(n, batch)
+
+
+def broadcast(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...]:
+    """As `numpy.broadcast_shapes`, for the symbolic sizes of an exported program too."""
+    sizes = []
+    for left, right in zip_longest(reversed(first), reversed(second), fillvalue=1):
+        if not (left == right or left == 1 or right == 1):
+            raise ValueError(f"the batch shapes {first} and {second} do not broadcast")
+        sizes.append(right if left == 1 else left)
+    return tuple(reversed(sizes))
 
 
 def common_dtype(be: Backend, values: Mapping[str, Any]) -> str:

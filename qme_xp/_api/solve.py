@@ -74,7 +74,7 @@ def solve(
         ``"auto"`` takes the fastest sound path and recovers from its failures. ``"cr"`` is cyclic reduction,
         ``"da"`` the paper's Algorithm 3.1 and ``"newton"`` Newton's method. ``"bl1"``, ``"bl1-du"``, ``"bl2"``,
         ``"bl2-du1"`` and ``"bl2-du2"`` are the paper's baselines. ``"qz"`` is ordered QZ on the host, which an
-        eager ``"auto"`` tries last, up to n = 800.
+        eager ``"auto"`` tries last, up to n = 800, after a quicker Schur form up to n = 1400.
     tol : float, optional
         Stop at the first iterate whose normalised residual is below this. By default, go as far as the dtype allows.
     max_iter : int, optional

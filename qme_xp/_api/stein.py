@@ -1,6 +1,7 @@
 """`solve_stein`: the discrete Lyapunov and Sylvester equation, verified."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._equation.failures import Cause, report
 from .._equation.results import Solution, SolveError, Status, succeeded
 from .._linalg import memory
 from . import arguments
-from .inputs import as_numbers, common_backend, common_dtype, common_shape, convert, nonfinite
+from .inputs import as_numbers, broadcast, common_backend, common_dtype, common_shape, convert, nonfinite
 
 _MATRICES = 24  # that a solve may hold at once, most of them for an exact residual
 
@@ -101,7 +102,7 @@ def _shapes(values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
                 raise ValueError(f"{name} has order {shape.order}, but R has {order} {side}")
             batches[name] = shape.batch
     try:
-        batch = np.broadcast_shapes(*batches.values())
+        batch = reduce(broadcast, batches.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in batches.items())
         raise ValueError(f"the batch shapes do not broadcast: {listed}") from None

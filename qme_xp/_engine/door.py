@@ -82,6 +82,7 @@ def solve_equation(
     The arrays have one dtype and one batch shape, and A and C may be columns. `slack` is as in `Problem`. Call it
     within `be.scope()`.
     """
+    be.register(Solution)
     start = _Start(guess, slack)
     is_eager = be.can_read(A, B, C, guess)
     if options.precision == "mixed" and is_single(be, B):

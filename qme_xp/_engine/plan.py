@@ -7,6 +7,8 @@ from .options import Options
 from .rungs import Rung
 
 QZ_MAX_ORDER = 800  # above this QZ takes many minutes, so it starts only when asked for by name
+SCHUR_MAX_ORDER = 1400  # at which the Schur form takes as long as QZ does at its limit
+_SCHUR_MIN_ORDER = 32  # below this QZ is over at once
 
 
 def plan(options: Options, structure: Structure, *, is_eager: bool) -> list[Rung]:
@@ -17,7 +19,8 @@ def plan(options: Options, structure: Structure, *, is_eager: bool) -> list[Rung
         return [rungs.QZ]
 
     control = options.control
-    may_use_qz = is_eager and options.may_use_host and structure.order <= QZ_MAX_ORDER
+    may_use_host = is_eager and options.may_use_host
+    may_use_qz = may_use_host and structure.order <= QZ_MAX_ORDER
     chosen = [rungs.MIXED] if options.precision == "mixed" else []
 
     if options.names_an_iteration:
@@ -37,6 +40,8 @@ def plan(options: Options, structure: Structure, *, is_eager: bool) -> list[Rung
         chosen.append(rungs.CYCLIC_REDUCTION)
     chosen.append(rungs.RESTART)
 
+    if may_use_host and _SCHUR_MIN_ORDER <= structure.order <= SCHUR_MAX_ORDER:
+        chosen.append(rungs.SCHUR)
     if may_use_qz:
         chosen.append(rungs.QZ)
     if may_use_qz and may_steer and options.precision == "standard" and control.max_iter is None:

@@ -20,6 +20,7 @@ from .._methods.low_rank import LowRankReduction
 from .._methods.mixed import iterate_mixed
 from .._methods.qz import by_qz
 from .._methods.restart import Restart
+from .._methods.schur import by_schur
 from .options import Options
 
 
@@ -70,6 +71,10 @@ def _restart(be: Backend, problem: Problem, options: Options, structure: Structu
     return iterate(be, problem, method, Control(tol=options.control.tol))
 
 
+def _schur(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
+    return by_schur(be, problem)
+
+
 def _qz(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
     return by_qz(be, problem)
 
@@ -91,6 +96,7 @@ LOW_RANK = Rung("low rank", _low_rank, runs=Runs.EAGERLY)
 BLOCKS = Rung("blocks", _blocks)
 MIXED = Rung("mixed", _mixed)
 RESTART = Rung("restart", _restart, cannot_help=_NO_GAP_FOUND, is_rescue=True)
+SCHUR = Rung("Schur", _schur, runs=Runs.ON_HOST, is_rescue=True)
 QZ = Rung("QZ", _qz, runs=Runs.ON_HOST, is_rescue=True)
 ENTRYWISE = Rung("entrywise", _entrywise)
 GUESS = Rung("guess", _guess)

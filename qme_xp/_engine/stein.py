@@ -31,6 +31,7 @@ def solve_stein_equation(be: Backend, P: Array, R: Array, Q: Array) -> SteinAnsw
         answer = _solve(be, *inputs) if be.can_read(*inputs) else be.run(_solve_traced, None, *inputs)
         return (answer.solution.X,), answer._replace(solution=answer.solution._replace(X=None))
 
+    be.register(Solution)
     with be.threads_for(max(R.shape[-2:])):
         (X,), answer = be.with_derivative(values, partial(_tangent, be), (P, R, Q), None)
     return answer._replace(solution=answer.solution._replace(X=X))

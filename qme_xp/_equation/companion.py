@@ -34,7 +34,7 @@ def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, 
     return M, N
 
 
-def inverted_companion(A: np.ndarray, B: np.ndarray, C: np.ndarray, shift: float) -> np.ndarray:
+def inverted_companion(A: np.ndarray, B: np.ndarray, C: np.ndarray, shift: complex) -> np.ndarray:
     """(M − σ N)⁻¹ N for the shift σ, of a stack too. It has the pencil's subspaces, and eigenvalues 1 / (z − σ)."""
     n = B.shape[-1]
     middle = shift * A + B
@@ -98,6 +98,7 @@ class SchurForm(NamedTuple):
     Q: np.ndarray
     Z: np.ndarray
     roots: np.ndarray  # in the order of the diagonal
+    rounding: float | None = None  # the backward error as it was measured; None for QZ, which is backward stable
 
     def solvent(self) -> np.ndarray:
         """Z₂₁ Z₁₁⁻¹, which carries the first n roots."""

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
-
 from qme_backends import Array, Backend
 
 from .._accuracy.impact import is_accurate
+from .._api.inputs import broadcast
 from .._equation.results import succeeded
 from .._linalg.failed import harmless_unless, nan_unless
 from .._linalg.scalars import first_that_holds, unboxed
@@ -39,7 +38,7 @@ def _impact(be: Backend, given: Coefficients, shock: Array, decision: Decision, 
     """Q, and whether it passed its check in each draw. The shocks may have batch dimensions of their own."""
     xp = be.xp
     batch = tuple(success.shape)
-    whole = batch if shock.ndim == 2 else np.broadcast_shapes(batch, tuple(shock.shape[:-2]))
+    whole = batch if shock.ndim == 2 else broadcast(batch, tuple(shock.shape[:-2]))
 
     def widened(M: Array) -> Array:
         M = M if M.dtype == shock.dtype else xp.astype(M, shock.dtype)

@@ -5,6 +5,7 @@ import pytest
 
 import qme_xp
 from bench import campaign, fields
+from bench.campaign.rungs import counting_rungs
 from qme_backends import HOST
 from qme_xp import SolveError, Status
 from qme_xp._accuracy.bound import error_bound
@@ -157,3 +158,15 @@ def test_a_huge_solvent_is_measured_by_its_subspace():
     for eta in np.geomspace(1e-11, 1e-8, 20):
         problem = fields.kitaev(rng.uniform(0.2, 1.5), rng.uniform(0.1, 1), 1j * eta)
         assert error(qme_xp.solve(*problem).X, by_mpmath(*problem)) < 1e-12
+
+
+@pytest.mark.parametrize("kind", ["complex", "real"])
+def test_a_schur_form_settles_a_gap_too_narrow_for_doubling(kind):
+    if kind == "complex":
+        problem, X = fields.strip(40, 0.37 + 1e-13j)
+    else:  # with the roots ±i (1 − 1e-13), and −1
+        X = np.kron(np.eye(20), [[0, 1 - 1e-13], [1e-13 - 1, 0]])
+        problem = np.eye(40), np.eye(40) - X, -X
+    with counting_rungs() as settled:
+        assert error(qme_xp.solve(*problem).X, X) < 1e-12
+    assert settled["Schur"] == 1

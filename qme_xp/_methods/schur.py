@@ -1,0 +1,71 @@
+"""The companion pencil's Schur form from that of one matrix, on the host.
+
+(M − σ N)⁻¹ N has the pencil's invariant subspaces, and the QR algorithm is several times quicker than QZ. It loses
+digits where A σ² + B σ + C is ill-conditioned, so the form comes with its backward error.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from qme_backends import HOST, Backend
+
+from .._equation.companion import SchurForm, companion, inverted_companion
+from .._equation.problem import Equation, Problem
+from .._equation.proposal import Proposal, Stop
+from .._linalg.dtypes import EPS
+
+# Places at which no problem has a root on purpose. A real one keeps real arithmetic.
+_REAL_SHIFTS = (-0.618, 1.732)
+_COMPLEX_SHIFTS = (0.3 + 0.4j, -1.2 - 1.1j)
+_MOST_ROUNDING = EPS**0.75  # a form that is further from the pencil says too little of its roots
+
+
+def by_schur(be: Backend, problem: Problem) -> Proposal:
+    eq = problem.scaled
+    no_steps = np.int32(0)
+    form = _ordered_schur(eq)
+    if form is None:
+        return Proposal(np.full_like(eq.B, math.nan), np.int32(Stop.BROKE_DOWN), no_steps)
+    return Proposal(form.solvent(), np.int32(Stop.SETTLED), no_steps, evidence=form)
+
+
+def _ordered_schur(eq: Equation) -> SchurForm | None:
+    """With the n smallest roots first, or all of a conjugate pair that the n-th belongs to."""
+    mul = HOST.matmul
+    n = len(eq.B)
+    shifts = _COMPLEX_SHIFTS if np.iscomplexobj(eq.B) else _REAL_SHIFTS
+    candidates = {shift: inverted_companion(*eq.coefficients, shift) for shift in shifts}
+    sizes = {shift: np.nan_to_num(HOST.norm(K), nan=math.inf, posinf=math.inf) for shift, K in candidates.items()}
+    shift = min(shifts, key=sizes.__getitem__)
+    if not sizes[shift] < 1 / EPS:
+        return None
+    try:
+        U, Z = scipy.linalg.schur(candidates[shift], check_finite=False)
+    except np.linalg.LinAlgError:
+        return None
+
+    is_first = np.zeros(2 * n, np.int32)
+    is_first[np.argsort(np.abs(_roots(U, shift)))[:n]] = 1
+    U, Z, *_, info = scipy.linalg.get_lapack_funcs("trsen", (U,))(is_first, U, Z, job="N")
+    if info != 0:
+        return None
+
+    # With (M − σ N) Z = Q R, Qᴴ N Z is R U.
+    M, N = companion(*eq.coefficients)
+    Q, R = HOST.qr(mul(M - shift * N, Z))
+    T = mul(R, U)
+    rounding = (1 + abs(shift)) * float(HOST.norm(mul(N, Z) - mul(Q, T)) / HOST.norm(N))
+    if not rounding < _MOST_ROUNDING:
+        return None
+    return SchurForm(R + shift * T, T, Q, Z, _roots(U, shift), rounding)
+
+
+def _roots(U: np.ndarray, shift: complex) -> np.ndarray:
+    """In the order of the diagonal. LAPACK leaves each block of a real form with equal entries on its diagonal."""
+    values = U.diagonal().astype(complex)
+    parts = np.sqrt(np.abs(U.diagonal(-1) * U.diagonal(1)))
+    values[:-1] += 1j * parts
+    values[1:] -= 1j * parts
+    return np.where(values == 0, math.inf, shift + 1 / values)

@@ -1,6 +1,6 @@
 """Every section of the campaign. Those with the longest tasks come first, so that the processes finish together."""
 
-from . import banded, defaults, dual, linear, models, options, precision, structured
+from . import banded, defaults, dual, linear, models, options, precision, roots, structured, vibration
 
 _ALL = (
     defaults.JIT,
@@ -9,6 +9,8 @@ _ALL = (
     banded.PLAIN,
     banded.SOLVE_BANDED,
     structured.STRUCTURED,
+    vibration.VIBRATION,
+    roots.ROOTS,
     options.NAMED,
     options.AUTOMATIC,
     dual.DUAL,

@@ -1,17 +1,21 @@
-"""`roots`: all 2n eigenvalues of the quadratic, by the quickest route whose backward errors turn out small."""
+"""`roots`: all 2n eigenvalues of the quadratic, each with a checked backward error."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qme_backends import HOST, Array
 
-from .._api.inputs import prepare, require_concrete, require_finite
 from .._engine import eigenpairs
-from .._equation.failures import members
-from .._equation.results import Result, describe
+from .._equation.failures import Cause, members, report
+from .._equation.results import Result, SolveError, Status, describe
+from .._linalg.members import for_each_member
 from . import arguments
+from .inputs import prepare, require_concrete, require_finite
+
+_NAN = complex(math.nan, math.nan)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -21,7 +25,8 @@ class Roots(Result):
     Attributes
     ----------
     values : (..., 2n) complex array
-        By ascending modulus, with ``inf`` for each root that a singular A takes away.
+        By ascending modulus, with ``inf`` for each root that a singular A takes away. Of a conjugate
+        pair, the root below the real axis comes first.
     vectors : (..., n, 2n) complex array, or None
         Columns of unit length. Those of an infinite root have ``A x = 0``.
     """
@@ -33,40 +38,99 @@ class Roots(Result):
         return f"Roots({describe('values', self.values)}, {describe('vectors', self.vectors)})"
 
 
+class _Found(NamedTuple):
+    values: np.ndarray
+    vectors: np.ndarray
+    error: np.ndarray  # the largest backward error
+    is_accepted: np.ndarray
+    is_singular: np.ndarray
+
+
 def roots(A: Any, B: Any, C: Any, *, vectors: bool = False) -> Roots:
     """The 2n roots of ``det(A z² + B z + C)``, and their eigenvectors if `vectors` is set.
 
-    The coefficients are as for `solve`, stacks included. Each eigenpair has a backward error of a few n · eps. The
-    work is done on the host, and the results go to the inputs' device.
+    The coefficients are as for `solve`, stacks included. Each eigenpair, zero and infinite ones too, is checked to
+    have a backward error below 8 (n + 2) eps, and the list to be complete. The work is done on the host, and the
+    results go to the inputs' device.
 
     Raises
     ------
     numpy.linalg.LinAlgError
         If the problem is singular: the determinant is zero for every z.
+    SolveError
+        If the check fails. Its `solution` is the `Roots`, with NaN for the members that failed.
 
     Examples
     --------
     >>> roots([1, 0], [3, 1], [2, 4]).values.real
     array([-1., -2., -4., inf])
     """
-    wanted, operands = arguments.flag("vectors", vectors), prepare({"A": A, "B": B, "C": C}, matrices=0)
-    be, matrices = operands.be, operands.dense()
+    wants_vectors = arguments.flag("vectors", vectors)
+    operands = prepare({"A": A, "B": B, "C": C}, matrices=0)
+    be = operands.be
+    matrices = operands.dense()
     require_concrete(be, "roots", *matrices)
     require_finite(be, dict(zip("ABC", matrices, strict=True)))
-    stacks, n = [be.to_host(M) for M in matrices], matrices[1].shape[-1]
-    dtype = np.result_type(stacks[1].dtype, np.complex64)
-    values, columns = np.empty((*operands.batch, 2 * n), dtype), np.empty((*operands.batch, n, 2 * n), dtype)
-    singular = np.zeros(operands.batch, bool)
-    with HOST.scope():
-        for member in np.ndindex(operands.batch):
-            if (pairs := eigenpairs(*(M[member] for M in stacks))) is None:
-                singular[member] = True
-            else:
-                values[member], columns[member] = pairs
-    if singular.any():
+
+    stacks = tuple(map(be.to_host, matrices))
+    batch = operands.batch
+    found = for_each_member(HOST, np.ones(batch, bool), _of_member, stacks, _nothing(batch, stacks[0].shape[-1]))
+    if found.is_singular.any():
         raise np.linalg.LinAlgError(
-            f"the problem is singular{members(singular)}: det(A z² + B z + C) is zero for every z, so every number is "
-            "a root. Look for a redundant equation, or for an unknown that no equation determines"
+            f"the problem is singular{members(found.is_singular)}: det(A z² + B z + C) is zero for every z, so every "
+            "number is a root. Look for a redundant equation, or for an unknown that no equation determines"
         )
+
+    dtype = np.result_type(stacks[0].dtype, np.complex64)
+    success = np.asarray(found.is_accepted & fits_in(dtype, found.values))
+    values = np.where(success[..., None], found.values, _NAN).astype(dtype)
+    columns = np.where(success[..., None, None], found.vectors, _NAN).astype(dtype) if wants_vectors else None
     with be.scope():
-        return Roots(be.asarray(values), be.asarray(columns) if wanted else None)
+        result = Roots(be.asarray(values), None if columns is None else be.asarray(columns))
+    if not success.all():
+        raise SolveError(_complaint(found, success, dtype), result)
+    return result
+
+
+def fits_in(dtype: np.dtype, values: np.ndarray) -> np.ndarray:
+    """For each member, whether no root would overflow or underflow in the dtype."""
+    info = np.finfo(dtype)
+    moduli = np.abs(values)
+    is_in_range = (moduli >= info.smallest_normal) & (moduli <= info.max)
+    return np.all(is_in_range | (moduli == 0) | (moduli == math.inf), axis=-1)
+
+
+def _nothing(batch: tuple[int, ...], n: int) -> _Found:
+    return _Found(
+        values=np.full((*batch, 2 * n), _NAN),
+        vectors=np.full((*batch, n, 2 * n), _NAN),
+        error=np.full(batch, math.inf),
+        is_accepted=np.zeros(batch, bool),
+        is_singular=np.ones(batch, bool),
+    )
+
+
+def _of_member(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> _Found:
+    spectrum = eigenpairs(A, B, C)
+    if spectrum is None:
+        return _nothing((), len(B))
+    return _Found(
+        values=spectrum.values,
+        vectors=spectrum.vectors,
+        error=np.array(spectrum.error),
+        is_accepted=np.array(spectrum.is_accepted),
+        is_singular=np.array(False),
+    )
+
+
+def _complaint(found: _Found, success: np.ndarray, dtype: np.dtype) -> str:
+    def cause(status: Status, first: tuple[int, ...]) -> Cause:
+        meaning = (
+            "no list of roots was both complete and accurate. The problem may be nearly singular, or need another "
+            "unit for z"
+        )
+        if found.is_accepted[first]:
+            return Cause(meaning, f"a root lies beyond the range of {dtype}")
+        return Cause(meaning, f"the best has a backward error of {found.error[first]:.1e}")
+
+    return report(np.where(success, 0, Status.INACCURATE), Status, cause)

@@ -1,103 +1,200 @@
-"""All 2n eigenpairs of one problem on the host."""
+"""All 2n eigenpairs of one problem on the host. Ever dearer methods propose them, until the verifier is content."""
 
-import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from qme_backends import HOST
 
-from .._accuracy.eigenpairs import backward_errors, weights_of
-from .._equation import companion as pencil
-from .._linalg.dtypes import EPS
-from .._linalg.staircase import Pairs, deflated_pairs
+from .._accuracy.eigenpairs import LEEWAY, Errors, Spectrum, backward_errors, judge_pairs, rounding_level
+from .._equation.companion import is_singular
+from .._equation.quadratic import BAND, Levelled, Quadratic
+from .._linalg.nullity import Rounding, chains_at_zero
+from .._linalg.staircase import Pairs
+from .._methods import eigenpairs as methods
+from .._methods.eigenpairs import Ends
 from .._methods.loop import Control
 from .door import solve_equation
 from .options import Options
 
 _SOLVENT_ORDER = 40  # from here on, two solvents and their eigenvalues are quicker than those of the companion
-_RESCALINGS = 6
+_SOLVENTS = Options(dual=True, control=Control(max_iter=16), may_use_host=False)  # more steps would save no time
+_NEWTON_STEPS = 4  # enough to take one correct digit to sixteen
 
 
-def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Pairs | None:
-    """Those of one problem, in double precision and ascending; None if it is singular."""
-    problem, n = pencil.balanced(A, B, C), len(B)
-    if pencil.is_singular(*problem.scaled[:3]):
-        return None
-    given, limit = problem.given[:3], (n + 2) * EPS
-    norms = [float(np.linalg.norm(M, 2)) for M in given]
+class _Reading(NamedTuple):
+    """How much to put down to rounding in the decisions about rank."""
 
-    def judged(pairs: Pairs, units: Any) -> tuple[Pairs, np.ndarray]:
-        order = np.argsort(np.abs(pairs.values), kind="stable")
-        values = np.where(np.isinf(pairs.values), np.inf, pairs.values * units.roots)[order]
-        # A linearisation gives each vector twice.
-        halves = [
-            _unit(half[:, order] * units.columns[:, None]) for half in np.split(pairs.vectors, len(pairs.vectors) // n)
-        ]
-        errors = [backward_errors(given, norms, values, half) for half in halves]
-        return Pairs(values, np.where(errors[0] <= errors[-1], halves[0], halves[-1])), np.minimum(
-            errors[0], errors[-1]
-        )
+    zero: Rounding
+    infinite: Rounding
 
-    for pairs in _quick_routes(*problem.scaled[:3]):
-        best, errors = judged(pairs, problem.units)
-        if errors.max() <= limit:
-            return best
 
-    # QZ is backward stable for the roots of modulus about one, so those that miss get a scaling of their own.
-    best, errors = judged(deflated_pairs(*pencil.companion(*problem.scaled[:3])), problem.units)
-    tried = np.zeros(2 * n, bool)
-    for _ in range(_RESCALINGS):
-        if not (missed := (errors > limit) & ~tried).any():
+# The doubt goes to an infinite root, since a huge one made of rounding may have either sign. It goes against a zero
+# root, since a small one beside a penalty spring is real. Where the verifier objects, the entries are trusted more.
+_READINGS = (
+    _Reading(zero=Rounding(2), infinite=Rounding(8, moves_vectors=True)),
+    _Reading(zero=Rounding(2), infinite=Rounding(2)),
+    _Reading(zero=Rounding(0), infinite=Rounding(0)),
+)
+
+
+class _Measured(NamedTuple):
+    pairs: Pairs
+    errors: Errors
+
+
+def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Spectrum | None:
+    """The best pairs that were found, in double precision and by ascending modulus; None for a singular problem.
+
+    Of a conjugate pair, the root below the real axis comes first. The caller looks at `is_accepted`.
+    """
+    quadratic = Quadratic(A, B, C)
+    with HOST.scope():
+        if is_singular(*quadratic.at(quadratic.centre).coefficients):
+            return None
+        best = None
+        for ends in _possible_ends(quadratic):
+            spectrum = _with_ends(quadratic, ends)
+            best = spectrum if best is None else min(best, spectrum, key=_rank)
+            if best.is_accepted:
+                break
+    if best is None:
+        return None  # more than 2n roots, however the entries are read
+    order = np.lexsort((best.values.imag, best.values.real, np.abs(best.values)))
+    return best._replace(values=best.values[order], vectors=best.vectors[:, order])
+
+
+def _rank(spectrum: Spectrum) -> tuple[bool, float]:
+    return not spectrum.is_accepted, spectrum.error
+
+
+def _possible_ends(quadratic: Quadratic) -> Iterator[Ends]:
+    seen = set()
+    for reading in _READINGS:
+        zero = chains_at_zero(quadratic.coefficients[::-1], quadratic.fair_shifts, reading.zero)
+        infinite = chains_at_zero(quadratic.coefficients, quadratic.fair_shifts, reading.infinite)
+        is_new = (zero.nullities, infinite.nullities) not in seen
+        seen.add((zero.nullities, infinite.nullities))
+        if is_new and zero.multiplicity + infinite.multiplicity <= 2 * quadratic.order:
+            yield Ends(zero, infinite)
+
+
+def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
+    """The best spectrum that has these zero and infinite roots."""
+    n = quadratic.order
+    outer_values = np.repeat([0j, np.inf], [ends.zero.multiplicity, ends.infinite.multiplicity])
+    outer = Pairs(outer_values, np.c_[ends.zero.vectors, ends.infinite.vectors].astype(complex))
+    if len(outer_values) == 2 * n:
+        return judge_pairs(quadratic, outer)
+
+    parts = [_measure(quadratic, outer)] if len(outer_values) > 0 else []
+    best = Spectrum(np.full(2 * n, complex(np.nan, np.nan)), np.full((n, 2 * n), np.nan), np.inf, is_accepted=False)
+    for proposal in _proposals(quadratic, ends):
+        whole = _joined([*parts, proposal])
+        spectrum = judge_pairs(quadratic, whole.pairs, errors=whole.errors)
+        best = min(best, spectrum, key=_rank)
+        if spectrum.is_accepted and proposal.errors.worse.max() <= rounding_level(n):
             break
-        worst = int(np.argmax(np.where(missed, errors, 0)))
-        radius = abs(best.values[worst])
-        tried |= (np.abs(best.values) <= 2 * radius) & (np.abs(best.values) >= radius / 2)
-        if 0 < radius < math.inf:
-            other = pencil.balanced(A, B, C, radius=radius)
-            best, errors = _merged(
-                best, errors, *judged(deflated_pairs(*pencil.companion(*other.scaled[:3])), other.units)
-            )
-    for k in np.flatnonzero(errors > limit):
-        best.vectors[:, k] = _null_vector(given, best.values[k])
     return best
 
 
-def _quick_routes(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[Pairs]:
-    """Routes that need no QZ. They cannot tell a zero or infinite root from its rounding, so A and C must have none."""
-    n = len(B)
-    if not max(np.linalg.cond(A), np.linalg.cond(C)) < 1e8:
-        return
-    if n >= _SOLVENT_ORDER:
-        options = Options(dual=True, control=Control(max_iter=16), may_use_host=False)
-        X, Y, _, success, *_ = solve_equation(HOST, options, A, B, C).solution
-        if success:
-            (small, first), (reciprocals, second) = scipy.linalg.eig(X), scipy.linalg.eig(Y)
-            yield Pairs(np.r_[small, 1 / reciprocals], np.c_[first, second])
-    solve = HOST.factor(A)
-    yield Pairs(*scipy.linalg.eig(pencil.companion(A, solve(B), solve(C))[0]))
+def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
+    central = quadratic.at(quadratic.centre)
+    if ends.infinite.multiplicity == 0:
+        if quadratic.order >= _SOLVENT_ORDER:
+            solution = solve_equation(HOST, _SOLVENTS, *central.coefficients).solution
+            if solution.success:
+                yield _measure(quadratic, methods.by_solvents(central, solution.X, solution.Y, ends))
+        yield from _attempt(quadratic, methods.by_companion_matrix, central, ends)
+
+    # QZ is backward stable only for the roots near the scale of its units, so those that miss get a scale of their own.
+    found: list[_Measured] = []
+    tried: list[int] = []
+    spliced = None
+    scale: int | None = quadratic.centre
+    has_ends = ends.zero.multiplicity + ends.infinite.multiplicity > 0
+    while scale is not None:
+        tried.append(scale)
+        for method in (methods.by_deflated_qz, methods.by_plain_qz) if has_ends else (methods.by_plain_qz,):
+            for proposal in _attempt(quadratic, method, quadratic.at(scale), ends):
+                found.append(proposal)
+                spliced = _spliced(found, rounding_level(quadratic.order))
+                yield spliced
+        scale = None if spliced is None else _next_scale(quadratic, spliced, tried)
+    if spliced is not None:
+        yield from _polished(quadratic, spliced)
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    vectors = vectors / np.abs(vectors).max(axis=0)
-    return (vectors / np.linalg.norm(vectors, axis=0)).astype(complex)
+def _attempt(
+    quadratic: Quadratic, method: Callable[[Levelled, Ends], Pairs], local: Levelled, ends: Ends
+) -> list[_Measured]:
+    """The method's proposal, or none if LAPACK gives up."""
+    with suppress(np.linalg.LinAlgError):
+        return [_measure(quadratic, method(local, ends))]
+    return []
 
 
-def _merged(first: Pairs, errors: np.ndarray, second: Pairs, others: np.ndarray) -> tuple[Pairs, np.ndarray]:
-    """The better of two lists for each run of roots. Runs end only at gaps that both show, so no root comes twice."""
-    low, high = np.sort([np.abs(first.values), np.abs(second.values)], axis=0)
-    for run in np.split(np.arange(len(errors)), 1 + np.flatnonzero(low[1:] > 1.001 * high[:-1])):
-        if others[run].max() < errors[run].max() and np.all(np.isfinite(high[run]) & (low[run] > 0)):
-            first.values[run], first.vectors[:, run], errors[run] = (
-                second.values[run],
-                second.vectors[:, run],
-                others[run],
-            )
-    return first, errors
+def _measure(quadratic: Quadratic, pairs: Pairs) -> _Measured:
+    return _Measured(pairs, backward_errors(quadratic, pairs))
 
 
-def _null_vector(given: Any, value: complex) -> np.ndarray:
-    """The vector of least backward error for this root."""
-    return np.linalg.svd(sum(M * w for M, w in zip(given, weights_of(value), strict=True)))[2][-1].conj()
+def _is_ordinary(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values) & (values != 0)
+
+
+def _next_scale(quadratic: Quadratic, current: _Measured, tried: list[int]) -> int | None:
+    """That of the worst root that has had no turn; or, as a root may be lost altogether, one from the entries."""
+    values = current.pairs.values
+    errors = current.errors.levelled
+    allowed = rounding_level(quadratic.order) * (1 if quadratic.is_even else LEEWAY)
+    missed = np.flatnonzero(errors > allowed)
+    missed = missed[np.argsort(-errors[missed])]
+    scales = quadratic.bands_of(values[missed][_is_ordinary(values[missed])]).tolist()
+    if len(missed) > 0:
+        scales += quadratic.tropical_scales
+    if len(tried) > 2 * quadratic.order + len(quadratic.tropical_scales):
+        return None  # more scales than roots: those that miss are wandering
+    return next((scale for scale in scales if np.abs(np.array(tried) - scale).min() > BAND // 2), None)
+
+
+def _spliced(found: list[_Measured], level: float) -> _Measured:
+    if len(found) == 1:
+        return found[0]
+    # The cost of a root is the bits by which it misses, with a backward error of one at worst.
+    costs = [np.log2(np.clip(each.errors.worse, level / 2, 1) / level) for each in found]
+    choices = methods.splice([each.pairs.values for each in found], costs)
+    return _chosen(found, choices)
+
+
+def _polished(quadratic: Quadratic, current: _Measured) -> Iterator[_Measured]:
+    """Newton's method, for the pairs that still miss."""
+    latest = current.pairs
+    for _ in range(_NEWTON_STEPS):
+        missed = (current.errors.worse > rounding_level(quadratic.order)) & _is_ordinary(latest.values)
+        if not missed.any():
+            return
+        stepped = methods.by_newton(quadratic, latest.take(missed))
+        latest = Pairs(np.array(latest.values), np.array(latest.vectors))
+        latest.values[missed] = stepped.values
+        latest.vectors[:, missed] = stepped.vectors
+        candidate = _measure(quadratic, latest)
+        is_better = candidate.errors.worse < current.errors.worse
+        current = _chosen([current, candidate], is_better.astype(int))
+        yield current
+
+
+def _joined(parts: list[_Measured]) -> _Measured:
+    values = np.concatenate([part.pairs.values for part in parts])
+    vectors = np.concatenate([part.pairs.vectors for part in parts], axis=1)
+    given = np.concatenate([part.errors.given for part in parts])
+    levelled = np.concatenate([part.errors.levelled for part in parts])
+    return _Measured(Pairs(values, vectors), Errors(given, levelled))
+
+
+def _chosen(lists: list[_Measured], choices: np.ndarray) -> _Measured:
+    """Each place from the list that `choices` names for it."""
+    pairs, errors = _joined(lists)
+    which = choices * len(choices) + np.arange(len(choices))
+    return _Measured(pairs.take(which), Errors(errors.given[which], errors.levelled[which]))

@@ -1,0 +1,127 @@
+"""A real basis for the motions of a system: its modes where they are independent, and Schur vectors where not."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._accuracy.eigenpairs import Spectrum
+from .._equation.companion import companion
+from .._equation.quadratic import Quadratic
+from .._linalg.levelling import shifted, unit_columns
+from .._linalg.pencil import quotient
+from .._linalg.staircase import Pairs
+
+_BAND_RATIO = 64  # of the moduli within which one Schur form is accurate
+_LEAST_GAP = 1.01  # a band is not cut between moduli that are closer: rounding may have split one root that far
+_DEPENDENT = 2.0**12  # the condition of a band's modes beyond which a sum over them loses too much
+_BELOW_NEXT = 8  # the Schur form of the rigid-body modes is taken this far below the first flexible one
+
+
+class Basis(NamedTuple):
+    """M U Z² + D U Z + K U ≈ 0, with Z block diagonal."""
+
+    U: np.ndarray
+    Z: np.ndarray
+    rates: np.ndarray  # for each column, its root in the upper half plane; in a Schur block, one of the block's
+    blocks: np.ndarray  # for each column, a number that those of its block share
+    is_mode: np.ndarray  # whether its block is a real mode, or the real and the imaginary part of a complex one
+    rigid: int  # how many of the first columns are null vectors of K
+
+
+class _Block(NamedTuple):
+    U: np.ndarray
+    Z: np.ndarray
+    rates: np.ndarray
+    is_mode: bool
+
+
+def basis_of(system: Quadratic, spectrum: Spectrum, horizon: float, *, trusts_modes: bool) -> Basis:
+    """For times up to the horizon. LAPACK may raise."""
+    pairs = Pairs(spectrum.values, spectrum.vectors).take(np.isfinite(spectrum.values))
+    rigid_shapes = np.unique(pairs.vectors[:, pairs.values == 0].real, axis=1)
+    # Modes that are slower than the horizon cannot be told apart by then.
+    moduli = np.maximum(np.abs(pairs.values), 1 / horizon)
+    blocks = []
+    for band in _bands(moduli, 0, len(moduli)):
+        own = pairs.take(band)
+        scale = _scale_of(np.sqrt(moduli[band.start]) * np.sqrt(moduli[band.stop - 1]))
+        if trusts_modes and _are_independent(system, own, scale):
+            blocks += _modes(own)
+            continue
+        if band.stop < len(moduli) and moduli[band.stop - 1] == 1 / horizon:
+            scale = max(scale, _scale_of(moduli[band.stop] / _BELOW_NEXT))  # or K's rounding would swamp M
+        U, Z = _schur_block(system, band, scale, rigid_shapes if band.start == 0 else rigid_shapes[:, :0])
+        blocks.append(_Block(U, Z, own.values, is_mode=False))
+
+    widths = [len(block.Z) for block in blocks]
+    return Basis(
+        U=np.concatenate([block.U for block in blocks], axis=1),
+        Z=scipy.linalg.block_diag(*(block.Z for block in blocks)),
+        rates=np.concatenate([block.rates.real + 1j * np.abs(block.rates.imag) for block in blocks]),
+        blocks=np.repeat(np.arange(len(blocks)), widths),
+        is_mode=np.repeat([block.is_mode for block in blocks], widths),
+        rigid=rigid_shapes.shape[1],
+    )
+
+
+def _scale_of(modulus: float) -> int:
+    return round(np.log2(modulus))
+
+
+def _bands(moduli: np.ndarray, start: int, stop: int) -> list[slice]:
+    """These places of the ascending moduli, cut at their widest gaps."""
+    gaps = moduli[start + 1 : stop] / moduli[start : stop - 1]
+    if moduli[stop - 1] <= _BAND_RATIO * moduli[start] or gaps.max() < _LEAST_GAP:
+        return [slice(start, stop)]
+    cut = start + 1 + int(gaps.argmax())
+    return _bands(moduli, start, cut) + _bands(moduli, cut, stop)
+
+
+def _are_independent(system: Quadratic, pairs: Pairs, scale: int) -> bool:
+    """As states, of a displacement and a velocity."""
+    shapes = unit_columns(pairs.vectors, -system.shifts_at(scale).columns)
+    states = unit_columns(np.r_[shapes, shapes * shifted(pairs.values, -scale)])
+    parts = np.where(pairs.values.imag < 0, states.imag, states.real)
+    is_paired = np.sum(pairs.values.imag < 0) == np.sum(pairs.values.imag > 0)
+    return bool(is_paired and np.linalg.cond(parts) < _DEPENDENT)
+
+
+def _modes(pairs: Pairs) -> list[_Block]:
+    blocks = []
+    for z, x in zip(pairs.values, pairs.vectors.T, strict=True):
+        if z.imag == 0:
+            blocks.append(_Block(x.real[:, None], np.array([[z.real]]), np.array([z]), is_mode=z != 0))
+        elif z.imag > 0:
+            rotation = np.array([[z.real, z.imag], [-z.imag, z.real]])
+            blocks.append(_Block(np.c_[x.real, x.imag], rotation, np.array([z, z]), is_mode=True))
+    return blocks
+
+
+def _schur_block(system: Quadratic, band: slice, scale: int, rigid_shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """U and Z for the roots at those places in the order of moduli. The rigid shapes are its first columns."""
+    local = system.at(scale)
+    count = band.stop - band.start
+
+    def is_in_band(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        order = np.argsort(np.abs(quotient(alpha, beta)), kind="stable")
+        return np.isin(np.arange(len(order)), order[band])
+
+    try:
+        S, T, *_, right = scipy.linalg.ordqz(*companion(*local.coefficients), sort=is_in_band, check_finite=False)
+    except ValueError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    Z = np.linalg.solve(T[:count, :count], S[:count, :count])
+    U = right[: system.order, :count]
+
+    rigid = rigid_shapes.shape[1]
+    if rigid > 0:
+        # Turn the basis so that it starts with the states at rest, and make those exact.
+        shapes = unit_columns(rigid_shapes, -local.shifts.columns)
+        turn, triangle = np.linalg.qr(U.T @ shapes, mode="complete")
+        Z = turn.T @ Z @ turn
+        U = U @ turn
+        Z[:, :rigid] = 0
+        U[:, :rigid] = shapes @ np.linalg.inv(triangle[:rigid])
+    columns = local.shifts.columns
+    return shifted(U, (columns - columns.max())[:, None]), shifted(Z, scale)

@@ -1,0 +1,61 @@
+"""The arguments of the vibration functions, checked."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qme_backends import HOST, Array, Backend
+
+from .._api.inputs import as_numbers, common_backend, convert, prepare, require_concrete, require_finite, require_real
+from .._equation.quadratic import Quadratic
+from .._linalg.probes import is_hermitian
+
+
+class System(NamedTuple):
+    """M, D and K as they are on the device, and in double precision on the host."""
+
+    be: Backend
+    matrices: list[Array]
+    host: Quadratic
+    dtype: np.dtype
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Up to the rounding of its own dtype."""
+        return all(bool(is_hermitian(HOST, N.astype(self.dtype, copy=False))) for N in self.host.coefficients)
+
+
+def read_system(M: Any, D: Any, K: Any, **others: Any) -> System:
+    """The `others` have been through `as_numbers`. They have a say in the backend, and in the order."""
+    given = {"M": as_numbers("M", M), "D": as_numbers("D", D), "K": as_numbers("K", K)}
+    require_real({**given, **others})
+    # A system given by three numbers takes its order from the initial state.
+    lengths = [others[name].shape[0] for name in ("x0", "v0") if getattr(others.get(name), "ndim", 0) > 0]
+    operands = prepare(given, common_backend({**given, **others}), default_order=max([1, *lengths]))
+    if operands.batch != ():
+        raise ValueError(f"vibration takes one system at a time, but M, D and K have batch shape {operands.batch}")
+    be = operands.be
+    matrices = operands.dense()
+    require_concrete(be, "vibration", *matrices, *others.values())
+    require_finite(be, dict(zip(given, matrices, strict=True)))
+    copies = [be.to_host(N) for N in matrices]
+    return System(be, matrices, Quadratic(*copies), copies[0].dtype)
+
+
+def read_vector(system: System, name: str, value: Any, length: int | None) -> np.ndarray:
+    """A vector of that length, or of any, on the host. A number stands for all of its entries."""
+    be = system.be
+    with be.scope():
+        vector = be.to_host(convert(be, value, system.dtype.name))
+    has_wrong_length = vector.ndim == 1 and length is not None and len(vector) != length
+    if vector.ndim > 1 or has_wrong_length:
+        wanted = "be 1-D" if length is None else f"have shape ({length},)"
+        raise ValueError(f"{name} must {wanted} or be a number; got shape {vector.shape}")
+    require_finite(HOST, {name: vector})
+    if vector.ndim == 0:
+        return np.full(1 if length is None else length, vector, float)
+    return vector.astype(float)

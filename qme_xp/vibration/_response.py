@@ -1,0 +1,110 @@
+"""The free response of a system with any damping, on the host. Bases propose it, and the verifier decides."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from qme_backends import HOST
+
+from .._accuracy.eigenpairs import Spectrum
+from .._accuracy.motion import Response, Start, judge_motion
+from .._equation.failures import Cause
+from .._equation.quadratic import Quadratic
+from .._linalg.levelling import shifted
+from .._linalg.probes import is_hermitian
+from ._basis import Basis, basis_of
+from ._inputs import System
+from ._projection import motions, project
+from ._spectrum import checked_spectrum, refuse
+
+_MEANING = (
+    "the response is not determined to half the digits. It may grow out of range, swing through too many periods, or "
+    "hang on the rounding of the coefficients: try shorter times, or multipliers in place of penalties"
+)
+
+
+class _Side(NamedTuple):
+    """A system or its transpose."""
+
+    system: Quadratic
+    spectrum: Spectrum
+
+
+def free_response(system: System, x0: np.ndarray, v0: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """A row for each time, in the system's dtype."""
+    x = np.zeros((len(times), system.host.order), system.dtype)
+    is_past = times < 0
+    M, D, K = system.host.coefficients
+    if not is_past.all() or len(times) == 0:
+        x[~is_past] = _forwards(system.host, x0, v0, times[~is_past], system.eps).T
+    if is_past.any():
+        x[is_past] = _forwards(Quadratic(M, -D, K), x0, -v0, -times[is_past], system.eps).T
+    if not np.isfinite(x).all():
+        refuse(Cause(_MEANING, f"it overflows {system.dtype}"))
+    return x
+
+
+def _forwards(system: Quadratic, x0: np.ndarray, v0: np.ndarray, times: np.ndarray, eps: float) -> np.ndarray:
+    """A column for each of the times t ≥ 0."""
+    right = _Side(system, checked_spectrum(system))
+    moduli = np.abs(right.spectrum.values[np.isfinite(right.spectrum.values)])
+    if len(moduli) == 0:
+        return np.zeros((system.order, len(times)))  # the constraints let nothing move
+    left = right
+    if not all(is_hermitian(HOST, N) for N in system.coefficients):
+        transposed = Quadratic(*(N.T for N in system.coefficients))
+        left = _Side(transposed, checked_spectrum(transposed))
+
+    # The start alone is judged against the motion that follows it.
+    horizon = times.max(initial=0)
+    if horizon == 0:
+        horizon = 1 / moduli.max() if moduli.max() > 0 else 1.0
+    error = math.inf
+    for trusts_modes in (True, False):
+        with suppress(np.linalg.LinAlgError):
+            response = _attempt(right, left, x0, v0, np.r_[times, horizon], eps, trusts_modes=trusts_modes)
+            if response.is_accepted:
+                return response.x[:, :-1]
+            error = min(error, response.error)
+    refuse(Cause(_MEANING, f"its relative error is about {error:.0e}" if error < math.inf else "it is not finite"))
+
+
+def _attempt(
+    right: _Side, left: _Side, x0: np.ndarray, v0: np.ndarray, times: np.ndarray, eps: float, *, trusts_modes: bool
+) -> Response:
+    horizon = float(times.max())
+    right_basis = basis_of(*right, horizon, trusts_modes=trusts_modes)
+    left_basis = right_basis if left is right else basis_of(*left, horizon, trusts_modes=trusts_modes)
+
+    # Exact products need rows and unknowns of like size.
+    local = right.system.at(right.system.centre)
+    rows, columns = local.shifts
+    values = right.spectrum.values
+    start = Start(
+        system=Quadratic(*local.coefficients),
+        x0=shifted(x0, -columns),
+        v0=shifted(v0, -columns - local.scale),
+        roots=shifted(values[np.isfinite(values)], -local.scale),
+        chain=_longest_chain(right.spectrum),
+        units=np.exp2(columns),
+    )
+    times = shifted(times, local.scale)
+    projection = project(start, _levelled(right_basis, columns, local.scale), _levelled(left_basis, rows, local.scale))
+    motion, nudged = motions(projection, start.units, float(times.max()))
+    return judge_motion(start, motion, nudged, times, eps)
+
+
+def _longest_chain(spectrum: Spectrum) -> int:
+    """The length of the longest Jordan chain at infinity, whose vector comes that many times."""
+    _, counts = np.unique(spectrum.vectors[:, np.isinf(spectrum.values)], axis=1, return_counts=True)
+    return int(counts.max(initial=0))
+
+
+def _levelled(basis: Basis, shifts: np.ndarray, scale: int) -> Basis:
+    """In the units of a levelled system, with each block of size about one."""
+    U = shifted(basis.U, (shifts.min() - shifts)[:, None])
+    _, sizes = np.frexp(np.bincount(basis.blocks, np.abs(U).max(axis=0)))
+    U = shifted(U, -sizes[basis.blocks])
+    return basis._replace(U=U, Z=shifted(basis.Z, -scale), rates=shifted(basis.rates, -scale))

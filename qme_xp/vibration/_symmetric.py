@@ -1,0 +1,135 @@
+"""A symmetric system: whether it is overdamped, and then its real modes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from qme_backends import HOST, Array, Backend
+
+from .._accuracy import overdamping
+from .._accuracy.eigenpairs import judge_pairs
+from .._equation.quadratic import Quadratic
+from .._equation.results import Solution
+from .._linalg.dtypes import EPS
+from .._linalg.levelling import unit_columns
+from .._linalg.staircase import Pairs
+from ._inputs import System
+from ._spectrum import checked_spectrum, refuse_modes
+
+WEAK_DAMPING = "xᵀDx > 2 √(xᵀMx · xᵀKx) fails for some x, or holds only within rounding"
+
+_BISECTIONS = 64  # of the logarithm of a rate, which exhaust double precision
+_RIGID = 2  # a mode whose strain energy is below this many roundings of its terms is a rigid-body one
+
+
+class _Rates(NamedTuple):
+    """Those between which every rate that separates the slow modes from the fast ones must lie."""
+
+    slow: float
+    fast: float
+
+
+def flaw_of(system: System) -> str | None:
+    """Why the system is not overdamped; None if it is."""
+    M, _, K = system.host.coefficients
+    if not overdamping.has_positive_mass(M):
+        return "M is singular, or not positive"
+    if not overdamping.has_no_negative_stiffness(K, system.eps):
+        return "a mode grows, as K is not positive"
+    return None if _has_separating_rate(system.host, system.eps) else WEAK_DAMPING
+
+
+def _has_separating_rate(system: Quadratic, eps: float) -> bool:
+    """By bisection. A rate that fails has a shape x to show for it, whose own two rates narrow the search."""
+    M, D, K = system.coefficients
+    slow, fast = _rates_of(M.diagonal(), D.diagonal(), K.diagonal())
+    for _ in range(_BISECTIONS):
+        if not slow * (1 + EPS) < fast:
+            break
+        rate = math.sqrt(slow) * math.sqrt(fast) if slow > 0 else fast / 2
+        if overdamping.separates(system, rate, eps):
+            return True
+        x = _least_damped_shape(system, rate)
+        mass, damping, stiffness = (x @ N @ x for N in system.coefficients)
+        own = _rates_of(mass, damping, stiffness)
+        slow = max(slow, own.slow)
+        fast = min(fast, own.fast)
+        # A shape that fails only within rounding still tells on which side to go on.
+        if 2 * mass * rate < damping:
+            slow = max(slow, rate)
+        else:
+            fast = min(fast, rate)
+    return False
+
+
+def _rates_of(mass: np.ndarray, damping: np.ndarray, stiffness: np.ndarray) -> _Rates:
+    """For oscillators of one degree of freedom."""
+    stiffness = np.maximum(stiffness, 0)
+    critical = 2 * np.sqrt(mass) * np.sqrt(stiffness)
+    if not np.all(damping > critical):
+        return _Rates(math.inf, 0)
+    half_sum = damping * (1 + np.sqrt(1 - (critical / damping) ** 2)) / 2
+    return _Rates(float(np.max(stiffness / half_sum)), float(np.min(half_sum / mass)))
+
+
+def _least_damped_shape(system: Quadratic, rate: float) -> np.ndarray:
+    M, D, K = system.coefficients
+    units = 1 / np.sqrt(D.diagonal())
+    margin = (D - rate * M - K / rate) * units * units[:, None]
+    _, vectors = scipy.linalg.eigh(margin, subset_by_index=(0, 0), check_finite=False)
+    return units * vectors[:, 0]
+
+
+def real_modes(system: System, solution: Solution) -> Pairs:
+    """Those of an overdamped system, checked: from its solvents on the device, or else from the host."""
+    if bool(solution.success):
+        pairs = _with_rigid_modes(system, _of_solvents(system, solution))
+        if judge_pairs(system.host, pairs, system.eps).is_accepted:
+            return pairs
+
+    # Rounding may have made a conjugate pair of two equal roots. Their vectors span the same plane as its parts.
+    found = checked_spectrum(system.host)
+    vectors = unit_columns(np.where(found.values.imag > 0, found.vectors.imag, found.vectors.real))
+    pairs = _with_rigid_modes(system, Pairs(found.values.real, vectors))
+    spectrum = judge_pairs(system.host, pairs, system.eps)
+    if not spectrum.is_accepted:
+        refuse_modes(f"the best real one has a backward error of {spectrum.error:.1e}")
+    return pairs
+
+
+def _of_solvents(system: System, solution: Solution) -> Pairs:
+    be = system.be
+    M, D, K = system.matrices
+    with be.scope():
+        slow = _of_solvent(be, M, D, solution.X)
+        reciprocal = _of_solvent(be, K, D, solution.Y)
+    values = np.r_[1 / reciprocal.values, slow.values]
+    return Pairs(values, unit_columns(np.c_[reciprocal.vectors, slow.vectors]))
+
+
+def _of_solvent(be: Backend, M: Array, D: Array, X: Array) -> Pairs:
+    """The eigenpairs of X, or NaN. S = D + M X + Xᵀ M is definite, and S X is symmetric."""
+    MX = be.matmul(M, X)
+    S = D + MX + MX.mT
+    inverse = be.inverse_cholesky(S)
+    if not bool(be.xp.all(be.xp.isfinite(inverse))):
+        return Pairs(np.full(X.shape[0], math.nan), np.full(X.shape, math.nan))
+    T = be.lower_matmul(inverse, be.lower_matmul(inverse, be.matmul(S, X)).mT)
+    values, vectors = be.eigh((T + T.mT) / 2)
+    vectors = be.matmul(inverse.mT, vectors)
+    return Pairs(be.to_host(values).astype(float), be.to_host(vectors).astype(float, copy=False))
+
+
+def _with_rigid_modes(system: System, pairs: Pairs) -> Pairs:
+    """With zero for each root that only rounding keeps from it."""
+    K = system.host.C
+    if overdamping.is_supported(K, system.eps):
+        return pairs
+    values, vectors = pairs
+    energies = np.sum(vectors * HOST.matmul(K, vectors), axis=0)
+    terms = np.sum(np.abs(vectors) * HOST.matmul(np.abs(K), np.abs(vectors)), axis=0)
+    is_slow = np.abs(values) <= np.sort(np.abs(values))[len(K) - 1]
+    is_rigid = is_slow & ((energies <= _RIGID * system.eps * terms) | (values > 0))
+    return Pairs(np.where(is_rigid, 0, values), vectors)

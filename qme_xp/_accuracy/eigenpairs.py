@@ -23,7 +23,7 @@ LEEWAY = 16  # in levelled units they may be this much larger, as those are exac
 _SKETCHED_ORDER = 200  # from here a residual's norm is read from a few combinations of its rows
 _SKETCH_RESERVE = 4  # and that is its underestimate at worst
 _POWER_STEPS = 3  # towards a 2-norm. They leave it too small, which only makes the check stricter
-_POINT_SPACING = 8  # bits between the moduli at which the determinant is compared
+_POINT_SPACING = 12  # bits between the moduli at which the determinant is compared
 _FAR = (16, 48, 144)  # bits beyond the other roots at which a root that is called zero or infinite is looked for
 _DIRECTIONS = np.exp(1j * np.pi * np.arange(12) / 6)  # of which each point takes that farthest from the roots
 _TELLING = 0.5  # a determinant with a larger relative uncertainty says nothing
@@ -50,8 +50,13 @@ class Spectrum(NamedTuple):
 
 
 def rounding_level(n: int, eps: float = EPS) -> float:
-    """The backward error beyond which no method need try."""
+    """The backward error of a stable method."""
     return (n + 2) * eps
+
+
+def aim(n: int) -> float:
+    """The measured backward error beyond which no method need try. A sketch's reserve has been spent on it already."""
+    return rounding_level(n) * (PROMISE if n >= _SKETCHED_ORDER else 1)
 
 
 def judge_pairs(quadratic: Quadratic, pairs: Pairs, eps: float = EPS, errors: Errors | None = None) -> Spectrum:

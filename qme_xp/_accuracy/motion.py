@@ -68,12 +68,13 @@ def judge_motion(start: Start, motion: Motion, nudged: Motion, times: np.ndarray
     x = samples.x[:, : len(times)]
     sizes = np.abs(samples.x).max(axis=0)
     size = sizes.max()
-    if not np.isfinite(size):
+    growth = max(0.0, start.roots.real.max(initial=0))
+    # A transform is a mean only to the right of all its poles.
+    if not np.isfinite(size) or (_growth_of(motion) - growth) * horizon > 1:
         return Response(x, math.inf, is_accepted=False)
 
     detuned = nudged._replace(rates=_DETUNING * nudged.rates, Z=_DETUNING * nudged.Z)
     rounding = np.abs(_sample(start, detuned, times / _DETUNING).x - x).max()
-    growth = max(0.0, start.roots.real.max(initial=0))
     size_without_growth = (sizes * np.exp(-growth * moments)).max()
     mean = _largest_mean_error(start, motion, _windows(start.roots, lengths, growth))
     phase = EPS * (samples.speed.max(axis=0) * moments).max()
@@ -81,6 +82,10 @@ def judge_motion(start: Start, motion: Motion, nudged: Motion, times: np.ndarray
     error = float(np.max([_share(rounding, size), _share(mean, size_without_growth), _share(phase, size)]))
     allowed = PROMISE * math.sqrt(eps) + min(PHASE * _share(phase, size), LOOSEST_PHASE)
     return Response(x, error, is_accepted=bool(_RESERVE * error <= allowed))
+
+
+def _growth_of(motion: Motion) -> float:
+    return float(np.r_[motion.rates, np.linalg.eigvals(motion.Z)].real.max())
 
 
 def _share(part: float, whole: float) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._accuracy.eigenpairs import LEEWAY, Errors, Spectrum, backward_errors, judge_pairs, rounding_level
+from .._accuracy.eigenpairs import LEEWAY, Errors, Spectrum, aim, backward_errors, judge_pairs
 from .._equation.companion import is_singular
 from .._equation.quadratic import BAND, Levelled, Quadratic
 from .._linalg.nullity import Rounding, chains_at_zero
@@ -95,7 +95,7 @@ def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
         whole = _joined([*parts, proposal])
         spectrum = judge_pairs(quadratic, whole.pairs, errors=whole.errors)
         best = min(best, spectrum, key=_rank)
-        if spectrum.is_accepted and proposal.errors.worse.max() <= rounding_level(n):
+        if spectrum.is_accepted and proposal.errors.worse.max() <= aim(n):
             break
     return best
 
@@ -103,7 +103,9 @@ def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
 def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
     central = quadratic.at(quadratic.centre)
     if ends.infinite.multiplicity == 0:
-        if quadratic.order >= _SOLVENT_ORDER:
+        a, b, c = (np.abs(M).max() for M in central.coefficients)
+        may_have_gap = b * b > a * c
+        if may_have_gap and quadratic.order >= _SOLVENT_ORDER:
             solution = solve_equation(HOST, _SOLVENTS, *central.coefficients).solution
             if solution.success:
                 yield _measure(quadratic, methods.by_solvents(central, solution.X, solution.Y, ends))
@@ -114,17 +116,32 @@ def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
     tried: list[int] = []
     spliced = None
     scale: int | None = quadratic.centre
-    has_ends = ends.zero.multiplicity + ends.infinite.multiplicity > 0
     while scale is not None:
         tried.append(scale)
-        for method in (methods.by_deflated_qz, methods.by_plain_qz) if has_ends else (methods.by_plain_qz,):
-            for proposal in _attempt(quadratic, method, quadratic.at(scale), ends):
-                found.append(proposal)
-                spliced = _spliced(found, rounding_level(quadratic.order))
-                yield spliced
+        for proposal in _by_qz(quadratic, scale, ends):
+            found.append(proposal)
+            spliced = _spliced(found, aim(quadratic.order))
+            yield spliced
         scale = None if spliced is None else _next_scale(quadratic, spliced, tried)
     if spliced is not None:
         yield from _polished(quadratic, spliced)
+
+
+def _by_qz(quadratic: Quadratic, scale: int, ends: Ends) -> Iterator[_Measured]:
+    local = quadratic.at(scale)
+    if ends.zero.multiplicity + ends.infinite.multiplicity > 0:
+        for proposal in _attempt(quadratic, methods.by_deflated_qz, local, ends):
+            yield proposal
+            is_near = np.abs(np.log2(np.abs(proposal.pairs.values)) - scale) <= BAND // 2
+            if is_near.any() and not _misses(quadratic, proposal)[is_near].any():
+                return
+    # In these units a small entry may have passed for a zero, and the stairs have taken out the wrong roots.
+    yield from _attempt(quadratic, methods.by_plain_qz, local, ends)
+
+
+def _misses(quadratic: Quadratic, measured: _Measured) -> np.ndarray:
+    """The pairs that another scale may help."""
+    return measured.errors.levelled > aim(quadratic.order) * (1 if quadratic.is_even else LEEWAY)
 
 
 def _attempt(
@@ -147,10 +164,8 @@ def _is_ordinary(values: np.ndarray) -> np.ndarray:
 def _next_scale(quadratic: Quadratic, current: _Measured, tried: list[int]) -> int | None:
     """That of the worst root that has had no turn; or, as a root may be lost altogether, one from the entries."""
     values = current.pairs.values
-    errors = current.errors.levelled
-    allowed = rounding_level(quadratic.order) * (1 if quadratic.is_even else LEEWAY)
-    missed = np.flatnonzero(errors > allowed)
-    missed = missed[np.argsort(-errors[missed])]
+    missed = np.flatnonzero(_misses(quadratic, current))
+    missed = missed[np.argsort(-current.errors.levelled[missed])]
     scales = quadratic.bands_of(values[missed][_is_ordinary(values[missed])]).tolist()
     if len(missed) > 0:
         scales += quadratic.tropical_scales
@@ -172,7 +187,7 @@ def _polished(quadratic: Quadratic, current: _Measured) -> Iterator[_Measured]:
     """Newton's method, for the pairs that still miss."""
     latest = current.pairs
     for _ in range(_NEWTON_STEPS):
-        missed = (current.errors.worse > rounding_level(quadratic.order)) & _is_ordinary(latest.values)
+        missed = (current.errors.worse > aim(quadratic.order)) & _is_ordinary(latest.values)
         if not missed.any():
             return
         stepped = methods.by_newton(quadratic, latest.take(missed))

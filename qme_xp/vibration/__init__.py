@@ -15,8 +15,7 @@ from qme_backends import HOST, Array
 from .._api import arguments
 from .._api.inputs import as_numbers
 from .._api.roots import fits_in
-from .._engine import Options, solve_equation
-from .._equation.results import Solution, SolveError, Status
+from .._equation.results import SolveError, Status
 from .._linalg.staircase import Pairs
 from . import _nonsymmetric, _symmetric
 from ._inputs import System, read_system, read_vector
@@ -26,7 +25,6 @@ from ._spectrum import checked_spectrum, describe, refuse_modes
 __all__ = ["Modes", "NotOverdampedError", "is_overdamped", "modes", "response"]
 
 _DAMPINGS = ("over", "any")
-_QZ_ORDER = 100  # above this the roots are a quicker rescue for a failed solve than two ordered Schur forms
 
 
 class Modes(NamedTuple):
@@ -125,25 +123,19 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Liter
         return system.be.asarray(x)
 
 
-def _solvents(system: System) -> Solution:
-    options = Options(dual=True, may_use_host=system.host.order <= _QZ_ORDER)
-    with system.be.scope():
-        return solve_equation(system.be, options, *system.matrices).solution
-
-
 def _flaw_of(system: System) -> str | None:
     if system.is_symmetric:
         return _symmetric.flaw_of(system)
-    return _nonsymmetric.examine(system, _solvents(system)).flaw
+    return _nonsymmetric.examine(system).flaw
 
 
 def _overdamped_modes(system: System) -> Pairs:
     if system.is_symmetric:
         flaw = _symmetric.flaw_of(system)
         if flaw is None:
-            return _symmetric.real_modes(system, _solvents(system))
+            return _symmetric.real_modes(system)
     else:
-        pairs, flaw = _nonsymmetric.examine(system, _solvents(system))
+        pairs, flaw = _nonsymmetric.examine(system)
         if pairs is not None:
             return pairs
     assert flaw is not None
@@ -152,7 +144,7 @@ def _overdamped_modes(system: System) -> Pairs:
 
 def _refuse(system: System, flaw: str) -> NoReturn:
     """The solver's status says more of a system whose slow and fast modes meet."""
-    solution = _solvents(system)
+    solution = system.solvents()
     if flaw in (_symmetric.WEAK_DAMPING, _nonsymmetric.NO_GAP):
         if int(solution.status) == Status.CRITICAL:
             flaw = "it is critically damped, or its slow and fast modes meet"

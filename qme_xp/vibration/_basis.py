@@ -14,7 +14,6 @@ from .._linalg.staircase import Pairs
 
 _BAND_RATIO = 64  # of the moduli within which one Schur form is accurate
 _LEAST_GAP = 1.01  # a band is not cut between moduli that are closer: rounding may have split one root that far
-_DEPENDENT = 2.0**12  # the condition of a band's modes beyond which a sum over them loses too much
 _BELOW_NEXT = 8  # the Schur form of the rigid-body modes is taken this far below the first flexible one
 
 
@@ -36,8 +35,8 @@ class _Block(NamedTuple):
     is_mode: bool
 
 
-def basis_of(system: Quadratic, spectrum: Spectrum, horizon: float, *, trusts_modes: bool) -> Basis:
-    """For times up to the horizon. LAPACK may raise."""
+def basis_of(system: Quadratic, spectrum: Spectrum, horizon: float, worst_condition: float) -> Basis:
+    """For times up to the horizon, with the modes of each band whose condition is below the worst. LAPACK may raise."""
     pairs = Pairs(spectrum.values, spectrum.vectors).take(np.isfinite(spectrum.values))
     rigid_shapes = np.unique(pairs.vectors[:, pairs.values == 0].real, axis=1)
     # Modes that are slower than the horizon cannot be told apart by then.
@@ -46,7 +45,7 @@ def basis_of(system: Quadratic, spectrum: Spectrum, horizon: float, *, trusts_mo
     for band in _bands(moduli, 0, len(moduli)):
         own = pairs.take(band)
         scale = _scale_of(np.sqrt(moduli[band.start]) * np.sqrt(moduli[band.stop - 1]))
-        if trusts_modes and _are_independent(system, own, scale):
+        if _condition(system, own, scale) < worst_condition:
             blocks += _modes(own)
             continue
         if band.stop < len(moduli) and moduli[band.stop - 1] == 1 / horizon:
@@ -78,13 +77,13 @@ def _bands(moduli: np.ndarray, start: int, stop: int) -> list[slice]:
     return _bands(moduli, start, cut) + _bands(moduli, cut, stop)
 
 
-def _are_independent(system: Quadratic, pairs: Pairs, scale: int) -> bool:
-    """As states, of a displacement and a velocity."""
+def _condition(system: Quadratic, pairs: Pairs, scale: int) -> float:
+    """Of the modes as states, of a displacement and a velocity."""
     shapes = unit_columns(pairs.vectors, -system.shifts_at(scale).columns)
     states = unit_columns(np.r_[shapes, shapes * shifted(pairs.values, -scale)])
     parts = np.where(pairs.values.imag < 0, states.imag, states.real)
     is_paired = np.sum(pairs.values.imag < 0) == np.sum(pairs.values.imag > 0)
-    return bool(is_paired and np.linalg.cond(parts) < _DEPENDENT)
+    return float(np.linalg.cond(parts)) if is_paired else np.inf
 
 
 def _modes(pairs: Pairs) -> list[_Block]:

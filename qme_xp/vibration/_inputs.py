@@ -7,8 +7,12 @@ import numpy as np
 from qme_backends import HOST, Array, Backend
 
 from .._api.inputs import as_numbers, common_backend, convert, prepare, require_concrete, require_finite, require_real
+from .._engine import Options, solve_equation
 from .._equation.quadratic import Quadratic
+from .._equation.results import Solution
 from .._linalg.probes import is_hermitian
+
+_QZ_ORDER = 100  # above this the roots are a quicker rescue for a failed solve than two ordered Schur forms
 
 
 class System(NamedTuple):
@@ -27,6 +31,15 @@ class System(NamedTuple):
     def is_symmetric(self) -> bool:
         """Up to the rounding of its own dtype."""
         return all(bool(is_hermitian(HOST, N.astype(self.dtype, copy=False))) for N in self.host.coefficients)
+
+    def in_double(self) -> "System":
+        """The same on the host."""
+        return System(HOST, list(self.host.coefficients), self.host, np.dtype(float))
+
+    def solvents(self) -> Solution:
+        options = Options(dual=True, may_use_host=self.host.order <= _QZ_ORDER)
+        with self.be.scope():
+            return solve_equation(self.be, options, *self.matrices).solution
 
 
 def read_system(M: Any, D: Any, K: Any, **others: Any) -> System:

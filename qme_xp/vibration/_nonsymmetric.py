@@ -24,7 +24,8 @@ class Finding(NamedTuple):
     flaw: str | None = None  # why the system is not overdamped
 
 
-def examine(system: System, solution: Solution) -> Finding:
+def examine(system: System) -> Finding:
+    solution = system.solvents()
     pairs = _checked_modes(system, solution)
     if pairs is None or not np.isfinite(pairs.values).all():
         return Finding(None, "M is singular")

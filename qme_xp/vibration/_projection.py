@@ -12,12 +12,14 @@ from qme_backends import HOST
 
 from .._accuracy.motion import Start
 from .._equation.motion import Motion
+from .._equation.quadratic import Quadratic
 from .._linalg.dtypes import EPS
 from .._linalg.exact import exact_product
 from .._linalg.levelling import exponents, levelling, no_shifts, shifted
 from ._basis import Basis
 
 _NEGLIGIBLE = 2.0**-34  # the share of the motion that all neglected couplings may have, a thousandth of the promise
+_SMALL_TURN = 1 / 8  # a mode that would turn further towards another is too near it for first-order theory
 
 
 class Projection(NamedTuple):
@@ -27,34 +29,43 @@ class Projection(NamedTuple):
     Z: np.ndarray
     w: np.ndarray
     doubt: np.ndarray  # what rounding may have done to w
+    residual: np.ndarray  # of the basis
+    couplings: np.ndarray  # what the residual has added to Z
 
 
-def project(start: Start, right: Basis, left: Basis) -> Projection:
-    """`left` is a basis of the transposed system. LAPACK may raise."""
+class Functionals(NamedTuple):
+    """of_x x + of_v v sees the finite modes of a state (x, v), and nothing that a constraint forbids."""
+
+    of_force: np.ndarray  # Y, with Z² Y M + Z Y D + Y K ≈ 0
+    of_x: np.ndarray  # Z Y M + Y D
+    of_v: np.ndarray  # Y M
+
+
+def functionals(system: Quadratic, left: Basis) -> Functionals:
+    """From a basis of the transposed system."""
+    M, D, _ = system.coefficients
+    of_v = _exactly(M.T, left.U).T
+    return Functionals(left.U.T, left.Z.T @ of_v + _exactly(D.T, left.U).T, of_v)
+
+
+def project(start: Start, basis: Basis, seen: Functionals) -> Projection:
+    """LAPACK may raise."""
     M, D, K = start.system.coefficients
-    U = right.U
-    Z = right.Z
-    Y = left.U.T
-    ZY = left.Z.T @ Y
-
-    # The functional (Zₗ Y M + Y D) x + Y M v sees the finite modes of a state, and nothing that a constraint forbids.
-    MU = _exactly(M, U)
-    damped = _exactly(D, U) + MU @ Z
-    gram = ZY @ MU + Y @ damped
+    U = basis.U
+    Z = basis.Z
+    gram = seen.of_x @ U + seen.of_v @ U @ Z
     shifts = levelling(exponents(gram), no_shifts(len(gram)))
     inverse = shifted(np.linalg.inv(shifted(gram, shifts.of_entries)), shifts.of_entries.T)
 
-    residual = damped @ Z + _exactly(K, U)
-    residual[:, : right.rigid] = 0  # there it is the rounding of K, which must not make a free body drift
-    Z = Z - inverse @ (Y @ residual)
+    residual = (_exactly(M, U) @ Z + _exactly(D, U)) @ Z + _exactly(K, U)
+    residual[:, : basis.rigid] = 0  # there it is the rounding of K, which must not make a free body drift
+    couplings = -inverse @ (seen.of_force @ residual)
 
-    Mx, Mv = _exactly(M, np.c_[start.x0, start.v0]).T
-    (Dx,) = _exactly(D, start.x0[:, None]).T
-    seen = ZY @ Mx + Y @ (Dx + Mv)
-    w = inverse @ seen
-    w += inverse @ (seen - gram @ w)
-    terms = np.abs(ZY) @ np.abs(Mx) + np.abs(Y) @ (np.abs(Dx) + np.abs(Mv))
-    return Projection(right, Z, w, doubt=EPS * np.abs(inverse) @ (terms + np.abs(gram) @ np.abs(w)))
+    state = seen.of_x @ start.x0 + seen.of_v @ start.v0
+    w = inverse @ state
+    w += inverse @ (state - gram @ w)
+    terms = np.abs(seen.of_x) @ np.abs(start.x0) + np.abs(seen.of_v) @ np.abs(start.v0) + np.abs(gram) @ np.abs(w)
+    return Projection(basis, Z + couplings, w, EPS * np.abs(inverse) @ terms, residual, couplings)
 
 
 def _exactly(N: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -99,6 +110,60 @@ def motions(projection: Projection, units: np.ndarray, horizon: float) -> tuple[
     return motion(projection.w), motion(projection.w + signs * projection.doubt)
 
 
+def constrained(start: Start, projection: Projection) -> Basis:
+    """The basis after a step of Newton's method on its multipliers and massless unknowns, which no coupling reaches.
+
+    They answer the residual R through the polynomial part of Q(s)⁻¹, which is interpolated beyond the roots.
+    """
+    basis = projection.basis
+    eye = np.eye(len(basis.Z))
+    _, scale = np.frexp(2 * np.abs(start.roots).max())
+    local = start.system.at(int(scale))
+    Z = shifted(basis.Z, -local.scale)
+    R = shifted(projection.residual, local.shifts.rows[:, None])
+    points = range(1, start.chain)
+    U = basis.U
+    for s in points:
+        whole = shifted(np.linalg.solve(local.evaluate(s), R), local.shifts.columns[:, None])
+        modal = -basis.U @ np.linalg.solve(s * eye - Z, shifted(projection.couplings, -local.scale))
+        term = whole - modal
+        for other in points:
+            if other != s:
+                term = term @ (Z - other * eye) / (s - other)
+        U = U - term
+    return basis._replace(U=U)
+
+
+def decoupled(projection: Projection) -> Basis:
+    """The basis after a step of Newton's method, which turns it so that couplings between distant roots vanish."""
+    basis = projection.basis
+    is_inner = basis.blocks[:, None] == basis.blocks
+    E = np.where(is_inner, 0, projection.couplings)
+
+    # Z P − P Z = −E, block by block. Mode j has qⱼ(Zⱼ) = 0 for qⱼ(z) = (z − zⱼ)(z − z̄ⱼ), so Pⱼₖ qⱼ(Zₖ) = Nⱼₖ. And a
+    # mode's Zₖ multiplies as its root does, with J for i. A Schur block is no mode, but looks like one from afar.
+    z = basis.rates
+    N = basis.Z @ E + E @ basis.Z - 2 * z.real[:, None] * E
+    J = np.where(basis.is_mode, np.sign(basis.Z - basis.Z.T), 0)
+    reciprocals = 1 / ((z - z[:, None]) * (z - z.conj()[:, None]))
+    P = N * reciprocals.real + (N @ J) * reciprocals.imag
+    widths = np.where(basis.is_mode, 0, _over_blocks(basis, np.abs(basis.Z).sum(axis=1)))
+    is_far = _SMALL_TURN * np.abs(z - z[:, None]) > widths + widths[:, None]
+    P = np.where(is_far & (np.abs(P) < _SMALL_TURN), P, 0)
+
+    modes = _modes_among(basis, basis.is_mode)
+    rates = np.array(z)
+    rates[modes.first] = modes.rates(projection.Z)
+    rates[modes.second] = rates[modes.first]
+    Z = np.where(basis.is_mode, np.diag(rates.real) + J * rates.imag, np.where(is_inner, projection.Z, 0))
+    return basis._replace(U=basis.U + basis.U @ P, Z=Z, rates=rates)
+
+
+def _over_blocks(basis: Basis, values: np.ndarray) -> np.ndarray:
+    """For each column, the sum over its block."""
+    return np.bincount(basis.blocks, values)[basis.blocks]
+
+
 def _modes_among(basis: Basis, flags: np.ndarray) -> _Modes:
     numbers = np.unique(basis.blocks[flags])
     return _Modes(np.searchsorted(basis.blocks, numbers), np.searchsorted(basis.blocks, numbers, side="right") - 1)
@@ -124,13 +189,10 @@ def _is_single(projection: Projection, units: np.ndarray, horizon: float) -> np.
     gaps = np.where(basis.blocks[:, None] == basis.blocks, basis.rates.imag, gaps)
     durations = np.minimum(np.maximum(lifetimes[:, None], lifetimes), 2 / gaps)
 
-    def over_blocks(values: np.ndarray) -> np.ndarray:
-        return np.bincount(basis.blocks, values)[basis.blocks]
-
     shapes = units[:, None] * basis.U
-    gains = np.where(basis.is_mode, 1, 1 + over_blocks(np.abs(basis.Z).sum(axis=1)) * lifetimes)
-    sizes = over_blocks(np.abs(shapes).max(axis=0))
-    amplitudes = over_blocks(np.abs(projection.w))
+    gains = np.where(basis.is_mode, 1, 1 + _over_blocks(basis, np.abs(basis.Z).sum(axis=1)) * lifetimes)
+    sizes = _over_blocks(basis, np.abs(shapes).max(axis=0))
+    amplitudes = _over_blocks(basis, np.abs(projection.w))
     effects = (gains * sizes)[:, None] * np.abs(couplings) * durations * (gains * amplitudes)
     effects_by_block = np.bincount(basis.blocks, effects.sum(axis=0) + effects.sum(axis=1))
 

@@ -16,9 +16,13 @@ from .._linalg.levelling import shifted
 from .._linalg.probes import is_hermitian
 from ._basis import Basis, basis_of
 from ._inputs import System
-from ._projection import motions, project
+from ._projection import constrained, decoupled, functionals, motions, project
 from ._spectrum import checked_spectrum, refuse
 
+# The modes of a band are used if their condition is below a limit, and else its Schur vectors. The first limit costs
+# few digits. The second takes all but defective modes, as a stiff link makes good ones look dependent. The last, none.
+_CONDITIONS = (2.0**12, 2.0**40, 0)
+_ROUNDS = 3  # of projection. Newton's steps between them take four correct digits to sixteen
 _MEANING = (
     "the response is not determined to half the digits. It may grow out of range, swing through too many periods, or "
     "hang on the rounding of the coefficients: try shorter times, or multipliers in place of penalties"
@@ -62,9 +66,9 @@ def _forwards(system: Quadratic, x0: np.ndarray, v0: np.ndarray, times: np.ndarr
     if horizon == 0:
         horizon = 1 / moduli.max() if moduli.max() > 0 else 1.0
     error = math.inf
-    for trusts_modes in (True, False):
+    for worst_condition in _CONDITIONS:
         with suppress(np.linalg.LinAlgError):
-            response = _attempt(right, left, x0, v0, np.r_[times, horizon], eps, trusts_modes=trusts_modes)
+            response = _attempt(right, left, x0, v0, np.r_[times, horizon], eps, worst_condition)
             if response.is_accepted:
                 return response.x[:, :-1]
             error = min(error, response.error)
@@ -72,11 +76,11 @@ def _forwards(system: Quadratic, x0: np.ndarray, v0: np.ndarray, times: np.ndarr
 
 
 def _attempt(
-    right: _Side, left: _Side, x0: np.ndarray, v0: np.ndarray, times: np.ndarray, eps: float, *, trusts_modes: bool
+    right: _Side, left: _Side, x0: np.ndarray, v0: np.ndarray, times: np.ndarray, eps: float, worst_condition: float
 ) -> Response:
     horizon = float(times.max())
-    right_basis = basis_of(*right, horizon, trusts_modes=trusts_modes)
-    left_basis = right_basis if left is right else basis_of(*left, horizon, trusts_modes=trusts_modes)
+    right_basis = basis_of(*right, horizon, worst_condition)
+    left_basis = right_basis if left is right else basis_of(*left, horizon, worst_condition)
 
     # Exact products need rows and unknowns of like size.
     local = right.system.at(right.system.centre)
@@ -91,9 +95,18 @@ def _attempt(
         units=np.exp2(columns),
     )
     times = shifted(times, local.scale)
-    projection = project(start, _levelled(right_basis, columns, local.scale), _levelled(left_basis, rows, local.scale))
-    motion, nudged = motions(projection, start.units, float(times.max()))
-    return judge_motion(start, motion, nudged, times, eps)
+    basis = _levelled(right_basis, columns, local.scale)
+    seen = functionals(start.system, _levelled(left_basis, rows, local.scale))
+    for rounds_left in reversed(range(_ROUNDS)):
+        projection = project(start, basis, seen)
+        motion, nudged = motions(projection, start.units, float(times.max()))
+        # A round costs far less than the exponential of modes that it could have decoupled.
+        if len(motion.Z) == np.sum(~basis.is_mode) or rounds_left == 0:
+            response = judge_motion(start, motion, nudged, times, eps)
+            if response.is_accepted:
+                break
+        basis = decoupled(projection._replace(basis=constrained(start, projection)))
+    return response
 
 
 def _longest_chain(spectrum: Spectrum) -> int:

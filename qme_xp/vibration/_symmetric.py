@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.csgraph
 
 from qme_backends import HOST, Array, Backend
 
@@ -21,6 +22,8 @@ from ._spectrum import checked_spectrum, refuse_modes
 WEAK_DAMPING = "xᵀDx > 2 √(xᵀMx · xᵀKx) fails for some x, or holds only within rounding"
 
 _BISECTIONS = 64  # of the logarithm of a rate, which exhaust double precision
+_PROPOSALS = 4  # the solvents' own modes, and three corrections, which take two correct digits to sixteen
+_SMALL_TURN = 1 / 64  # modes that would turn further towards each other are too near for first-order theory
 _RIGID = 2  # a mode whose strain energy is below this many roundings of its terms is a rigid-body one
 
 
@@ -82,12 +85,18 @@ def _least_damped_shape(system: Quadratic, rate: float) -> np.ndarray:
     return units * vectors[:, 0]
 
 
-def real_modes(system: System, solution: Solution) -> Pairs:
-    """Those of an overdamped system, checked: from its solvents on the device, or else from the host."""
-    if bool(solution.success):
-        pairs = _with_rigid_modes(system, _of_solvents(system, solution))
-        if judge_pairs(system.host, pairs, system.eps).is_accepted:
-            return pairs
+def real_modes(system: System) -> Pairs:
+    """Those of an overdamped system, checked: from its solvents, or else from its roots."""
+    for source in (system, system.in_double()) if system.eps > EPS else (system,):
+        solution = source.solvents()
+        if not bool(solution.success):
+            continue
+        proposal = _of_solvents(source, solution)
+        for _ in range(_PROPOSALS):
+            pairs = _with_rigid_modes(system, proposal)
+            if judge_pairs(system.host, pairs, system.eps).is_accepted:
+                return pairs
+            proposal = _corrected(system.host, proposal)
 
     # Rounding may have made a conjugate pair of two equal roots. Their vectors span the same plane as its parts.
     found = checked_spectrum(system.host)
@@ -120,6 +129,32 @@ def _of_solvent(be: Backend, M: Array, D: Array, X: Array) -> Pairs:
     values, vectors = be.eigh((T + T.mT) / 2)
     vectors = be.matmul(inverse.mT, vectors)
     return Pairs(be.to_host(values).astype(float), be.to_host(vectors).astype(float, copy=False))
+
+
+def _corrected(system: Quadratic, pairs: Pairs) -> Pairs:
+    """After a step of Newton's method on all pairs at once, by Q(z)⁻¹ = Σ x xᵀ / (xᵀQ′x (z − root)).
+
+    A solvent has its eigenvalues only to eps of the largest, which is too little for the fastest modes of a fine mesh.
+    """
+    z, X = pairs.take(np.argsort(pairs.values))
+    MX, DX, KX = (HOST.matmul(N, X) for N in system.coefficients)
+    slopes = np.sum(X * (2 * z * MX + DX), axis=0)
+    lengths = np.sqrt(np.abs(slopes))
+    X = X / lengths
+    couplings = np.sign(slopes)[:, None] * HOST.matmul(X.T, ((MX * z + DX) * z + KX) / lengths)
+    if not np.isfinite(couplings).all():
+        return pairs
+
+    gaps = z - z[:, None]
+    is_near = np.abs(couplings) >= _SMALL_TURN * np.abs(gaps)
+    _, clusters = scipy.sparse.csgraph.connected_components(scipy.sparse.csr_array(is_near), directed=False)
+    X = X - HOST.matmul(X, np.where(clusters[:, None] == clusters, 0, couplings / gaps))
+    values = z - couplings.diagonal()
+    for cluster in np.flatnonzero(np.bincount(clusters) > 1):
+        own = np.flatnonzero(clusters == cluster)
+        values[own], turn = np.linalg.eigh(np.diag(z[own]) - couplings[np.ix_(own, own)])
+        X[:, own] = X[:, own] @ turn
+    return Pairs(values, unit_columns(X))
 
 
 def _with_rigid_modes(system: System, pairs: Pairs) -> Pairs:

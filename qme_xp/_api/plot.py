@@ -1,5 +1,6 @@
 """Convergence plots. Matplotlib is imported only when one is drawn."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ from qme_backends import backend_of
 from .._equation.results import Solution
 
 _MARKERS = "osD^vP"
-_MARKED_POINTS = 15
+_MARKED_POINTS = 15  # on one curve; more would hide its line
+_ZERO_LEVEL = 0.01  # in eps: a residual of exactly zero has no logarithm, so it is drawn below the rounding level
 
 
 def plot_history(solutions: Solution | Sequence[Solution] | Mapping[str, Solution], *, ax: Any = None) -> Any:
@@ -23,35 +25,51 @@ def plot_history(solutions: Solution | Sequence[Solution] | Mapping[str, Solutio
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, a new figure.
     """
-    if isinstance(solutions, Solution):
-        solutions = {"": solutions}
-    elif isinstance(solutions, Sequence):
-        solutions = {f"solution {i}": solution for i, solution in enumerate(solutions)}
-    if not isinstance(solutions, Mapping) or not all(isinstance(item, Solution) for item in solutions.values()):
-        raise TypeError("solutions must be a Solution, or a sequence or mapping of them")
-    if any(solution.history is None for solution in solutions.values()):
+    labelled = _labelled(solutions)
+    if any(solution.history is None for solution in labelled.values()):
         raise ValueError("solutions must have a history to plot: solve with history=True")
 
     matplotlib = require_matplotlib()
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(layout="constrained")[1]
-    for i, (label, solution) in enumerate(solutions.items()):
+        _, ax = pyplot.subplots(layout="constrained")
+    for number, (label, solution) in enumerate(labelled.items()):
         history = backend_of(solution.history).to_host(solution.history)
-        curves = history.reshape(int(np.prod(history.shape[:-1])), history.shape[-1])
+        curves = history.reshape(math.prod(history.shape[:-1]), history.shape[-1])
         for member, curve in enumerate(curves):
-            # A residual of exactly zero has no logarithm, so it is drawn just below the rounding level.
-            curve = np.where(curve == 0, np.finfo(curve.dtype).eps / 100, curve)
-            steps = np.flatnonzero(np.isfinite(curve))
-            style = {"marker": _MARKERS[i % len(_MARKERS)], "markevery": max(1, len(steps) // _MARKED_POINTS)}
-            ax.semilogy(steps + 1, curve[steps], color=f"C{i}", ms=4, label=None if member else label, **style)
+            _draw(ax, curve, number, label=label if member == 0 else None)
     ax.set(xlabel="step", ylabel="NRes")
     ax.xaxis.set_major_locator(matplotlib.ticker.MaxNLocator(integer=True))
     ax.grid(alpha=0.3)
-    if any(solutions):
+    if any(label != "" for label in labelled):
         ax.legend()
     return ax
+
+
+def _labelled(solutions: object) -> Mapping[str, Solution]:
+    if isinstance(solutions, Solution):
+        return {"": solutions}
+    if isinstance(solutions, Sequence):
+        solutions = {f"solution {number}": solution for number, solution in enumerate(solutions)}
+    if not isinstance(solutions, Mapping) or not all(isinstance(item, Solution) for item in solutions.values()):
+        raise TypeError("solutions must be a Solution, or a sequence or mapping of them")
+    return solutions
+
+
+def _draw(ax: Any, curve: np.ndarray, number: int, label: str | None) -> None:
+    """One member's residuals, in the colour and the marker of the solution with that number."""
+    curve = np.where(curve == 0, _ZERO_LEVEL * np.finfo(curve.dtype).eps, curve)
+    steps = np.flatnonzero(np.isfinite(curve))
+    ax.semilogy(
+        steps + 1,
+        curve[steps],
+        color=f"C{number}",
+        marker=_MARKERS[number % len(_MARKERS)],
+        markersize=4,
+        markevery=max(1, len(steps) // _MARKED_POINTS),
+        label=label,
+    )
 
 
 def require_matplotlib() -> Any:

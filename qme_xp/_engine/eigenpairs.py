@@ -89,7 +89,7 @@ def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
     if len(outer_values) == 2 * n:
         return judge_pairs(quadratic, outer)
 
-    parts = [_measure(quadratic, outer)] if len(outer_values) > 0 else []
+    parts = [_Measured(outer, backward_errors(quadratic, outer))] if len(outer_values) > 0 else []
     best = Spectrum(np.full(2 * n, complex(np.nan, np.nan)), np.full((n, 2 * n), np.nan), np.inf, is_accepted=False)
     for proposal in _proposals(quadratic, ends):
         whole = _joined([*parts, proposal])
@@ -154,7 +154,9 @@ def _attempt(
 
 
 def _measure(quadratic: Quadratic, pairs: Pairs) -> _Measured:
-    return _Measured(pairs, backward_errors(quadratic, pairs))
+    """Of a proposal. A zero or infinite root in it is one that was lost, since the true ones are set apart."""
+    given, levelled = backward_errors(quadratic, pairs)
+    return _Measured(pairs, Errors(given, np.where(_is_ordinary(pairs.values), levelled, np.inf)))
 
 
 def _is_ordinary(values: np.ndarray) -> np.ndarray:

@@ -47,6 +47,7 @@ class Chains(NamedTuple):
 
 class _NullSpace(NamedTuple):
     basis: np.ndarray
+    cleaned: np.ndarray  # without the specks of rounding, which the next levelling would take for small entries
     pivots: np.ndarray  # the rows in which the basis is diagonal
     sizes: np.ndarray  # of its entries, in eps of which they are uncertain
 
@@ -68,7 +69,7 @@ def chains_at_zero(coefficients: Sequence[np.ndarray], start: Shifts, rounding: 
             heads = unit_columns(null.basis)
         nullities.append(len(null.pivots))
         for power in (0, 1):
-            terms[power][:, null.pivots] = terms[power + 1] @ null.basis
+            terms[power][:, null.pivots] = terms[power + 1] @ null.cleaned
             sizes[power][:, null.pivots] = sizes[power + 1] @ null.sizes
         terms[2][:, null.pivots] = 0
         sizes[2][:, null.pivots] = 0
@@ -92,13 +93,13 @@ def _null_space(P: np.ndarray, sizes: np.ndarray, shifts: Shifts, rounding: Roun
     basis = np.eye(n, dtype=P.dtype)[:, pivots]
     for _ in range(_CORRECTIONS):
         basis[others] -= inverse @ _exactly(P, basis)
-    basis[np.abs(basis) < EPS] = 0
+    cleaned = np.where(np.abs(basis) < (EPS if rounding.roundings > 0 else EPS**2), 0, basis)
 
-    uncertain = np.abs(basis)
+    uncertain = np.abs(cleaned)
     if rounding.moves_vectors:
         uncertain[others] += np.abs(inverse) @ (sizes @ uncertain)
     back = shifts.columns[:, None] - shifts.columns[pivots]
-    return _NullSpace(shifted(basis, back), pivots, shifted(uncertain, back))
+    return _NullSpace(shifted(basis, back), shifted(cleaned, back), pivots, shifted(uncertain, back))
 
 
 def _null_vectors(P: np.ndarray, sizes: np.ndarray, roundings: float) -> np.ndarray:

@@ -64,8 +64,10 @@ def project(start: Start, basis: Basis, seen: Functionals) -> Projection:
     state = seen.of_x @ start.x0 + seen.of_v @ start.v0
     w = inverse @ state
     w += inverse @ (state - gram @ w)
-    terms = np.abs(seen.of_x) @ np.abs(start.x0) + np.abs(seen.of_v) @ np.abs(start.v0) + np.abs(gram) @ np.abs(w)
-    return Projection(basis, Z + couplings, w, EPS * np.abs(inverse) @ terms, residual, couplings)
+    # Roundings are as good as independent, so their squares add.
+    terms = np.c_[seen.of_x * start.x0, seen.of_v * start.v0, gram * w]
+    doubt = EPS * np.abs(inverse) @ np.hypot.reduce(terms, axis=1)
+    return Projection(basis, Z + couplings, w, doubt, residual, couplings)
 
 
 def _exactly(N: np.ndarray, X: np.ndarray) -> np.ndarray:

@@ -1,19 +1,30 @@
+import pickle
+
+import mpmath
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
-from qme_xp import examples, roots
+from bench.campaign import roots as campaign
+from bench.campaign.results import Outcome
+from bench.campaign.roots import backward_error, forward_error
+from bench.campaign.structures import tridiagonal, with_multipliers
+from qme_xp import Roots, SolveError, examples, roots
+from qme_xp._accuracy import eigenpairs as verifier
+from qme_xp._equation.quadratic import Quadratic
+from qme_xp._linalg.staircase import Pairs
 
 from ..reference import EPS, planted, stack
 
 
-def backward_error(problem, result):
-    norms, worst = [np.linalg.norm(M, 2) for M in problem], 0
-    for z, x in zip(result.values, result.vectors.T, strict=True):
-        weights = (1, 0, 0) if np.isinf(z) else (z * z, z, 1)
-        misfit = np.linalg.norm(sum(w * M @ x for w, M in zip(weights, problem, strict=True)))
-        worst = max(worst, misfit and misfit / np.dot(np.abs(weights), norms) / np.linalg.norm(x))
-    return worst
+def worst_error(problem):
+    found = roots(*problem, vectors=True)
+    return backward_error(problem, found.values, found.vectors)
+
+
+def finite(values):
+    return values[np.isfinite(values)]
 
 
 @pytest.mark.parametrize(
@@ -25,6 +36,7 @@ def backward_error(problem, result):
         "nlevp_bilby",
         "nlevp_cd_player",
         "nlevp_hospital",
+        "nlevp_intersection",
         "nlevp_qep1",
         "nlevp_qep3",
         "nlevp_sleeper_10",
@@ -33,7 +45,7 @@ def backward_error(problem, result):
 )
 def test_public_problems_have_small_backward_errors(public, name):
     problem = [public(name)[key] for key in "ABC"]
-    assert backward_error(problem, roots(*problem, vectors=True)) < 4 * len(problem[1]) * EPS
+    assert worst_error(problem) < 4 * len(problem[1]) * EPS
 
 
 @pytest.mark.parametrize("damping", [1e-6, 1, 1e4, 1e9])
@@ -41,7 +53,7 @@ def test_public_problems_have_small_backward_errors(public, name):
 def test_any_damping_has_small_backward_errors(damping, rank):
     A, B, C = np.random.default_rng(0).standard_normal((3, 8, 8))
     problem = A, damping * B[:, :rank] @ B[:rank], C
-    assert backward_error(problem, roots(*problem, vectors=True)) < 32 * EPS
+    assert worst_error(problem) < 32 * EPS
 
 
 @pytest.mark.parametrize("n", [5, 60])
@@ -72,3 +84,116 @@ def test_a_stack_in_single_precision():
 def test_a_singular_problem_is_named():
     with pytest.raises(np.linalg.LinAlgError, match="singular"):
         roots(*np.random.default_rng(0).standard_normal((3, 3, 2)) @ np.array([[1, 0, 2], [0, 1, 3]]))
+
+
+def test_a_mass_between_two_that_multipliers_hold(lib):
+    problem = with_multipliers(10 * np.eye(3), 2 * tridiagonal(3), 100 * tridiagonal(3), np.eye(3)[[0, 2]])
+    np.testing.assert_allclose(
+        lib.call(roots, *problem).values, [-0.2 - 4.46766158j, -0.2 + 4.46766158j, *8 * [np.inf]]
+    )
+
+
+@pytest.mark.parametrize("is_rotated", [False, True])
+def test_constrained_systems_have_the_roots_of_their_free_motions(is_rotated):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        n = rng.integers(3, 12)
+        M, D, K = (10 ** rng.uniform(-1, 2) * (np.eye(n) + N @ N.T / n) for N in rng.standard_normal((3, n, n)))
+        G = rng.standard_normal((rng.integers(1, n), n))
+        T = scipy.linalg.null_space(G)
+        lower = -np.linalg.solve(T.T @ M @ T, np.c_[T.T @ K @ T, T.T @ D @ T])
+        expected = np.linalg.eigvals(np.r_[np.eye(*lower.shape, k=len(lower)), lower])
+        problem = with_multipliers(M, D, K, G)
+        if is_rotated:
+            left, right = np.linalg.qr(rng.standard_normal((2, *problem[0].shape))).Q
+            problem = [left @ N @ right for N in problem]
+        assert forward_error(finite(roots(*problem).values), expected) < 1e-9
+
+
+def test_the_intersection_problem_has_four_finite_roots(public):
+    values = finite(roots(*(public("nlevp_intersection")[key] for key in "ABC")).values)
+    np.testing.assert_allclose(values[:2], [24.7685174989, 24.7685176820], rtol=1e-9)
+    np.testing.assert_allclose(np.abs(values[2:]), [1.7e9, 1.7e9], rtol=0.02)
+
+
+@pytest.mark.parametrize("damper", [1e12, 1e14, 1e30])
+def test_a_very_strong_damper_holds_its_mass(damper):
+    problem = np.eye(20), np.diag(damper * (np.arange(20) == 7)), tridiagonal(20)
+    # The chains of 7 and 12 masses on either side swing alone, and the mass creeps back on their springs in series.
+    rates = np.concatenate([2 * np.sin(np.arange(1, k + 1) * np.pi / (2 * k + 2)) for k in (7, 12)])
+    expected = np.r_[1j * rates, -1j * rates, -damper, -(1 / 8 + 1 / 13) / damper]
+    assert forward_error(roots(*problem).values, expected) < 1e-11
+    assert worst_error(problem) < 22 * EPS
+
+
+def test_a_tiny_mass_or_spring_is_not_taken_for_none():
+    expected = np.array([1e-10j, -1e-10j, 1j, -1j, 1e10j, -1e10j])
+    assert forward_error(roots([1, 1, 1e-20], 0, [1e-20, 1, 1]).values, expected) < 8 * EPS
+
+
+@pytest.mark.parametrize("seed", [12, 15, 28, 35, 252])
+def test_entries_of_every_size_leave_the_determinant_right(seed):
+    rng = np.random.default_rng(seed)
+    shape = (3, *2 * [int(rng.integers(2, 5))])
+    problem = rng.standard_normal(shape) * 10 ** rng.uniform(-12, 12, shape) * (rng.random(shape) < 0.5)
+    values = finite(roots(*problem).values)
+    with mpmath.workdps(400):
+        A, B, C = (mpmath.matrix(M.tolist()) for M in problem)
+        points = [mpmath.mpc(0.6, 0.7) * mpmath.mpf(10) ** k for k in range(-40, 41, 4)]
+        ratios = [mpmath.det((A * z + B) * z + C) / mpmath.fprod(z - root for root in values.tolist()) for z in points]
+        assert max(abs(ratio / ratios[0] - 1) for ratio in ratios) < 1e-10
+
+
+def test_the_roots_of_a_model_do_not_depend_on_its_units(public):
+    problem = [public("dsge_sw07")[key] for key in "ABC"]
+    rows, columns = 2.0 ** np.random.default_rng(0).integers(-40, 41, (2, 43))
+    values = roots(*(rows[:, None] * M * columns for M in problem)).values
+    assert forward_error(finite(values), finite(roots(*problem).values)) < 1e-10
+    assert np.abs(values[42:44]) == pytest.approx([0.9767, 1.0535], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("values", "unknowns", "is_right"),
+    [
+        ([-1, -2, -1e-20, -1e20], [0, 0, 1, 1], True),
+        ([-1, -1, -1e-20, -1e20], [0, 0, 1, 1], False),  # each pair is exact, but one comes twice
+        ([-1, -2.001, -1e-20, -1e20], [0, 0, 1, 1], False),  # the damper hides that from the norms
+        ([-1, -2, 0, -1e20], [0, 0, 1, 1], False),
+        ([-1, -2, -1e-20, np.inf], [0, 0, 1, 1], False),
+        ([-1, -2, -1e-20, np.nan], [0, 0, 1, 1], False),
+        ([-1, -2, -1e-20, -1e20], [0, 1, 1, 1], False),
+    ],
+)
+def test_the_verifier_takes_only_the_true_list(values, unknowns, is_right):
+    quadratic = Quadratic(np.eye(2), np.diag([3, 1e20]), np.diag([2.0, 1]))
+    with np.errstate(all="ignore"):
+        spectrum = verifier.judge_pairs(quadratic, Pairs(np.array(values, complex), np.eye(2)[:, unknowns]))
+    assert spectrum.is_accepted == is_right
+
+
+def test_no_roots_are_returned_without_the_verifier(monkeypatch):
+    monkeypatch.setattr(verifier, "PROMISE", -1)  # which no error keeps
+    with pytest.raises(SolveError, match=r"INACCURATE.*backward error"):
+        roots(1, 3, 2)
+
+
+def test_a_member_whose_root_overflows_is_named_and_nan_in_both_parts(eager):
+    A, B, C = np.float32([[1, 1e-30], [3, 1e30], [2, 1]])[..., None, None]
+    with pytest.raises(SolveError, match=r"INACCURATE in 1 of 2 .*\(at 1\).*range of complex64") as caught:
+        eager.call(roots, A, B, C, vectors=True)
+    found = eager.get(caught.value.solution)
+    assert found.values[0] == pytest.approx([-1, -2])
+    assert all(np.isnan(part[1]).all() for M in (found.values, found.vectors) for part in (M.real, M.imag))
+
+
+def test_a_pickle_of_release_0_2_loads():
+    found = pickle.loads(
+        b"ccopy_reg\n_reconstructor\np0\n(cqme_xp\nRoots\np1\nc__builtin__\nobject\np2\nNtp3\nRp4\n(d"
+        b"p5\nVvalues\np6\n(lp7\nF-1.0\naF-2.0\nasVvectors\np8\nNsb."
+    )
+    assert (type(found), found.values, found.vectors) == (Roots, [-1.0, -2.0], None)
+
+
+@pytest.mark.parametrize("seed", campaign.ROOTS.seeds[:20])
+def test_a_slice_of_the_campaign(seed):
+    assert {result.finding.outcome for result in campaign.run(seed)} == {Outcome.RIGHT}

@@ -1,3 +1,6 @@
+import inspect
+import pickle
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -123,3 +126,22 @@ def test_a_massless_node_between_two_springs(eager):
     assert np.sort(eager.call(vibration.modes, *system, damping="any").eigenvalues.imag) == pytest.approx([-1, 1])
     x = eager.call(vibration.response, *system, [1, 0.5], 0, t, damping="any")
     np.testing.assert_allclose(x, np.outer(np.cos(t), [1, 0.5]), atol=1e-13)
+
+
+def test_conjugate_pairs_come_in_one_order(lib):
+    system = examples.stochastic(4)
+    expected = np.sort(np.linalg.eigvals(first_order(*system)))
+    assert expected.imag.any()
+    for damping in ("over", "any"):
+        np.testing.assert_allclose(lib.call(vibration.modes, *system, damping=damping).eigenvalues, expected)
+
+
+def test_pickles_of_release_0_2_load_and_the_source_is_found():
+    modes = pickle.loads(
+        b"ccopy_reg\n_reconstructor\np0\n(cqme_xp.vibration\nModes\np1\nc__builtin__\ntuple\np2\n(("
+        b"lp3\nF-4.0\naF-1.0\na(lp4\n(lp5\nF1.0\naF1.0\naatp6\ntp7\nRp8\n."
+    )
+    refusal = pickle.loads(b"cqme_xp.vibration\nNotOverdampedError\np0\n(Vit swings\np1\nNtp2\nRp3\n.")
+    assert (type(modes), modes.eigenvalues) == (vibration.Modes, [-4, -1])
+    assert (type(refusal), str(refusal)) == (vibration.NotOverdampedError, "it swings")
+    assert inspect.getsource(vibration.Modes).startswith("class Modes")

@@ -19,7 +19,7 @@ log = types.SimpleNamespace(waits=0, calls=0, uploads=0, copied=[], factored=[],
 pool = types.SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
 _BUFFERS = weakref.WeakValueDictionary()  # by the pointers that were handed out
 _NAMES = """
-broadcast_shapes floating inexact integer signedinteger
+broadcast_shapes complexfloating floating inexact integer signedinteger
 abs acos add all allclose any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax argmin argsort
 array_equal ascontiguousarray asin astype atan atan2 bool bool_ broadcast_arrays broadcast_to can_cast ceil clip
 complex128 complex64 concat concatenate conj cos count_nonzero cross cumprod cumsum cumulative_sum diagonal dtype e

@@ -93,7 +93,8 @@ class _Modes(NamedTuple):
 def motions(projection: Projection, units: np.ndarray, horizon: float) -> tuple[Motion, Motion]:
     """For times from zero to the horizon: the motion, and the same with its weights changed by their doubt."""
     basis = projection.basis
-    is_single = _is_single(projection, units, horizon)
+    # In the levelled units too, or an unknown that the caller measures in small numbers would not count.
+    is_single = _is_single(projection, units, horizon) & _is_single(projection, np.ones_like(units), horizon)
     modes = _modes_among(basis, is_single)
     coupled = np.flatnonzero(~is_single)
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse.csgraph
 
 from qme_backends import HOST
 
@@ -40,14 +41,24 @@ def free_response(system: System, x0: np.ndarray, v0: np.ndarray, times: np.ndar
     """A row for each time, in the system's dtype."""
     x = np.zeros((len(times), system.host.order), system.dtype)
     is_past = times < 0
-    M, D, K = system.host.coefficients
-    if not is_past.all() or len(times) == 0:
-        x[~is_past] = _forwards(system.host, x0, v0, times[~is_past], system.eps).T
-    if is_past.any():
-        x[is_past] = _forwards(Quadratic(M, -D, K), x0, -v0, -times[is_past], system.eps).T
+    for part in _parts(system.host):
+        M, D, K = (N[np.ix_(part, part)] for N in system.host.coefficients)
+        if not is_past.all() or len(times) == 0:
+            future = _forwards(Quadratic(M, D, K), x0[part], v0[part], times[~is_past], system.eps)
+            x[np.ix_(~is_past, part)] = future.T
+        if is_past.any():
+            past = _forwards(Quadratic(M, -D, K), x0[part], -v0[part], -times[is_past], system.eps)
+            x[np.ix_(is_past, part)] = past.T
     if not np.isfinite(x).all():
         refuse(Cause(_MEANING, f"it overflows {system.dtype}"))
     return x
+
+
+def _parts(system: Quadratic) -> list[np.ndarray]:
+    """The sets of unknowns that nothing connects. No scaling can relate their units, so each is solved alone."""
+    links = scipy.sparse.csr_array((system.A != 0) | (system.B != 0) | (system.C != 0))
+    count, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
+    return [np.flatnonzero(labels == label) for label in range(count)]
 
 
 def _forwards(system: Quadratic, x0: np.ndarray, v0: np.ndarray, times: np.ndarray, eps: float) -> np.ndarray:

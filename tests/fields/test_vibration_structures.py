@@ -101,6 +101,13 @@ def test_a_stiff_link_is_not_taken_for_a_rigid_body():
     np.testing.assert_allclose(x, np.outer(np.cos([3, 30]), [1, 1]), rtol=1e-10)
 
 
+def test_unconnected_parts_are_each_accurate_whatever_their_amplitudes():
+    t = np.array([0.5, 3])
+    K = [[2, 0, -1], [0, 1, 0], [-1, 0, 2]]
+    x = vibration.response(1, [0, 2, 0], K, [1e20, 1e-20, 1e20], 0, t, damping="any")
+    np.testing.assert_allclose(x, np.c_[1e20 * np.cos(t), 1e-20 * (1 + t) * np.exp(-t), 1e20 * np.cos(t)], rtol=1e-12)
+
+
 def test_critical_damping_loses_no_digits():
     t = np.array([-3, 0.5, 30])
     x = vibration.response(1, 2, 1, 1, 0, t, damping="any")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bench import harness, speed
+from bench import harness, public, speed
 from bench.__main__ import SECTIONS
 from bench.flops import count_flops
 from qme_backends import HOST
@@ -17,7 +17,7 @@ def test_a_section_prints_a_table(name, monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(harness, "_PAUSE", 0)
     monkeypatch.setattr(harness, "_REPEAT", 0)
     monkeypatch.setattr(speed, "RESULTS", tmp_path)
-    monkeypatch.setattr(speed, "PUBLIC_PROBLEMS", tmp_path)
+    monkeypatch.delenv(public.VARIABLE, raising=False)
     monkeypatch.setattr(speed, "geconpy_kernels", dict)
     SECTIONS[name](harness.Device("numpy"), 24)
     assert capsys.readouterr().out.count("\n|") >= 3

@@ -10,8 +10,9 @@ from qme_backends import HOST, Array, Backend
 
 from .._accuracy.determinacy import Count, count_roots
 from .._engine import QZ_MAX_ORDER, Options, eigenpairs, solve_equation
-from .._equation.companion import balanced, inverted_companion
+from .._equation.companion import inverted_companion
 from .._equation.problem import equation
+from .._equation.quadratic import Quadratic
 from .._equation.scaling import Keep, equilibrate
 from .._linalg.dtypes import EPS, epsilon, to_double
 from .._linalg.members import for_each_member
@@ -20,6 +21,7 @@ from .._linalg.scalars import each
 
 _SHIFT = -0.6180339887  # times the threshold: a place where no model has a root on purpose
 _EIGENVALUE_ROUNDING = 16 * EPS  # of the QR algorithm and the solve before it, relative to the matrix
+_UNKNOWN = Count(np.int32(-1), np.float64(math.nan))
 
 
 class Census(NamedTuple):
@@ -55,17 +57,16 @@ def _together(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> 
 def _alone(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Census:
     """Block by block. What couples one block to the next moves no root, however large it is."""
     blocks = diagonal_blocks((A != 0) | (B != 0) | (C != 0))
-    unknown = Count(np.int32(-1), np.float64(math.nan))
     if blocks is None:
-        return Census(unknown, is_singular=np.True_)
+        return Census(_UNKNOWN, is_singular=np.True_)
     if max(len(block.rows) for block in blocks) > QZ_MAX_ORDER:
-        return Census(unknown, is_singular=np.False_)
+        return Census(_UNKNOWN, is_singular=np.False_)
 
     counts = []
     for block in blocks:
         count = _in_block(threshold, *(M[np.ix_(block.rows, block.columns)] for M in (A, B, C)))
         if count is None:
-            return Census(unknown, is_singular=np.True_)
+            return Census(_UNKNOWN, is_singular=np.True_)
         counts.append(count)
     is_shown = all(count.stable >= 0 for count in counts)
     stable = sum(count.stable for count in counts) if is_shown else -1
@@ -92,7 +93,10 @@ def _in_block(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> 
     pairs = eigenpairs(A, B, C)
     if pairs is None:
         return None
-    _, eq, units = balanced(A, B, C, radius=threshold)
-    roots = np.where(np.isinf(pairs.values), math.inf, pairs.values / units.roots)
-    count = count_roots(HOST, eq, roots, threshold / units.roots, EPS, epsilon(HOST, B))
-    return count._replace(nearest=count.nearest * units.roots)
+    if not pairs.is_accepted:
+        return _UNKNOWN
+    levelled = Quadratic(A, B, C).at(round(math.log2(threshold)))
+    scale = np.float64(2.0**levelled.scale)
+    roots = np.where(np.isinf(pairs.values), math.inf, pairs.values / scale)
+    count = count_roots(HOST, equation(HOST, *levelled.coefficients), roots, threshold / scale, EPS, epsilon(HOST, B))
+    return count._replace(nearest=count.nearest * scale)

@@ -5,9 +5,10 @@ import scipy.linalg
 
 from qme_backends import Backend
 
-from .._equation.companion import balanced
 from .._equation.failures import Cause, report
+from .._equation.quadratic import Quadratic
 from .._equation.results import Status
+from .._linalg.dtypes import EPS
 from ._decide import Coefficients, Decision
 from ._model import Verdict
 
@@ -62,9 +63,8 @@ def _dependence(lead: np.ndarray, current: np.ndarray, lag: np.ndarray) -> str:
     if empty_columns.any():
         return f"no equation has the variable of {_named('column', empty_columns)}"
 
-    A, B, C = balanced(lead, current, lag).scaled.coefficients
-    left, values, _ = scipy.linalg.svd((A * _GENERIC_POINT + B) * _GENERIC_POINT + C)
-    is_null = values <= max(len(B) * np.finfo(float).eps * values[0], values[-1])
+    left, values, _ = scipy.linalg.svd(Quadratic(lead, current, lag).at(0).evaluate(_GENERIC_POINT))
+    is_null = values <= max(len(values) * EPS * values[0], values[-1])
     weights = np.linalg.norm(left[:, is_null], axis=1)
     return f"an equation is redundant: {_named('row', weights > _INVOLVED)} are dependent"
 

@@ -34,7 +34,7 @@ class Gap(NamedTuple):
 
 def find_gap(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
     gap = _by_clearance(eq, form, data_eps)
-    if gap is not None or form.rounding is not None:
+    if gap is not None or form.excess is not None:
         return gap
     return _by_corrected_roots(eq, form, data_eps)
 
@@ -48,7 +48,7 @@ def _by_clearance(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
     n = len(eq.B)
     inner = np.abs(form.roots[:n]).max()
     outer = np.abs(form.roots[n:]).min()
-    rounding = _FORM_ROUNDING if form.rounding is None else _FORM_ROUNDING + form.rounding
+    rounding = _FORM_ROUNDING if form.excess is None else _FORM_ROUNDING * max(1.0, form.excess)
     for radius in (np.clip(1, 2 * inner, outer / 2), (inner * outer) ** 0.5):
         if not inner < radius < outer:
             continue
@@ -58,7 +58,7 @@ def _by_clearance(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
         margin = float(max(in_norm, by_entry))
         if is_in_the_data and in_norm > rounding:
             return Gap(form, margin)
-        if form.rounding is None and by_entry > _PATTERN_ROUNDING and outer > WIDE_RATIO * inner:
+        if form.excess is None and by_entry > _PATTERN_ROUNDING and outer > WIDE_RATIO * inner:
             return Gap(form, margin, fence=radius)
     return None
 

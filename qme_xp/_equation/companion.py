@@ -54,18 +54,13 @@ class Balanced(NamedTuple):
         return Problem(self.given, self.scaled, self.units)
 
 
-def balanced(A: np.ndarray, B: np.ndarray, C: np.ndarray, *, radius: float | None = None) -> Balanced:
-    """The problem equilibrated, and with roots of modulus `radius` brought to one.
-
-    By default A and C get equal norms (Fan, Lin and Van Dooren, 2004). The largest coefficient has norm about one.
-    """
+def balanced(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Balanced:
+    """Equilibrated, with equal norms for A and C (Fan, Lin and Van Dooren, 2004), and about one for the largest."""
     given = equation(HOST, *(to_double(HOST, dense(HOST, M)) for M in (A, B, C)))
     even = equilibrate(HOST, Keep(), given)
     assert even.units is not None
     a, b, c = even.scaled.norms
-    if radius is not None:
-        scale = radius / even.units.roots
-    elif a > 0 and c > 0:
+    if a > 0 and c > 0:
         scale = (c / a) ** 0.5
     else:
         scale = c / b if c > 0 else b / a
@@ -98,7 +93,7 @@ class SchurForm(NamedTuple):
     Q: np.ndarray
     Z: np.ndarray
     roots: np.ndarray  # in the order of the diagonal
-    rounding: float | None = None  # the backward error as it was measured; None for QZ, which is backward stable
+    excess: float | None = None  # its measured backward error, in times of QZ's; None if it is from QZ
 
     def solvent(self) -> np.ndarray:
         """Z₂₁ Z₁₁⁻¹, which carries the first n roots."""

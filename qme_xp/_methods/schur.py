@@ -19,7 +19,7 @@ from .._linalg.dtypes import EPS
 # Places at which no problem has a root on purpose. A real one keeps real arithmetic.
 _REAL_SHIFTS = (-0.618, 1.732)
 _COMPLEX_SHIFTS = (0.3 + 0.4j, -1.2 - 1.1j)
-_MOST_ROUNDING = EPS**0.75  # a form that is further from the pencil says too little of its roots
+_MOST_MISFIT = EPS**0.75  # a form that is further from the pencil says too little of its roots
 
 
 def by_schur(be: Backend, problem: Problem) -> Proposal:
@@ -56,10 +56,11 @@ def _ordered_schur(eq: Equation) -> SchurForm | None:
     M, N = companion(*eq.coefficients)
     Q, R = HOST.qr(mul(M - shift * N, Z))
     T = mul(R, U)
-    rounding = (1 + abs(shift)) * float(HOST.norm(mul(N, Z) - mul(Q, T)) / HOST.norm(N))
-    if not rounding < _MOST_ROUNDING:
+    misfit = (1 + abs(shift)) * float(HOST.norm(mul(N, Z) - mul(Q, T)) / HOST.norm(N))
+    if not misfit < _MOST_MISFIT:
         return None
-    return SchurForm(R + shift * T, T, Q, Z, _roots(U, shift), rounding)
+    excess = misfit / (math.sqrt(2 * n) * EPS)  # QZ misses the pencil by about the divisor
+    return SchurForm(R + shift * T, T, Q, Z, _roots(U, shift), excess)
 
 
 def _roots(U: np.ndarray, shift: complex) -> np.ndarray:

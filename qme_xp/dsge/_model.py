@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
-from qme_backends import Array
+from qme_backends import Array, backend_of
 
+from .._api import arguments
 from .._equation.results import Result, describe, tally
+from . import _moments
 
 
 class Verdict(IntEnum):
@@ -39,6 +42,39 @@ class Model(Result):
     verdict: Array
     stable: Array
     success: Array
+
+    def covariance(self, shocks: Any = None) -> Array:
+        """The unconditional covariance of y, of shape (..., n, n), with a relative error below ``4 √eps`` in norm.
+
+        A root within 1e-6 of the unit circle is a unit root. A variable that one reaches has the variance ``inf``, and
+        NaN for its covariances. Traced or differentiated code gives NaN for that whole draw, as for one that is not
+        determinate.
+
+        Parameters
+        ----------
+        shocks : scalar, (k,) or (..., k, k), optional
+            The covariance of e, or its diagonal. By default I.
+        """
+        be = backend_of(self.P)
+        with be.scope(), be.threads_for(self.P.shape[-1]):
+            return _moments.covariance(be, self.P, self._columns("covariance"), self.success, shocks)
+
+    def impulse(self, periods: int) -> Array:
+        """The responses to a unit of each shock, of shape (..., periods, n, k): entry t is Pᵗ Q.
+
+        Where `shock` was a vector, the last axis is left out, as it is in Q.
+        """
+        periods = arguments.whole_number("periods", periods)
+        be = backend_of(self.P)
+        with be.scope(), be.threads_for(self.P.shape[-1]):
+            Q = self._columns("impulse")
+            responses = _moments.impulse(be, self.P, Q, self.success, periods)
+            return responses if Q is self.Q else responses[..., 0]
+
+    def _columns(self, user: str) -> Array:
+        if self.Q is None:
+            raise ValueError(f"{user} needs the shocks' impact; pass shock to dsge.solve")
+        return self.Q[..., None] if self.Q.ndim < self.P.ndim else self.Q
 
     def __repr__(self) -> str:
         return f"Model({tally(self.verdict, Verdict)}{describe('P', self.P)}, {describe('Q', self.Q)})"

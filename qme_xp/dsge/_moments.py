@@ -1,0 +1,96 @@
+"""The covariance and the impulse responses of y = P y₋ + Q e."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from qme_backends import Array, Backend
+
+from .._api.inputs import as_numbers, backend_for, broadcast, common_dtype, convert, require_finite
+from .._engine import solve_stein_equation
+from .._equation.failures import members
+from .._linalg.dtypes import epsilon, is_complex, is_single, to_complex
+from .._linalg.failed import harmless_unless, nan_unless
+from .._linalg.members import for_each_member
+from ._unit_roots import beside_unit_roots, unit_root_margin
+
+_ROUGH = 1e-3  # a correlation that is off by less may have been typed in, or moved for a finite difference
+
+
+def impulse(be: Backend, P: Array, Q: Array, success: Array, periods: int) -> Array:
+    """For a Q with columns. Each period comes from the one before, since squaring P would lose digits."""
+    P, Q, success = _harmless(be, P, Q, success, tuple(Q.shape[:-2]))
+    responses = [Q]
+    for _ in range(1, periods):
+        responses.append(be.matmul(P, responses[-1]))
+    return nan_unless(be, success, be.xp.stack(responses, axis=-3))
+
+
+def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> Array:
+    """For a Q with columns."""
+    xp = be.xp
+    S = _covariance_of_shocks(be, Q, shocks)
+    batch = broadcast(tuple(Q.shape[:-2]), tuple(S.shape[:-2]))
+    P, Q, success = _harmless(be, P, xp.astype(Q, S.dtype), success, batch)
+    R = be.matmul(be.matmul(Q, xp.broadcast_to(S, (*batch, *S.shape[-2:]))), be.adjoint(Q))
+    solution = solve_stein_equation(be, P, R, be.adjoint(P)).solution
+
+    # The sum may converge only because a unit root was rounded down. The steps that it took tell how near one is.
+    eps = epsilon(be, P)
+    most_steps = int(math.log2(-math.log(eps) / (2 * unit_root_margin(eps))))
+    is_stationary = solution.success & (solution.iterations <= most_steps)
+    X = harmless_unless(be, solution.success, solution.X, 0.0)
+    result = nan_unless(be, success & is_stationary, (X + be.adjoint(X)) / 2)
+    if not be.can_read(result) or be.detach(result) is not result:
+        return result
+
+    wanted = success & ~is_stationary & (be.norm_inf(R) < math.inf)
+    if not be.any(wanted):
+        return result
+    result = for_each_member(be, wanted, beside_unit_roots, (P, R), result)
+    is_unknown = be.to_host(wanted & xp.any(xp.isnan(xp.linalg.diagonal(result)), axis=-1))
+    if is_unknown.any():
+        message = "are NaN: this precision cannot tell the unit roots from the others, or the moments are too sensitive"
+        warnings.warn(f"variances{members(is_unknown, 'draws')} {message}", RuntimeWarning, stacklevel=3)
+    return result
+
+
+def _harmless(be: Backend, P: Array, Q: Array, success: Array, batch: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """With one batch shape and the dtype of Q, and finite numbers for a draw that is not determinate."""
+    xp = be.xp
+    success = xp.broadcast_to(success, batch)
+    P = xp.broadcast_to(xp.astype(P, Q.dtype), (*batch, *P.shape[-2:]))
+    Q = xp.broadcast_to(Q, (*batch, *Q.shape[-2:]))
+    return harmless_unless(be, success, P, 0.0), harmless_unless(be, success, Q, 1.0), success
+
+
+def _covariance_of_shocks(be: Backend, Q: Array, shocks: Any) -> Array:
+    """As matrices in the precision of Q. They are complex if either is."""
+    k = Q.shape[-1]
+    given = {"shocks": as_numbers("shocks", 1.0 if shocks is None else shocks)}
+    backend_for({"the model": Q}, given)
+    if common_dtype(be, given).startswith("complex"):
+        Q = to_complex(be, Q)
+    names = ("complex64", "complex128") if is_complex(be, Q) else ("float32", "float64")
+    S = convert(be, given["shocks"], names[0] if is_single(be, Q) else names[1])
+    if tuple(S.shape[-2:]) not in ((), (k,), (k, k)):
+        wanted = f"the {k} × {k} covariance of the model's shocks, or its diagonal"
+        raise ValueError(f"shocks must be {wanted}; got shape {tuple(S.shape)}")
+    if S.ndim < 2:
+        S = S * be.eye(k, S.dtype)
+    if shocks is not None and S.ndim == 2 and be.can_read(S):
+        require_finite(be, {"shocks": S})
+        _require_semidefinite(be.to_host(be.detach(S)))
+    return S
+
+
+def _require_semidefinite(S: np.ndarray) -> None:
+    deviations = np.sqrt(np.abs(S.diagonal()))
+    deviations[deviations == 0] = 1
+    correlations = S / deviations / deviations[:, None]
+    if np.abs(correlations - correlations.conj().T).max() > _ROUGH:
+        raise ValueError("shocks is not symmetric; for a Cholesky factor L of the covariance, pass L @ L.T")
+    if np.linalg.eigvalsh(correlations)[0] < -_ROUGH:
+        raise ValueError("shocks is not positive semidefinite, so it is no covariance")

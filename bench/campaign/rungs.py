@@ -15,8 +15,7 @@ class _Counting(logging.Handler):
         self.settled: Counter[str] = Counter()
 
     def emit(self, record: logging.LogRecord) -> None:
-        # A nested record speaks of a band's windows, which are not problems of the campaign.
-        if hasattr(record, "rung") and not record.nested:
+        if hasattr(record, "rung"):
             self.settled[record.rung] += int(record.settled)
 
 

@@ -23,7 +23,7 @@ from .._equation.residual import Residual, in_both_units, normalised, residual_o
 from .._equation.results import Status
 from .._equation.scaling import root_scale, spread
 from .._equation.structure import Columns, Structure
-from .._linalg import memory
+from .._linalg import log, memory
 from .._linalg.dtypes import entry_bytes, is_single
 from .._linalg.exact import FULL_GAIN
 from .._linalg.scalars import each, first_that_holds, has, larger, relative, scalars, smaller
@@ -65,6 +65,7 @@ def conclude(be: Backend, demand: Demand, structure: Structure, problem: Problem
         X = verdict.X
         if be.can_read(X):
             work = "measuring the error of a doubtful X"
+            log.info(work)
             memory.require_matrices(be, _MEASURING_MATRICES, tuple(X.shape), entry_bytes(be, X), work)
         return be.run(_measure_by_series, (demand, structure.few_columns), problem, verdict)
 

@@ -9,6 +9,7 @@ from qme_backends import HOST, backend_named, backend_of
 from .._engine import solve_band
 from .._equation.band import as_band
 from .._equation.results import Solution
+from .._linalg import log
 from .._linalg.dtypes import is_single
 from . import arguments
 from .inputs import as_numbers, common_dtype, common_shape
@@ -24,6 +25,7 @@ def solve_banded(
     max_bandwidth: int = 256,
     backend: Literal["numpy", "jax", "cupy", "torch"] = "numpy",
     throw: bool = True,
+    verbose: bool = False,
 ) -> Solution[None]:
     """The minimal solvent of banded coefficients, as a SciPy sparse array.
 
@@ -44,6 +46,8 @@ def solve_banded(
         Where the windows are solved.
     throw : bool
         Whether a failure raises. Otherwise `status` tells, and the rows of X that were not reached are empty.
+    verbose : bool
+        Report on standard error the rows as they are done, and the verdict. The result is the same.
 
     Returns
     -------
@@ -82,7 +86,8 @@ def solve_banded(
             "enable jax_enable_x64 if the device has double precision, or pass them as float32"
         )
 
-    answer = solve_band(be, band, tol, widest, is_thrifty=False)
+    with log.verbose(arguments.flag("verbose", verbose)):
+        answer = solve_band(be, band, tol, widest, is_thrifty=False)
     solution = band_solution(answer)
     if throw and not solution.success:
         raise band_error(answer)

@@ -206,12 +206,25 @@ def convert(be: Backend, value: Any, dtype: str) -> Array:
 
 
 def nonfinite(be: Backend, arguments: Mapping[str, Array]) -> str:
-    """Words for the arguments that hold NaN or inf; empty if none does."""
+    """Words for the arguments that hold NaN or inf, with the first such entry of each; empty if none does."""
     xp = be.xp
     names = [name for name, M in arguments.items() if not bool(xp.all(xp.isfinite(M)))]
     if len(names) == 0:
         return ""
-    return f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} not finite"
+    entries = ", ".join(_first_nonfinite(name, be.to_host(be.detach(arguments[name]))) for name in names)
+    return f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} not finite: {entries}"
+
+
+def _first_nonfinite(name: str, M: np.ndarray) -> str:
+    index = np.unravel_index(np.argmin(np.isfinite(M)), M.shape)
+    if M.ndim == 0:
+        return f"{name} = {M}"
+    shown = index
+    if M.ndim > 1 and name in ("A", "C") and M.shape[-1] == 1:  # a diagonal, as a column
+        shown = (*index[:-1], index[-2])
+    elif M.ndim > 1 and M.shape[-1] == M.shape[-2] and not np.isfinite(M[index[:-1]]).any():
+        shown = index = (*index[:-1], index[-2])  # a diagonal spoils the whole row when it is made dense
+    return f"{name}[{', '.join(map(str, shown))}] = {M[index]}"
 
 
 def require_finite(be: Backend, arguments: Mapping[str, Array]) -> None:
@@ -219,7 +232,7 @@ def require_finite(be: Backend, arguments: Mapping[str, Array]) -> None:
     with be.scope():
         words = nonfinite(be, arguments) if be.can_read(*arguments.values()) else ""
     if words != "":
-        raise ValueError(f"{words}: there is NaN or inf in the input")
+        raise ValueError(f"{words}. There is NaN or inf in the input")
 
 
 def require_real(values: Mapping[str, Any]) -> None:

@@ -12,6 +12,7 @@ from .._equation.hypotheses import triplet_of
 from .._equation.problem import equation
 from .._equation.results import Solution, SolveError, Status, succeeded
 from .._equation.structure import Assumption
+from .._linalg import log
 from .._linalg.conditions import complaints
 from .._methods import ITERATIONS, METHODS, MethodName
 from .._methods.loop import Progress
@@ -35,6 +36,7 @@ class _Keywords(TypedDict, total=False):
     callback: Callable[[Progress], object] | None
     throw: bool
     mesh: Any
+    verbose: bool
 
 
 @overload
@@ -59,6 +61,7 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     throw: bool = True,
     mesh: Any = None,
+    verbose: bool = False,
 ) -> Solution[Any]:
     """The minimal solvent of ``A X² + B X + C = 0``.
 
@@ -99,6 +102,8 @@ def solve(
         Whether a failure raises; in traced code, whether it fills X with NaN. Otherwise only `status` tells.
     mesh : jax.sharding.Mesh, optional
         A 2-D mesh over which the rows and columns of one problem are spread.
+    verbose : bool
+        Report on standard error what is tried, its steps and its verdict. The result is the same.
 
     Returns
     -------
@@ -134,11 +139,12 @@ def solve(
     if x0 is not None:
         _require_guess_taker(options.method)
         given["x0"] = x0
-    if mesh is not None:
-        # A mesh has neither Cholesky factors nor a choice of columns.
-        return _solve_densely(backend_on_mesh(mesh), options._replace(assume="general"), given)
-    solution = dense_from_sparse(options, given)
-    return _solve_densely(None, options, given) if solution is None else solution
+    with log.verbose(arguments.flag("verbose", verbose)):
+        if mesh is not None:
+            # A mesh has neither Cholesky factors nor a choice of columns.
+            return _solve_densely(backend_on_mesh(mesh), options._replace(assume="general"), given)
+        solution = dense_from_sparse(options, given)
+        return _solve_densely(None, options, given) if solution is None else solution
 
 
 def checked_options(

@@ -1,5 +1,6 @@
 """The banded solver. It sits above the dense engine: windows propose, and the verifier judges the whole X."""
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,11 @@ from .._accuracy.verdict import Demand, Verdict
 from .._equation.band import Band
 from .._equation.band_scaling import scale_band
 from .._equation.results import Status, succeeded
+from .._linalg import log
 from .._linalg.dtypes import EPS
+from .._linalg.sparse import Sparse
 from .._methods.loop import Control
-from . import log
+from . import progress
 from .dense import solve_stack
 from .options import Options
 from .strips import Limits, sweep
@@ -35,10 +38,12 @@ def solve_band(be: Backend, band: Band, tol: float | None, widest: int, *, is_th
 
     A thrifty caller has the dense engine to turn to, so the solve gives up once it expects to need more.
     """
+    since = time.perf_counter()
+    progress.started("band")
     with HOST.scope():
         answer = _by_windows(be, band, tol, widest, is_thrifty)
     status = answer.verdict.status
-    log.rung_ended(HOST, Options(), "band", before=None, after=status)
+    progress.ended(HOST, "band", since, None, answer.verdict, answer.steps)
 
     is_one_window = band.order <= 2 * (widest + 1) and not is_thrifty
     if is_one_window and not (succeeded(status) or status == Status.NONFINITE_INPUT):
@@ -53,8 +58,9 @@ def _by_windows(be: Backend, band: Band, tol: float | None, widest: int, is_thri
     demand = Demand(float(np.finfo(dtype).eps), tol)
     names = [name for name, M in zip("ABC", band.coefficients, strict=True) if not np.isfinite(M.data).all()]
     if len(names) > 0:
+        entries = ", ".join(_first_nonfinite(name, band.restored(getattr(band, name))) for name in names)
         empty = scipy.sparse.csr_array(band.B.shape, dtype=dtype)
-        return BandAnswer(refuse_band(band, empty, Status.NONFINITE_INPUT), np.int32(0), f"in {' and '.join(names)}")
+        return BandAnswer(refuse_band(band, empty, Status.NONFINITE_INPUT), np.int32(0), entries)
 
     cutoff = demand.eps if tol is None else max(demand.eps, tol / _TOL_SHARE)
     first = _attempt(be, demand, band, dtype, Limits(cutoff, widest, is_thrifty))
@@ -71,12 +77,19 @@ def _by_windows(be: Backend, band: Band, tol: float | None, widest: int, is_thri
     return first if second.verdict.status == Status.NO_DECAY else second
 
 
+def _first_nonfinite(name: str, M: Sparse) -> str:
+    entries = M.tocoo()
+    first = np.argmin(np.isfinite(entries.data))
+    return f"{name}[{entries.row[first]}, {entries.col[first]}] = {entries.data[first]}"
+
+
 def _attempt(be: Backend, demand: Demand, band: Band, working_dtype: np.dtype, limits: Limits) -> BandAnswer:
     scaled = scale_band(band.astype(working_dtype))
     X, steps, obstacle = sweep(be, scaled.band, limits)
     if obstacle is not None:
         unfinished = scaled.to_given(X).astype(band.B.dtype, copy=False)
         return BandAnswer(refuse_band(band, unfinished, obstacle.status), np.int32(steps), obstacle.detail)
+    log.info("band: verifying the whole X")
     verdict = verify_band(demand, band, scaled, X)
     return BandAnswer(verdict, np.int32(steps), f"the residual of the whole X is {verdict.residual:.1e}")
 

@@ -1,5 +1,6 @@
 """The dense engine: plan the rungs and climb them, for the equation and for its dual."""
 
+import time
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
@@ -8,6 +9,7 @@ from .._accuracy.verdict import Demand, Verdict
 from .._equation.problem import Problem
 from .._equation.structure import Structure
 from .._equation.survey import survey
+from .._linalg import log
 from .._linalg.dtypes import epsilon
 from . import rungs
 from .ladder import Climbed, Outcome, Task, attempt, climb
@@ -24,17 +26,23 @@ def solve_dense(be: Backend, options: Options, problem: Problem, structure: Stru
     B = problem.given.B
     task = Task(options, structure, options.demand(epsilon(be, B)))
     planned = plan(options, structure, is_eager=be.can_read(B))
+    since = time.perf_counter()
     first = attempt(be, task, planned[0], problem)
-    X = climb(be, task, planned, problem, first.outcome)
+    X = climb(be, task, planned, problem, first.outcome, since)
     if not options.dual:
         return Solvents(X, None)
+
+    if be.can_read(B):
+        log.info("the dual equation follows")
 
     # The history and the callback are of X alone.
     quiet = options._replace(dual=False, control=options.control._replace(history=False, callback=None))
     if first.dual is None:
         return Solvents(X, solve_dense(be, quiet, problem.dual(), structure.dual()).X)
     planned = [planned[0], *plan(quiet, structure, is_eager=be.can_read(B))]
-    return Solvents(X, climb(be, Task(quiet, structure.dual(), task.demand), planned, problem.dual(), first.dual))
+    return Solvents(
+        X, climb(be, Task(quiet, structure.dual(), task.demand), planned, problem.dual(), first.dual, since)
+    )
 
 
 def solve_stack(be: Backend, options: Options, A: Array, B: Array, C: Array) -> Outcome:
@@ -50,5 +58,6 @@ def nearest_solvent(be: Backend, problem: Problem, structure: Structure) -> Verd
     options = Options(assume="general")
     task = Task(options, structure, Demand(epsilon(be, B), seeks_last_digit=True))
     planned = [rungs.GUESS, *plan(options, structure, is_eager=be.can_read(B))]
+    since = time.perf_counter()
     first = attempt(be, task, rungs.GUESS, problem)
-    return climb(be, task, planned, problem, first.outcome).outcome.verdict
+    return climb(be, task, planned, problem, first.outcome, since).outcome.verdict

@@ -20,6 +20,7 @@ from .._linalg.dtypes import is_single, real_dtype
 from .._linalg.failed import nan_like
 from .._linalg.matrix import is_column
 from .._linalg.scalars import each, first_that_holds, has
+from . import progress
 from .banded import BandAnswer, solve_band
 from .dense import Solvents, solve_dense
 from .derivative import sensitivity, tangents
@@ -144,6 +145,7 @@ def _solve(
     be: Backend, options: Options, coefficients: Sequence[Array], start: _Start, notes: _Notes
 ) -> tuple[_Solvents, _Extras]:
     problem, structure, fits = survey(be, options.assume, *coefficients, expects_wild_units=options.expects_wild_units)
+    progress.surveyed(structure, is_rescaled=problem.units is not None)
     guess = None if start.guess is None else problem.to_scaled(start.guess)
     problem = problem._replace(guess=guess, slack=start.slack)
     solvents = _by_band(be, options, problem) if _suits_band(be, options, structure, problem) else None

@@ -5,6 +5,7 @@ usually runs zero times.
 """
 
 import math
+import time
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from .._linalg.failed import nan_like
 from .._linalg.members import for_each_member
 from .._linalg.scalars import has, scalars
 from .._methods import ITERATIONS
-from . import log
+from . import progress
 from .options import Options
 from .rungs import Rung, Runs
 
@@ -62,23 +63,25 @@ class _Turn(NamedTuple):
     best: Outcome
 
 
-def climb(be: Backend, task: Task, rungs: list[Rung], problem: Problem, first: Outcome) -> Climbed:
-    """The best outcome for each member, where `first` is that of the first rung's attempt."""
+def climb(be: Backend, task: Task, rungs: list[Rung], problem: Problem, first: Outcome, since: float) -> Climbed:
+    """The best outcome for each member, where `first` is that of the first rung's attempt, which began at `since`."""
     if be.can_read(first.verdict.status) and not be.run(_any_failed, None, first.verdict.status):
-        log.rung_ended(be, task.options, rungs[0].name, before=None, after=first.verdict.status)
+        _report(be, rungs[0], since, None, first)
         return Climbed(first, may_have_failed=False)
 
     # A compiler meets each rung once in this body, and the verifier's measurement only once.
     def turn(state: _Turn) -> _Turn:
         best = state.best
         is_eager = isinstance(state.number, int)
+        start = time.perf_counter()
         for number, rung in enumerate(rungs[1:], start=1):
             if not is_eager or state.number == number:
                 best = _try_rung(be, task, rung, problem, best, is_due=state.number == number)
         best = best._replace(verdict=conclude(be, task.demand, task.structure, problem, best.verdict))
-        if is_eager:
-            before = state.best.verdict.status if state.number > 0 else None
-            log.rung_ended(be, task.options, rungs[state.number].name, before, after=best.verdict.status)
+        if is_eager and state.number == 0:
+            _report(be, rungs[0], since, None, best)
+        elif is_eager and best.verdict is not state.best.verdict:
+            _report(be, rungs[state.number], start, state.best.verdict.status, best)
         return _Turn(state.number + 1, best)
 
     def is_going(state: _Turn) -> Array:
@@ -89,11 +92,17 @@ def climb(be: Backend, task: Task, rungs: list[Rung], problem: Problem, first: O
     return Climbed(be.while_loop(is_going, turn, _Turn(0, first)).best, may_have_failed=True)
 
 
+def _report(be: Backend, rung: Rung, since: float, before: Array | None, outcome: Outcome) -> None:
+    progress.ended(be, rung.name, since, before, outcome.verdict, None if rung.is_rescue else outcome.steps)
+
+
 def attempt(be: Backend, task: Task, rung: Rung, problem: Problem) -> Attempt:
     """Run a rung on every member, and give its proposal the cheap test."""
     if rung.runs is Runs.ON_HOST:
         blank = _blank(be, task, problem)
         return Attempt(_on_host(be, task, rung, problem, blank, _is_open(blank.verdict.status)))
+    if be.can_read(problem.given.B):
+        progress.started(rung.name)
     if rung.runs is Runs.EAGERLY:
         return _propose_and_screen(be, (task, rung), problem)
     return be.run(_propose_and_screen, (task, rung), problem)
@@ -165,6 +174,7 @@ def _on_host(be: Backend, task: Task, rung: Rung, problem: Problem, best: Outcom
 
 def _judge_member(task: Task, rung: Rung, coefficients: tuple[np.ndarray, ...], earlier: Verdict) -> Judgement:
     equation = balanced(*coefficients)
+    progress.going_to_lapack(rung.name, len(earlier.X))
     proposal = rung.propose(HOST, equation.problem, task.options, task.structure)
     return judge_by_roots(task.demand, equation, proposal, earlier)
 

@@ -25,7 +25,6 @@ class Options(NamedTuple):
     throw: bool = False  # the engine never raises, but traced code, where nobody can, then puts NaN in a failed X
     may_use_host: bool = True  # False for a caller inside the library that has a better plan than QZ
     expects_wild_units: bool = False  # whether traced code too is to search for good units as hard as an eager solve
-    is_nested: bool = False  # whether this solve is a step of another, as a band's windows are
 
     @property
     def names_an_iteration(self) -> bool:

@@ -5,7 +5,6 @@ That depends on the midpoint of i and j alone. So each entry is taken from the w
 lies, and a core needs a margin of only half the bandwidth on either side.
 """
 
-import logging
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,11 +16,9 @@ from qme_backends import HOST, Backend
 
 from .._equation.band import Band
 from .._equation.results import Status
-from .._linalg import memory
+from .._linalg import log, memory
 from .._linalg.sparse import Sparse
 from .windows import first_failure, solve_windows
-
-_LOG = logging.getLogger(__name__)
 
 _BATCH_ENTRIES = 2**19  # in each stack of windows: enough to fill a device, and still within a processor's cache
 _PILOT = 4  # windows that try a new bandwidth out
@@ -73,7 +70,6 @@ def sweep(be: Backend, band: Band, limits: Limits) -> Sweep:
     bandwidth = allowed(_FIRST_BANDWIDTH)
     most_windows = _PILOT
     while row < n and obstacle is None:
-        _LOG.debug("row %d of %d, bandwidth %d", row, n, bandwidth)
         found = _solve_strip(be, band, limits.cutoff, row, bandwidth, most_windows)
         if isinstance(found, Obstacle):
             obstacle = found
@@ -82,6 +78,7 @@ def sweep(be: Backend, band: Band, limits: Limits) -> Sweep:
                 _require_room(found.rows, n)
             strips.append(found)
             row += found.rows.shape[0]
+            log.info(f"band: {row} of {n} rows done, at bandwidth {bandwidth}")
             most_windows = n
             if found.needed < bandwidth / 2:
                 bandwidth = allowed(_HEADROOM * found.needed)

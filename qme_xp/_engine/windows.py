@@ -15,6 +15,7 @@ from qme_backends import Backend
 
 from .._equation.band import Band
 from .._equation.results import Status, succeeded
+from .._linalg import log
 from .._linalg.sparse import Sparse
 from .dense import solve_stack
 from .options import Options
@@ -55,7 +56,8 @@ def solve_windows(be: Backend, band: Band, firsts: np.ndarray, size: int) -> tup
 
 def _solved(be: Backend, pieces: list[np.ndarray], firsts: np.ndarray, *, may_use_host: bool) -> Windows:
     A, B, C = (be.asarray(_dense(piece)) for piece in pieces)
-    outcome = solve_stack(be, Options(may_use_host=may_use_host, is_nested=True), A, B, C)
+    with log.muted():
+        outcome = solve_stack(be, Options(may_use_host=may_use_host), A, B, C)
     X, status, steps = (be.to_host(found) for found in (outcome.verdict.X, outcome.verdict.status, outcome.steps))
     return Windows(np.require(X, requirements="W"), np.array(status), np.array(steps), firsts)
 

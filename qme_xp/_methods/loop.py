@@ -10,13 +10,12 @@ from qme_backends import HOST, Array, Backend
 from .._equation.problem import Problem
 from .._equation.proposal import Factors, Proposal, Stop
 from .._equation.residual import residual_of
+from .._linalg import log
 from .._linalg.dtypes import epsilon, real_dtype
 from .._linalg.matrix import copied
 from .._linalg.scalars import each, first_that_holds
 from .._linalg.stein import doubling_limit
 from .base import Iterate, Method
-
-_LOG = logging.getLogger(__name__)
 
 _FIRST_TERMS = 8  # powers that a matrix far from normal may need before it begins to decay
 
@@ -85,9 +84,9 @@ def iterate(be: Backend, problem: Problem, method: Method, control: Control) -> 
         return _watch(be, problem, method, control, loop, loop.active) if control.is_watched else loop
 
     def advance(old: _Loop) -> _Loop:
-        if isinstance(old.number, int):
-            _LOG.debug("step %d", old.number + 1)
         state, error = method.step(be, problem, old.state)
+        if isinstance(old.number, int) and log.is_listening(logging.DEBUG) and keeper.can_read(error):
+            log.debug(f"step {old.number + 1}, error about {keeper.to_host(error).max():.0e}")
         steps = old.steps + 1
         if len(batch) > 0:
             error = keeper.select(old.active, error, old.error)

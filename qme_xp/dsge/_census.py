@@ -83,7 +83,7 @@ def meets_rank_condition(threshold: float, A: np.ndarray, B: np.ndarray, C: np.n
         coefficients = [M[np.ix_(block.rows, block.columns)] for M in (A, B, C)]
         count = _in_block(threshold, *coefficients)
         is_square = count is not None and count.stable == len(block.rows)
-        if not (is_square and solve_equation(HOST, Options(is_nested=True), *coefficients).solution.success):
+        if not (is_square and solve_equation(HOST, Options(), *coefficients).solution.success):
             return np.False_
     return np.True_
 

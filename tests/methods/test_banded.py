@@ -108,7 +108,7 @@ def test_bad_input_is_named_and_nothing_is_written_to():
     with pytest.raises(ValueError, match="one problem"):
         solve_banded(1, np.ones((2, 3, 3)), 1)
     B.data[:2] = np.nan, 0
-    with pytest.raises(SolveError, match=r"NONFINITE_INPUT \(in B\)"):
+    with pytest.raises(SolveError, match=r"NONFINITE_INPUT \(B\[0, 0\] = nan\)"):
         solve_banded(A, B, C)
     assert B.nnz == 3 * N - 2
 

@@ -1,0 +1,55 @@
+"""What an eager solve tells the logger "qme_xp", and standard error if it is verbose.
+
+Unless one of them is listening, nothing here waits for the device.
+"""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_LOGGER = logging.getLogger("qme_xp")
+_IS_VERBOSE = ContextVar("verbose", default=False)
+_IS_MUTED = ContextVar("muted", default=False)
+
+
+def is_listening(level: int = logging.INFO) -> bool:
+    return (_IS_VERBOSE.get() or _LOGGER.isEnabledFor(level)) and not _IS_MUTED.get()
+
+
+def info(message: str, **facts: Any) -> None:
+    """The `facts` become attributes of the record."""
+    _say(logging.INFO, message, facts)
+
+
+def debug(message: str) -> None:
+    _say(logging.DEBUG, message, {})
+
+
+def _say(level: int, message: str, facts: dict[str, Any]) -> None:
+    if not is_listening(level):
+        return
+    _LOGGER.log(level, message, extra=facts)
+    if _IS_VERBOSE.get():
+        print(f"qme-xp: {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _setting(variable: ContextVar[bool], value: bool) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def verbose(is_on: bool) -> AbstractContextManager[None]:
+    """A context that leaves the logger's settings, and other threads, alone."""
+    return _setting(_IS_VERBOSE, is_on)
+
+
+def muted() -> AbstractContextManager[None]:
+    """A context for solves that are steps of another, such as the windows of a band."""
+    return _setting(_IS_MUTED, True)

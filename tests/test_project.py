@@ -47,11 +47,13 @@ def test_the_manual_explains_every_status():
     assert [status.name for status in Status if f"| `{status.name}` |" not in page] == []
 
 
-@pytest.mark.parametrize(
-    "name", ["_api.solve", "_api.certify", "_api.assess", "_api.roots", "vibration", "qbd", "leads", "dsge"]
-)
+SOURCES = [path.relative_to(ROOT) for path in sorted((ROOT / "qme_xp").rglob("*.py"))]
+WITH_EXAMPLES = [path for path in SOURCES if ">>>" in (ROOT / path).read_text(encoding="utf-8")]
+
+
+@pytest.mark.parametrize("name", [".".join(path.with_suffix("").parts) for path in WITH_EXAMPLES])
 def test_docstring_examples(name):
-    failed, attempted = doctest.testmod(importlib.import_module(f"qme_xp.{name}"))
+    failed, attempted = doctest.testmod(importlib.import_module(name.removesuffix(".__init__")))
     assert attempted > failed == 0
 
 

@@ -47,6 +47,7 @@ def differentiable_inverse(be: Backend, N: Array, u: Array, v: Array) -> Array:
     def rule(inputs: Any, changes: Sequence[Array | None], values: tuple[Array], extras: None) -> tuple[Array]:
         dN, dv = changes
         (W,) = values
+        W = be.xp.where(be.xp.isfinite(W), W, 0.0)  # a singular member's NaN is only for those who ask for it
         dN = be.xp.zeros_like(W) if dN is None else off_diagonal(be, dN)
         outflow = be.matmul(dN, u) if dv is None else be.matmul(dN, u) + dv
         return (be.matmul(W, be.matmul(dN, W) - outflow / u * W),)

@@ -1,0 +1,142 @@
+"""Quasi-birth-death queues, in discrete or continuous time.
+
+`down`, `local` and `up` hold the probabilities or rates of a move to the level below, within the level, and to
+the level above. Their rows sum to 1 in discrete time and to 0 in continuous time, which is how the two are told
+apart. They are real, in any form that `qme_xp.solve` takes. Under `jax.jit`, where nothing can be raised, an
+invalid chain gives NaN.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, get_args
+
+from qme_backends import Array
+
+from .._api import arguments
+from .._linalg.scalars import each, unboxed
+from ._boundary import named_blocks, read_level_zero, read_levels
+from ._chain import generator
+from ._law import Stationary
+from ._law import _WithBoundary as _WithBoundary  # pickles look for it here
+from ._reader import Reader
+from ._solver import find_law, find_passage
+
+__all__ = ["Matrices", "Stationary", "solve", "stationary"]
+
+_Precision = Literal["standard", "entrywise"]
+
+
+class Matrices(NamedTuple):
+    """The fundamental matrices of a chain.
+
+    Attributes
+    ----------
+    G : array
+        The phase in which the level below is first reached. Its rows sum to 1 unless the drift is positive.
+    R : array
+        The rate matrix: each level's stationary vector is the previous one's times R.
+    U : array
+        ``local + up G``: the chain watched on one level until it goes below it.
+    drift : array
+        The mean up rate less the mean down rate. The queue is stable if this is negative. Of several closed
+        classes of phases, it is the largest.
+    iterations : integer array
+        Doubling steps.
+    """
+
+    G: Array
+    R: Array
+    U: Array
+    drift: Array
+    iterations: Array
+
+
+def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: _Precision = "standard") -> Matrices:
+    """G, R, U and the drift of a chain that is positive recurrent, null recurrent or transient.
+
+    Parameters
+    ----------
+    killing : bool
+        Whether rows may sum to less. G is then the transform of the passage time, or the chance to survive it.
+    precision : {"standard", "entrywise"}
+        ``"entrywise"`` gets every probability, however small, to high relative accuracy.
+
+    Raises
+    ------
+    ValueError
+        For negative rates, rows that do not sum right, or a level that the chain cannot leave.
+    qme_xp.SolveError
+        If a result fails its check.
+
+    Examples
+    --------
+    >>> solve(down=2, local=-3, up=1).R
+    array([[0.5]])
+    """
+    killing = arguments.flag("killing", killing)
+    precision = arguments.choice("precision", precision, get_args(_Precision))
+    reader = Reader({"down": down, "local": local, "up": up}, boundary={})
+    be = reader.be
+    validity = reader.validity
+    with be.scope():
+        chain = reader.chain(killing=killing)
+        may_be_quick = validity.is_eager and precision == "standard" and not killing
+        passage, drift = find_passage(validity, chain, may_be_quick=may_be_quick)
+        U = generator(be, passage.watched.moves, passage.watched.exits)
+        if not validity.is_eager or bool(be.any(reader.is_discrete)):
+            U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.watched.returns, U)
+        return Matrices(
+            G=validity.result(passage.G),
+            R=validity.result(passage.R),
+            U=validity.result(U),
+            drift=unboxed(validity.result(drift.value)),
+            iterations=passage.solution.iterations,
+        )
+
+
+def stationary(
+    down: Any,
+    local: Any,
+    up: Any,
+    local0: Any = None,
+    *,
+    boundary: Sequence[tuple[Any, Any, Any]] | None = None,
+    precision: _Precision = "standard",
+) -> Stationary:
+    """The stationary distribution, given either `local0` or a `boundary`.
+
+    Parameters
+    ----------
+    local0 : matrix
+        The local block of level 0, which is otherwise like the rest but has no move down.
+    boundary : sequence of (local, up, down)
+        Entry k holds the local block of level k, its moves up to level k + 1, and the moves from there down to
+        level k. The levels may have any numbers of phases. The repeating levels follow.
+    precision : {"standard", "entrywise"}
+        With either, the law keeps its digits far into the tail. ``"entrywise"`` does not try a quicker way first.
+
+    Raises
+    ------
+    ValueError
+        As `solve` does, and if the queue is not stable or its stationary distribution is not unique.
+    qme_xp.SolveError
+        If the law fails its check.
+
+    Examples
+    --------
+    >>> float(stationary(down=2, local=-3, up=1, local0=-1).mean_level)
+    1.0
+    """
+    precision = arguments.choice("precision", precision, get_args(_Precision))
+    if (local0 is None) == (boundary is None):
+        raise TypeError("give either local0, or the lowest levels as boundary=[(local, up, down), ...]")
+    blocks = {"down": down, "local": local, "up": up}
+    if boundary is None:
+        blocks["local0"] = local0
+    lowest = {} if boundary is None else named_blocks(boundary)
+    reader = Reader(blocks, lowest)
+    validity = reader.validity
+    with reader.be.scope():
+        chain = reader.chain()
+        levels = [read_level_zero(reader, chain)] if boundary is None else read_levels(reader, chain, lowest)
+        may_be_quick = validity.is_eager and precision == "standard"
+        return find_law(validity, chain, levels, repeats_from_zero=boundary is None, may_be_quick=may_be_quick)

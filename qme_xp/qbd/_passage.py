@@ -1,0 +1,73 @@
+"""G, R and U of a chain: quickly where the verifier allows it, and otherwise with no subtraction."""
+
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._accuracy.queues import Watched, judge_in_norm, judge_passage
+from .._engine import Options, solve_equation
+from .._equation.results import Solution, succeeded
+from .._linalg.matrix import off_diagonal
+from .._linalg.patterns import pattern_product
+from .._linalg.scalars import each
+from ._chain import Chain, times_before_exit, totals, without
+from ._drift import Drift
+from ._shift import by_shift
+from ._validity import Validity
+
+
+class Passage(NamedTuple):
+    G: Array
+    R: Array
+    watched: Watched
+    solution: Solution  # the engine's
+
+
+def quick_passage(be: Backend, chain: Chain, drift: Drift) -> Passage | None:
+    """By a shift and an LU. It reads values, and is None unless every member keeps the promise in the norm."""
+    xp = be.xp
+    shifted = by_shift(be, chain, drift)
+    if shifted is None:
+        return None
+    watched = watch(be, chain, drift, shifted.G)
+    solve = be.factor(-(shifted.local + watched.returns).mT)
+    R = solve(chain.up.mT).mT
+    R = without(be, R, (R < 0) | ~pattern_product(be, chain.up != 0, shifted.pattern))
+    # The inverse of −U is nonnegative, so its column sums give its norm.
+    condition = be.norm_inf(shifted.local) * be.norm_inf(solve(xp.ones_like(chain.slack)))
+    status = judge_in_norm(be, chain.down, chain.up, watched, shifted.G, R, condition, shifted.memory)
+    return Passage(shifted.G, R, watched, shifted.solution) if bool(xp.all(succeeded(status))) else None
+
+
+def careful_passage(validity: Validity, chain: Chain, drift: Drift) -> Passage:
+    """With no subtraction, so that every entry has its digits however stiff the chain is."""
+    be = validity.be
+    xp = be.xp
+    options = Options(precision="entrywise")
+    solution = solve_equation(be, options, chain.up, chain.local(be), chain.down, slack=be.detach(chain.slack)).solution
+    rule = "the chain must leave each level for good or go below it, in time"
+    validity.forbid(~xp.isfinite(totals(be, solution.X)), rule, "the chance of going below", totals(be, solution.X))
+    validity.require(solution.status, "G", solution)
+    G = validity.harmless(solution.X)
+
+    watched = watch(be, chain, drift, G)
+    times = times_before_exit(be, watched.moves, watched.exits)
+    validity.forbid(~xp.isfinite(be.row_sums(times)), rule, "the time spent there", be.row_sums(times))
+    times = validity.harmless(times)
+    R = be.matmul(chain.up, times)
+    validity.require(judge_passage(be, chain.down, chain.up, watched, G, R, times), "R", solution)
+    return Passage(G, R, watched, solution)
+
+
+def watch(be: Backend, chain: Chain, drift: Drift, G: Array) -> Watched:
+    """The chain on one level, until it goes below it or is lost."""
+    returns = be.matmul(chain.up, G)
+    is_certain = drift.is_recurrent & be.xp.all(chain.slack == 0, axis=(-2, -1))
+    lost = 1 - totals(be, G)
+    lost = without(be, lost, (lost < 0) | each(is_certain))
+    return Watched(
+        returns=returns,
+        moves=off_diagonal(be, chain.moves + returns),
+        exits=chain.slack + totals(be, chain.down) + be.matmul(chain.up, lost),
+        is_certain=is_certain,
+    )

@@ -1,0 +1,59 @@
+"""G by a shift of the root at 1 (He, Meini and Rhee, 2001): few steps at any load, but right in the norm only."""
+
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._accuracy.signs import reachable
+from .._engine import Options, solve_equation
+from .._equation.results import Solution
+from .._linalg.dtypes import epsilon
+from .._linalg.matrix import diagonal
+from .._linalg.patterns import pattern_product
+from .._linalg.scalars import each
+from ._chain import Chain, totals, without
+from ._drift import Drift
+
+
+class Shifted(NamedTuple):
+    G: Array
+    local: Array  # the generator's block that it was found with
+    pattern: Array  # of the phases that can be reached on a level without going below it
+    memory: Array  # about the number of steps over which an error in G adds up
+    solution: Solution  # of the shifted equation
+
+
+def by_shift(be: Backend, chain: Chain, drift: Drift) -> Shifted | None:
+    """For a chain with no killing. It reads values, and is None unless the engine solves every member."""
+    xp = be.xp
+    if not bool(xp.all(drift.mixing < epsilon(be, chain.up) ** -0.5)):
+        return None  # classes that hardly meet have a root near 1 each, which would cost half the digits
+    local = chain.local(be)
+    A = chain.up
+    B = local
+    C = chain.down
+
+    # The drift says on which side of the gap the root lies. With no drift it is double, and both shifts apply.
+    # Beyond the gap: θ up G = θ down for the phases' vector θ, so the root moves to infinity and G stays.
+    theta = xp.where(each(drift.is_stable), 0.0, drift.phases)
+    rates = -diagonal(be, local)[..., None]
+    weights = rates / be.matmul(drift.phases, rates)
+    A = A - weights * be.matmul(theta, A)
+    B = B + weights * be.matmul(theta, C)
+
+    # Within the gap: G 1 = 1, so G − 1 uᵀ has the root at zero instead, for any u that sums to one.
+    landing = be.matmul(drift.phases, C)
+    total = totals(be, landing)
+    u = xp.where(each(drift.is_recurrent), landing / xp.where(total > 0, total, 1.0), 0.0)
+    B = B + totals(be, A) * u
+    C = C - totals(be, C) * u
+
+    solution = solve_equation(be, Options(may_use_host=False), A, B, C).solution
+    if not bool(xp.all(solution.success)):
+        return None
+    G = solution.X + u
+    pattern = reachable(be, chain.up, local, chain.down)
+    G = without(be, G, (G < 0) | ~pattern_product(be, pattern, chain.down != 0))
+    G = G / xp.where(each(drift.is_recurrent), totals(be, G), 1.0)
+    levels = 2.0 ** xp.astype(solution.iterations, G.dtype)  # that the doubling had to bridge
+    return Shifted(G, local, pattern, levels + drift.mixing, solution)

@@ -1,0 +1,73 @@
+"""The steps from a checked chain to its matrices or its law. Each tries the quick way, if it may, then the careful."""
+
+from collections.abc import Sequence
+
+from .._accuracy.queues import Level, judge_levels
+from .._linalg.matrix import off_diagonal
+from ._chain import Chain
+from ._drift import Drift, find_drift
+from ._geometric import careful_geometric, quick_geometric
+from ._law import Stationary, law_of
+from ._passage import Passage, careful_passage, quick_passage
+from ._series import Series, moment
+from ._validity import Validity
+from ._weights import level_weights
+
+
+def find_passage(validity: Validity, chain: Chain, *, may_be_quick: bool) -> tuple[Passage, Drift]:
+    be = validity.be
+    drift = _checked_drift(validity, chain, may_be_quick=may_be_quick)
+    chain = chain.made_harmless(validity)
+    passage = quick_passage(be, chain, drift) if may_be_quick else None
+    if passage is None:
+        passage = careful_passage(validity, chain, drift)
+    validity.require(drift.status, "the drift", passage.solution)
+    return passage, drift
+
+
+def find_law(
+    validity: Validity, chain: Chain, boundary: Sequence[Level], *, repeats_from_zero: bool, may_be_quick: bool
+) -> Stationary:
+    be = validity.be
+    drift = _checked_drift(validity, chain, may_be_quick=may_be_quick)
+    rule = "the queue is unstable and has no stationary distribution: its drift must be negative beyond rounding"
+    validity.forbid(~drift.is_stable, rule, "drift", drift.value)
+    chain = chain.made_harmless(validity)
+    boundary = [_made_harmless(validity, level) for level in boundary]
+
+    geometric = quick_geometric(be, chain, drift) if may_be_quick else None
+    if geometric is None:
+        geometric = careful_geometric(validity, chain, drift)
+    passage, sums = geometric
+
+    rows = level_weights(validity, boundary, passage.watched.moves)
+    repeating = Level(chain.moves, up=chain.up, back=chain.down)
+    status = judge_levels(be, [*boundary, repeating], [*rows, be.matmul(rows[-1], passage.R)])
+    validity.require(status, "the probabilities of the lowest levels", passage.solution)
+
+    *lower, last = (row[..., 0, :] for row in (rows[:1] if repeats_from_zero else rows))
+    weights = Series(tuple(lower), last, passage.R, sums)
+    total = moment(be, weights, 0)
+    series = Series(
+        lower=tuple(validity.result(vector / total[..., None]) for vector in lower),
+        last=validity.result(last / total[..., None]),
+        R=validity.result(passage.R),
+        sums=validity.result(sums),
+    )
+    return law_of(be, series, validity.result(moment(be, weights, 1) / total))
+
+
+def _checked_drift(validity: Validity, chain: Chain, *, may_be_quick: bool) -> Drift:
+    be = validity.be
+    drift = find_drift(be, chain.made_harmless(validity), may_be_quick=may_be_quick)
+    is_stuck = drift.is_still & be.xp.all(chain.slack == 0, axis=(-2, -1))
+    rule = "the chain must move down at some positive rate, or else up"
+    validity.forbid(is_stuck, rule, "its mean rate of moving", be.xp.zeros_like(drift.value))
+    return drift
+
+
+def _made_harmless(validity: Validity, level: Level) -> Level:
+    if validity.is_eager:
+        return level
+    moves = off_diagonal(validity.be, validity.harmless(level.moves))
+    return Level(moves, up=validity.harmless(level.up), back=validity.harmless(level.back))

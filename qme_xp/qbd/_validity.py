@@ -1,0 +1,50 @@
+"""What becomes of a chain that breaks a rule or fails a check: an eager call raises, and a traced one gives NaN."""
+
+from qme_backends import Array, Backend
+
+from .._equation.failures import Cause, report
+from .._equation.results import Solution, SolveError, Status, succeeded
+from .._linalg.conditions import first_flagged, quote
+from .._linalg.failed import harmless_unless, nan_unless
+
+ADVICE = (
+    "to the promised accuracy. The chain's times or probabilities may leave the range of this precision, or hang on "
+    "the rounding of its rates. Use double precision, and rates of a moderate size"
+)
+
+
+class Validity:
+    """Which members of the batch are still sound. In an eager call all are, or it has raised."""
+
+    def __init__(self, be: Backend, batch: tuple[int, ...], *, is_eager: bool) -> None:
+        self.be = be
+        self.is_eager = is_eager
+        self._valid = be.full(batch, True, be.xp.bool)
+
+    def forbid(self, broken: Array, rule: str, name: str, values: Array) -> None:
+        """The caller's chain is at fault where `broken`. The message quotes the first such entry of `values`."""
+        if not self.is_eager:
+            entries = tuple(range(self._valid.ndim, broken.ndim))
+            self._valid = self._valid & ~self.be.xp.any(broken, axis=entries)
+            return
+        index = first_flagged(self.be, broken)
+        if index is not None:
+            raise ValueError(f"{rule}, but {quote(name, self.be.detach(values), index)}")
+
+    def require(self, status: Array, what: str, solution: Solution) -> None:
+        """`status` is the verifier's word on `what`. The error carries the `solution` for G, with that status."""
+        success = succeeded(status)
+        if not self.is_eager:
+            self._valid = self._valid & success
+        elif bool(self.be.any(~success)):
+            cause = Cause(f"{what} could not be found {ADVICE}")
+            message = report(self.be.to_host(status), Status, lambda code, first: cause, "chains")
+            raise SolveError(message, solution._replace(status=status, success=success))
+
+    def harmless(self, M: Array, substitute: float = 1.0) -> Array:
+        """M, with a constant for the members that have failed, so that their NaN reaches no masked derivative."""
+        return M if self.is_eager else harmless_unless(self.be, self._valid, M, substitute)
+
+    def result(self, M: Array) -> Array:
+        """M, with NaN for the members that have failed."""
+        return M if self.is_eager else nan_unless(self.be, self._valid, M)

@@ -1,0 +1,184 @@
+"""Measure the error of a lead's T and g on the host, from a basis U of the modes that were chosen.
+
+With the companion pencil M − z N, those modes solve M U = N U Λ. Newton's method for U, with exact residuals, says how
+far they are from it. T = U₂ U₁⁻¹ and g = U₁ F⁻¹, with F = −B U₁ − V U₂, are corrected along with U. Near a pole only U
+can give g: the rounding of a huge T leaves nothing of (−B − V T)⁻¹.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from qme_backends import HOST
+
+from .._equation.companion import companion
+from .._linalg.exact import Doubled, compensated_sum, exact_terms
+from .._linalg.scalars import relative
+
+_MAX_SWEEPS = 12  # each at least halves the error, and usually squares it
+_SETTLED = 1e-13  # a change below this leaves nothing that is worth another sweep
+
+
+class Cell(NamedTuple):
+    """V T² + B T + C = 0 at one energy, with each coefficient M replaced by D M D for D = diag(units)."""
+
+    V: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    units: np.ndarray  # powers of two
+
+    def given_transfer(self, T: np.ndarray) -> np.ndarray:
+        return T * (self.units[:, None] / self.units)
+
+    def given_green(self, g: np.ndarray) -> np.ndarray:
+        return g * (self.units[:, None] * self.units)
+
+
+class Estimate(NamedTuple):
+    """In the cell's units."""
+
+    U: Doubled
+    T: np.ndarray
+    g: np.ndarray
+
+
+class Measured(NamedTuple):
+    estimate: Estimate
+    roots: np.ndarray  # of the chosen modes
+    error: float  # the larger of T's and g's, relative and in the caller's units
+    turn: float  # the error of U
+    is_resolved: bool  # whether every chosen root is apart from those left out
+
+
+def measure(cell: Cell, basis: np.ndarray, resolution: float, enough: float) -> Measured:
+    """From an orthonormal basis.
+
+    A chosen root that is within `resolution` of one left out is taken to be that far from it. Corrections then have
+    no limit to reach, so they end as soon as the error is small `enough`.
+    """
+    M, N = companion(cell.V, cell.B, cell.C)
+    jacobian = _jacobian(M, N, basis, resolution)
+    here, ahead = np.split(basis, 2)
+    estimate = Estimate(
+        U=Doubled(basis, np.zeros_like(basis)),
+        T=ahead @ HOST.inv(here),
+        g=here @ HOST.inv(-cell.B @ here - cell.V @ ahead),
+    )
+
+    def step_of(U: np.ndarray) -> np.ndarray:
+        return HOST.factor(jacobian.image @ (N @ U))(jacobian.image @ (M @ U))
+
+    error = turn = math.inf
+    for _ in range(_MAX_SWEEPS):
+        change = jacobian.solve(-_residual(cell, estimate.U, step_of(estimate.U.high)))
+        better = _corrected(cell, estimate, compensated_sum(estimate.U.high, [estimate.U.low + change]))
+        new_error = _distance(cell, estimate, better)
+        new_turn = float(HOST.norm(change))
+        is_converging = new_error < error / 2 or new_turn < turn / 2
+        error = new_error
+        turn = new_turn
+        if not math.isfinite(error) or (error <= enough and not jacobian.is_resolved):
+            break
+        estimate = better
+        if error <= _SETTLED or not is_converging:
+            break
+    roots = np.linalg.eigvals(step_of(estimate.U.high))
+    return Measured(estimate, roots, error, turn, jacobian.is_resolved)
+
+
+class _Jacobian(NamedTuple):
+    """The change of U is `right` Y `turn`ᴴ, where S Y − T Y Λ = `left` · misfit · `turn`. S, T and Λ are triangular."""
+
+    S: np.ndarray
+    T: np.ndarray
+    step: np.ndarray  # Λ
+    pivots: np.ndarray  # column j is the diagonal of S − Λⱼⱼ T
+    left: np.ndarray
+    right: np.ndarray
+    turn: np.ndarray
+    image: np.ndarray  # the rows that span N U
+    is_resolved: bool
+
+    def solve(self, misfit: np.ndarray) -> np.ndarray:
+        Y = np.asfortranarray(self.left @ misfit @ self.turn)
+        for j in range(len(Y)):
+            system = self.S - self.step[j, j] * self.T
+            np.fill_diagonal(system, self.pivots[:, j])
+            column, info = lapack.ztrtrs(system, Y[:, j] + self.T @ (Y[:, :j] @ self.step[:j, j]))
+            Y[:, j] = column if info == 0 else math.nan
+        return self.right @ Y @ self.turn.conj().T
+
+
+def _jacobian(M: np.ndarray, N: np.ndarray, basis: np.ndarray, resolution: float) -> _Jacobian:
+    """It is made from the basis alone, and takes nothing from the Schur form in which that was chosen."""
+    n = basis.shape[1]
+    others = np.linalg.qr(basis, mode="complete").Q[:, n:]
+    image, beyond = np.split(np.linalg.qr(N @ basis, mode="complete").Q.conj().T, 2)
+    step, turn = scipy.linalg.schur(np.linalg.solve(image @ N @ basis, image @ M @ basis), output="complex")
+    S, T, Q, Z = scipy.linalg.qz(beyond @ M @ others, beyond @ N @ others, output="complex")
+    pivots = S.diagonal()[:, None] - np.outer(T.diagonal(), step.diagonal())
+    least = resolution * np.abs(T.diagonal())[:, None]
+    is_close = np.abs(pivots) < least
+    return _Jacobian(
+        S=S,
+        T=T,
+        step=step,
+        pivots=np.where(is_close, least, pivots),
+        left=Q.conj().T @ beyond,
+        right=others @ Z,
+        turn=turn,
+        image=image,
+        is_resolved=not is_close.any(),
+    )
+
+
+def _residual(cell: Cell, U: Doubled, step: np.ndarray) -> np.ndarray:
+    """M U − N U Λ, rounded only at the end."""
+    here, ahead = _halves(U)
+    upper = _sum(iter(ahead), _times_right(here, -step))
+    hopped = _sum(_times(cell.V, ahead))
+    lower = _sum(_times(-cell.C, here), _times(-cell.B, ahead), _times_right(hopped, -step))
+    return np.concatenate([upper.high + upper.low, lower.high + lower.low])
+
+
+def _corrected(cell: Cell, old: Estimate, U: Doubled) -> Estimate:
+    here, ahead = _halves(U)
+    F = _sum(_times(-cell.B, here), _times(-cell.V, ahead))
+    return Estimate(U, T=_better_quotient(old.T, ahead, here), g=_better_quotient(old.g, here, F))
+
+
+def _better_quotient(X: np.ndarray, top: Doubled, bottom: Doubled) -> np.ndarray:
+    """One correction of X towards top · bottom⁻¹."""
+    misfit = _sum(iter(top), _times(-X, bottom))
+    return X + (misfit.high + misfit.low) @ HOST.inv(bottom.high + bottom.low)
+
+
+def _distance(cell: Cell, old: Estimate, new: Estimate) -> float:
+    of_T = relative(HOST, cell.given_transfer(new.T - old.T), cell.given_transfer(new.T))
+    of_g = relative(HOST, cell.given_green(new.g - old.g), cell.given_green(new.g))
+    return float(np.maximum(of_T, of_g))
+
+
+def _halves(U: Doubled) -> tuple[Doubled, Doubled]:
+    n = U.high.shape[1]
+    return Doubled(U.high[:n], U.low[:n]), Doubled(U.high[n:], U.low[n:])
+
+
+def _times(M: np.ndarray, X: Doubled) -> Iterator[np.ndarray]:
+    yield from exact_terms(HOST, M, X.high)
+    yield M @ X.low
+
+
+def _times_right(X: Doubled, M: np.ndarray) -> Iterator[np.ndarray]:
+    yield from exact_terms(HOST, X.high, M)
+    yield X.low @ M
+
+
+def _sum(*groups: Iterator[np.ndarray]) -> Doubled:
+    terms = chain(*groups)
+    return compensated_sum(next(terms), terms)

@@ -1,0 +1,107 @@
+"""A semi-infinite lead in quantum transport: its transfer matrix, surface Green's function and self-energy."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qme_backends import Array
+
+from .._api import arguments
+from .._equation.failures import Cause, report
+from .._equation.results import Result, SolveError, Status, describe, succeeded, tally
+from .._linalg.failed import nan_unless
+from .._linalg.scalars import unboxed
+from ._arguments import checked
+from ._sweep import sweep
+
+__all__ = ["Lead", "solve"]
+
+_CAUSES = {
+    Status.POLE: "the surface Green's function has a pole there, from a bound state or a flat band. Use an eta > 0",
+    Status.NONFINITE_INPUT: "the energy or the Hamiltonian is not finite",
+    Status.INACCURATE: (
+        "T and g could not be found to the promised accuracy, as happens very near a pole or the edge of a flat band. "
+        "Use double precision, or a larger eta; under jit, an eager call may succeed"
+    ),
+}
+_UNRESOLVED = (
+    "the outgoing modes could not be told from the incoming ones to this precision. Use double precision, or a "
+    "larger eta; or, if eta is near rounding and nothing absorbs, eta = 0, which chooses them by their velocity"
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Lead(Result):
+    """A lead at each energy. The matrices of a failed energy are NaN.
+
+    Attributes
+    ----------
+    T : (..., n, n) complex array
+        The transfer matrix, from each layer to the next one further into the lead.
+    g : (..., n, n) complex array
+        The retarded surface Green's function.
+    sigma : (..., n, n) complex array
+        The self-energy that the lead gives to one more layer in front of it.
+    channels : integer array
+        The outgoing propagating modes. With eta > 0 every mode decays, and this is zero.
+    status, success : arrays
+        A `qme_xp.Status` for each energy, and whether it is ``CONVERGED``.
+    """
+
+    T: Array
+    g: Array
+    sigma: Array
+    channels: Array
+    status: Array
+    success: Array
+
+    def __repr__(self) -> str:
+        return f"Lead({tally(self.status, Status)}{describe('g', self.g)})"
+
+
+def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: Any = None, throw: bool = True) -> Lead:
+    """The lead whose layers have the Hamiltonian `H0`, and the hopping `H1` from each to the next.
+
+    With ``z = energy + i eta`` and ``V = H1 − z S1``, T solves ``V T² + (H0 − z S0) T + H1ᴴ − z S1ᴴ = 0``, and
+    ``g = (z S0 − H0 − V T)⁻¹`` and ``sigma = V T``. At eta = 0 they are the limits from above, found on the host.
+    With eta > 0 the solve stays on the device, and can be traced and differentiated.
+
+    Parameters
+    ----------
+    H0, H1, S0, S1 : scalar, (n,) or (n, n)
+        The overlaps are I and 0 by default. Where H0 or S0 is Hermitian only to the digits of a file, its Hermitian
+        part is taken. An absorbing potential in H0 is kept. At eta = 0 nothing else may be non-Hermitian.
+    energy : real number or 1-D array
+        An array adds a leading axis to the results.
+    throw : bool
+        Whether an energy that fails raises `qme_xp.SolveError`, whose ``solution`` is the `Lead`.
+
+    Examples
+    --------
+    >>> lead = solve(0, 1, 1.2)
+    >>> lead.g.round(12), int(lead.channels)
+    (array([[0.6-0.8j]]), 1)
+    """
+    throw = arguments.flag("throw", throw)
+    blocks = {"H0": H0, "H1": H1, "S0": 1 if S0 is None else S0, "S1": 0 if S1 is None else S1}
+    given = checked(blocks, energy, eta)
+    be = given.be
+    with be.scope():
+        found = sweep(given, is_orthogonal=S0 is None and S1 is None)
+        success = succeeded(found.status)
+        is_sound = be.can_read(success) and not bool(be.any(~success))
+        T, g, sigma = (M if is_sound else nan_unless(be, success, M) for M in (found.T, found.g, found.sigma))
+    be.register(Lead)
+    lead = Lead(T, g, sigma, unboxed(found.channels), unboxed(found.status), unboxed(success))
+    if throw and not is_sound and be.can_read(found.status, found.T):
+        raise SolveError(_explain(be.to_host(found.status), be.to_host(given.energy)), lead)
+    return lead
+
+
+def _explain(status: np.ndarray, energies: np.ndarray) -> str:
+    def cause_of(code: Status, first: tuple[int, ...]) -> Cause:
+        where = "first at" if np.sum(status == code) > 1 else "at"
+        return Cause(f"{where} energy {energies[first]:.12g}: {_CAUSES.get(code, _UNRESOLVED)}")
+
+    return report(status, Status, cause_of, "energies")

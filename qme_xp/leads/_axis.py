@@ -1,0 +1,72 @@
+"""A Hermitian lead at real energies: the limit as eta falls to zero, on the host and in double precision."""
+
+import contextlib
+from functools import partial
+
+import numpy as np
+
+from qme_backends import HOST, Array, Backend
+
+from .._accuracy.lead_subspace import Cell
+from .._accuracy.leads import Surface, judge_outgoing, refused
+from .._equation.companion import is_singular
+from .._equation.results import Status
+from .._linalg.members import for_each_member
+from ._cell import scaled_cell
+from ._layers import Layers, Sweep
+from ._modes import WIDTHS, Overlap, outgoing, schur_form
+
+# LAPACK has met a singular matrix or has not converged, or SciPy has met a matrix that is not finite.
+_BREAKDOWNS = (np.linalg.LinAlgError, ValueError)
+
+
+def on_the_axis(be: Backend, layers: Layers, energy: Array) -> Sweep:
+    xp = be.xp
+    H0, H1, S0, S1 = (np.asarray(be.to_host(M), complex) for M in layers)
+    on_host = Layers(H0 / 2 + H0.conj().T / 2, H1, S0 / 2 + S0.conj().T / 2, S1)
+    shape = tuple(energy.shape)
+    nothing = be.full((*shape, *H0.shape), 0, layers.H0.dtype)
+    not_finite = Sweep(
+        T=nothing,
+        g=nothing,
+        sigma=nothing,
+        channels=be.full(shape, 0, xp.int32),
+        status=be.full(shape, Status.NONFINITE_INPUT.value, xp.int32),
+    )
+    return for_each_member(be, xp.isfinite(energy), partial(_at_one_energy, on_host), (energy,), not_finite)
+
+
+def _at_one_energy(layers: Layers, energy: np.ndarray) -> Sweep:
+    coefficients = layers.at(HOST, np.float64(energy))
+    n = len(layers.H0)
+    surface = refused(n, Status.NONFINITE_INPUT)
+    if all(np.isfinite(M).all() for M in coefficients):
+        cell = scaled_cell(coefficients)
+        surface = refused(n, Status.INACCURATE)
+        with contextlib.suppress(*_BREAKDOWNS):
+            surface = _surface(cell, _scaled_overlap(layers, cell))
+    return Sweep(surface.T, surface.g, coefficients.V @ surface.T, surface.channels, surface.status)
+
+
+def _surface(cell: Cell, overlap: Overlap) -> Surface:
+    """Each width of the unit circle proposes its modes, until the verifier has a word on them."""
+    n = len(cell.B)
+    if is_singular(cell.V, cell.B, cell.C):  # a flat band at this very energy
+        return refused(n, Status.POLE)
+    form = schur_form(cell)
+    for width in WIDTHS:
+        with contextlib.suppress(*_BREAKDOWNS):
+            modes = outgoing(cell.V, overlap, form, width)
+            if modes.basis.shape[1] != n:
+                continue
+            surface = judge_outgoing(cell, np.linalg.qr(modes.basis).Q, modes.channels)
+            if surface.status != Status.INACCURATE:
+                return surface
+    return refused(n, Status.INACCURATE)
+
+
+def _scaled_overlap(layers: Layers, cell: Cell) -> Overlap:
+    """In the cell's units, and with a unit of energy that makes it of size one."""
+    S0, S1 = (cell.units[:, None] * M * cell.units for M in (layers.S0, layers.S1))
+    size = HOST.power_of_two(np.abs(S0).max())
+    return Overlap(S0 / size, S1 / size)

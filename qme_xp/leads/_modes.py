@@ -1,0 +1,154 @@
+"""Choose a lead's outgoing modes at a real energy. This only proposes them.
+
+They are those inside the unit circle, and those on it that carry current into the lead. On the invariant subspace of
+a cluster of roots the current is a Hermitian form J, whose positive eigenvalues count the modes to take. A small eta
+would change the cluster's matrix Λ to Λ (I − eta J⁻¹ S), with S the overlap, and that tells which.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
+
+from .._accuracy.lead_subspace import Cell
+from .._equation.companion import SchurForm, companion
+from .._linalg.dtypes import EPS
+from .._linalg.pencil import quotient
+
+WIDTHS = (1e-6, 1e-5, 1e-3, 3e-2)  # of the unit circle. Rounding splits a root of multiplicity m by eps^(1/m)
+_CLUSTER = 3  # roots within this many widths of each other may be one
+_DEFINITE = 1e-6  # an overlap that is singular to this share belongs to a band edge, whose modes are dependent
+_ROUNDING = 8 * EPS  # of an entry of Λ
+_JORDAN = 1e-11  # a singular value of Λ less its mean that is above this is a link in a Jordan chain
+_RADIAL = 0.1  # a root that lies inside the circle by this share of its way from its cluster's centre has split off it
+
+
+class Overlap(NamedTuple):
+    S0: np.ndarray
+    S1: np.ndarray
+
+
+class Modes(NamedTuple):
+    basis: np.ndarray
+    channels: int  # how many of them propagate
+
+
+class _Subspace(NamedTuple):
+    basis: np.ndarray  # orthonormal
+    step: np.ndarray  # Λ, which is triangular
+
+
+class _Cluster(NamedTuple):
+    """Λ, J and S on the subspace of some roots that are close together."""
+
+    step: np.ndarray
+    current: np.ndarray
+    overlap: np.ndarray
+
+
+def schur_form(cell: Cell) -> SchurForm:
+    """In no order."""
+    S, T, Q, Z = scipy.linalg.qz(*companion(cell.V, cell.B, cell.C), output="complex", check_finite=False)
+    return SchurForm(S, T, Q, Z, quotient(S.diagonal(), T.diagonal()))
+
+
+def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> Modes:
+    """Roots within `width` of the unit circle are taken to be on it. If that is wrong, there may not be n modes."""
+    moduli = np.abs(form.roots)
+    parts = [_subspace(form, moduli < 1 - width).basis]
+    channels = 0
+    for basis, step in _clusters(_subspace(form, np.abs(moduli - 1) <= width), _CLUSTER * width):
+        here, ahead = np.split(basis, 2)
+        flow = here.conj().T @ V @ ahead
+        across = here.conj().T @ overlap.S1 @ ahead
+        cluster = _Cluster(
+            step=step,
+            current=1j * (flow - flow.conj().T),
+            overlap=here.conj().T @ overlap.S0 @ here + across + across.conj().T,
+        )
+        chosen = _choose(cluster)
+        parts.append(basis @ chosen.basis)
+        channels += chosen.channels
+    return Modes(np.concatenate(parts, axis=1), channels)
+
+
+def _subspace(form: SchurForm, is_wanted: np.ndarray) -> _Subspace:
+    S, T, _, _, _, Z, count, *_ = lapack.ztgsen(is_wanted, form.S, form.T, form.Q, form.Z, ijob=0)
+    step = scipy.linalg.solve_triangular(T[:count, :count], S[:count, :count], check_finite=False)
+    return _Subspace(Z[:, :count], step)
+
+
+def _clusters(circle: _Subspace, distance: float) -> Iterator[_Subspace]:
+    roots = circle.step.diagonal()
+    if len(roots) == 0:
+        return
+    count, labels = connected_components(np.abs(roots[:, None] - roots) <= distance)
+    identity = np.eye(len(roots), dtype=complex)
+    for label in range(count):
+        step, turn, _, size, *_ = lapack.ztrsen(labels == label, circle.step, identity, job="N")
+        yield _Subspace(circle.basis @ turn[:, :size], step[:size, :size])
+
+
+def _choose(cluster: _Cluster) -> Modes:
+    """The modes to take, in the cluster's coordinates."""
+    size = len(cluster.step)
+    count = int(np.sum(np.linalg.eigvalsh(cluster.current) > 0))
+    if count in (0, size):
+        return Modes(np.eye(size)[:, :count], count)
+    modes = _at_a_crossing(cluster, count)
+    if modes is None:
+        modes = _at_a_multiple_root(cluster)
+    if modes is None:
+        modes = _by_a_small_eta(cluster, count)
+    return modes
+
+
+def _at_a_crossing(cluster: _Cluster, count: int) -> Modes | None:
+    """Bands that cross are told apart by their velocities, if only rounding couples them."""
+    step, current, overlap = cluster
+    if not np.linalg.eigvalsh(overlap)[0] > _DEFINITE * np.linalg.norm(overlap):
+        return None
+    _, modes = scipy.linalg.eigh(current, overlap)
+    leaving = np.linalg.qr(modes[:, -count:]).Q
+    image = step @ leaving
+    coupling = np.linalg.norm(image - leaving @ (leaving.conj().T @ image))
+    return Modes(leaving, count) if coupling <= len(step) * _ROUNDING else None
+
+
+def _at_a_multiple_root(cluster: _Cluster) -> Modes | None:
+    """A band edge gives its standing mode, and the other modes go by their velocity."""
+    step, current, overlap = cluster
+    size = len(step)
+    spread = step - np.trace(step) / size * np.eye(size)
+    left, values, right = np.linalg.svd(spread)
+    edges = int(np.sum(values > _JORDAN))
+    is_nilpotent = np.linalg.norm(spread @ spread) <= 8 * _ROUNDING * values[0] + _JORDAN**2
+    if 2 * edges > size or not is_nilpotent:
+        return None
+    standing = left[:, :edges]
+    if 2 * edges == size:
+        return Modes(standing, 0)
+
+    chains = np.concatenate([standing, right[:edges].conj().T], axis=1)
+    rest = np.linalg.qr(chains, mode="complete").Q[:, 2 * edges :]
+    weighed = standing.conj().T @ overlap
+    rest = rest - standing @ np.linalg.solve(weighed @ standing, weighed @ rest)
+    velocities, modes = scipy.linalg.eig(rest.conj().T @ current @ rest, rest.conj().T @ overlap @ rest)
+    moving = rest @ modes[:, velocities.real > 0]
+    return Modes(np.concatenate([standing, moving], axis=1), moving.shape[1])
+
+
+def _by_a_small_eta(cluster: _Cluster, count: int) -> Modes:
+    """Distinct roots close together. An eta just above rounding orders them by modulus."""
+    size = len(cluster.step)
+    pull = np.linalg.solve(cluster.current, cluster.overlap)
+    eta = _ROUNDING / min(1.0, float(np.linalg.norm(pull)))
+    form, turn = scipy.linalg.schur(cluster.step @ (np.eye(size) - eta * pull), output="complex")
+    roots = form.diagonal()
+    is_chosen = np.argsort(np.argsort(np.abs(roots))) < count
+    is_moving = 1 - np.abs(roots) < _RADIAL * np.abs(roots - roots.mean())
+    _, ordered, *_ = lapack.ztrsen(is_chosen, form, turn, job="N")
+    return Modes(ordered[:, :count], int(np.sum(is_chosen & is_moving)))

@@ -1,6 +1,6 @@
 """Every section of the campaign. Those with the longest tasks come first, so that the processes finish together."""
 
-from . import banded, defaults, dual, linear, models, options, precision, queues, roots, structured, vibration
+from . import banded, defaults, dual, leads, linear, models, options, precision, queues, roots, structured, vibration
 
 _ALL = (
     defaults.JIT,
@@ -13,6 +13,7 @@ _ALL = (
     roots.ROOTS,
     options.NAMED,
     options.AUTOMATIC,
+    leads.LEADS,
     queues.QUEUES,
     dual.DUAL,
     precision.EXTRA,

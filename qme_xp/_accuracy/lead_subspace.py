@@ -22,6 +22,7 @@ from .._linalg.scalars import relative
 
 _MAX_SWEEPS = 12  # each at least halves the error, and usually squares it
 _SETTLED = 1e-13  # a change below this leaves nothing that is worth another sweep
+_RIGID = 2.0**200  # a pivot that holds its unknown at zero
 
 
 class Cell(NamedTuple):
@@ -53,13 +54,14 @@ class Measured(NamedTuple):
     error: float  # the larger of T's and g's, relative and in the caller's units
     turn: float  # the error of U
     is_resolved: bool  # whether every chosen root is apart from those left out
+    leftover: float  # the largest residual between two that are not
 
 
-def measure(cell: Cell, basis: np.ndarray, resolution: float, enough: float) -> Measured:
+def measure(cell: Cell, basis: np.ndarray, resolution: float) -> Measured:
     """From an orthonormal basis.
 
-    A chosen root that is within `resolution` of one left out is taken to be that far from it. Corrections then have
-    no limit to reach, so they end as soon as the error is small `enough`.
+    Where a chosen root is within `resolution` of one left out, the equation does not say how their modes mix. That
+    part of U is left as it is, and only its residual is reported.
     """
     M, N = companion(cell.V, cell.B, cell.C)
     jacobian = _jacobian(M, N, basis, resolution)
@@ -73,22 +75,23 @@ def measure(cell: Cell, basis: np.ndarray, resolution: float, enough: float) -> 
     def step_of(U: np.ndarray) -> np.ndarray:
         return HOST.factor(jacobian.image @ (N @ U))(jacobian.image @ (M @ U))
 
-    error = turn = math.inf
+    error = math.inf
+    turn = math.inf
     for _ in range(_MAX_SWEEPS):
-        change = jacobian.solve(-_residual(cell, estimate.U, step_of(estimate.U.high)))
+        change, leftover = jacobian.solve(-_residual(cell, estimate.U, step_of(estimate.U.high)))
         better = _corrected(cell, estimate, compensated_sum(estimate.U.high, [estimate.U.low + change]))
         new_error = _distance(cell, estimate, better)
         new_turn = float(HOST.norm(change))
         is_converging = new_error < error / 2 or new_turn < turn / 2
         error = new_error
         turn = new_turn
-        if not math.isfinite(error) or (error <= enough and not jacobian.is_resolved):
+        if not math.isfinite(error):
             break
         estimate = better
         if error <= _SETTLED or not is_converging:
             break
     roots = np.linalg.eigvals(step_of(estimate.U.high))
-    return Measured(estimate, roots, error, turn, jacobian.is_resolved)
+    return Measured(estimate, roots, error, turn, is_resolved=not jacobian.is_close.any(), leftover=leftover)
 
 
 class _Jacobian(NamedTuple):
@@ -97,21 +100,22 @@ class _Jacobian(NamedTuple):
     S: np.ndarray
     T: np.ndarray
     step: np.ndarray  # Λ
-    pivots: np.ndarray  # column j is the diagonal of S − Λⱼⱼ T
+    is_close: np.ndarray  # whether the i-th root left out is too close to the j-th chosen one
     left: np.ndarray
     right: np.ndarray
     turn: np.ndarray
     image: np.ndarray  # the rows that span N U
-    is_resolved: bool
 
-    def solve(self, misfit: np.ndarray) -> np.ndarray:
+    def solve(self, misfit: np.ndarray) -> tuple[np.ndarray, float]:
+        """The change, and the largest entry of the misfit that it leaves between close roots."""
         Y = np.asfortranarray(self.left @ misfit @ self.turn)
         for j in range(len(Y)):
             system = self.S - self.step[j, j] * self.T
-            np.fill_diagonal(system, self.pivots[:, j])
+            np.fill_diagonal(system, np.where(self.is_close[:, j], _RIGID, system.diagonal()))
             column, info = lapack.ztrtrs(system, Y[:, j] + self.T @ (Y[:, :j] @ self.step[:j, j]))
             Y[:, j] = column if info == 0 else math.nan
-        return self.right @ Y @ self.turn.conj().T
+        leftover = _RIGID * np.abs(Y[self.is_close]).max(initial=0)
+        return self.right @ Y @ self.turn.conj().T, float(leftover)
 
 
 def _jacobian(M: np.ndarray, N: np.ndarray, basis: np.ndarray, resolution: float) -> _Jacobian:
@@ -122,18 +126,15 @@ def _jacobian(M: np.ndarray, N: np.ndarray, basis: np.ndarray, resolution: float
     step, turn = scipy.linalg.schur(np.linalg.solve(image @ N @ basis, image @ M @ basis), output="complex")
     S, T, Q, Z = scipy.linalg.qz(beyond @ M @ others, beyond @ N @ others, output="complex")
     pivots = S.diagonal()[:, None] - np.outer(T.diagonal(), step.diagonal())
-    least = resolution * np.abs(T.diagonal())[:, None]
-    is_close = np.abs(pivots) < least
     return _Jacobian(
         S=S,
         T=T,
         step=step,
-        pivots=np.where(is_close, least, pivots),
+        is_close=np.abs(pivots) < resolution * np.abs(T.diagonal())[:, None],
         left=Q.conj().T @ beyond,
         right=others @ Z,
         turn=turn,
         image=image,
-        is_resolved=not is_close.any(),
     )
 
 

@@ -17,9 +17,10 @@ from .._linalg.scalars import each, relative
 from .lead_subspace import Cell, Measured, measure
 from .verdict import Demand, accepts, grant
 
-# Rounding splits a double root by √eps times a small number, so roots nearer than this may be one. An error that is
-# acceptable across such a distance is a residual of 128 eps.
-RESOLUTION = 64 * math.sqrt(EPS)
+# Rounding splits a double root by √eps times a number that grows with the length of a layer. Roots that are nearer than
+# one of these may be one.
+_RESOLUTIONS = (64 * math.sqrt(EPS), 1024 * math.sqrt(EPS))
+_BACKWARD = 128  # roundings of the scaled blocks, by which the modes of such roots may miss their equation
 _POLE = 100  # a g this many roundings of n terms from infinity has a pole
 _FLUX_NOISE = 8  # times the error of the modes: a current below that may be none
 _DEVIATIONS = 4  # of the rounding errors, taken as independent, that an estimate allows for
@@ -46,25 +47,31 @@ def judge_outgoing(cell: Cell, basis: np.ndarray, channels: int) -> Surface:
     into the lead. So n modes of which none grows, and no combination carries current out, are the retarded ones.
     The `channels` that were proposed count only at a band edge or a crossing, within what the current allows.
     """
+    for resolution in _RESOLUTIONS:
+        surface = _judge_outgoing(cell, measure(cell, basis, resolution), resolution, channels)
+        if surface.status != Status.INACCURATE:
+            break
+    return surface
+
+
+def _judge_outgoing(cell: Cell, found: Measured, resolution: float, channels: int) -> Surface:
     n = len(cell.B)
-    demand = Demand(EPS)
-    found = measure(cell, basis, RESOLUTION, demand.acceptable_error)
     if not HOST.norm(found.estimate.g) * _POLE * n * EPS < 1:
         return refused(n, Status.POLE)
-
     currents = _currents(cell, found.estimate.U.high)
-    noise = _FLUX_NOISE * (n * EPS + found.turn) * HOST.norm_inf(cell.V)
+    # The mode of a double root is off by the root of its residual.
+    noise = _FLUX_NOISE * (n * EPS + found.turn + math.sqrt(found.leftover)) * HOST.norm_inf(cell.V)
     flowing = int(np.sum(currents > noise))
-    undamped = int(np.sum(np.abs(found.roots) > 1 - RESOLUTION / 2))
-    is_retarded = currents[0] >= -noise and np.abs(found.roots).max() < 1 + RESOLUTION
+    undamped = int(np.sum(np.abs(found.roots) > 1 - resolution / 2))
+    is_retarded = currents[0] >= -noise and np.abs(found.roots).max() < 1 + resolution
     is_counted = flowing == undamped if found.is_resolved else flowing <= undamped
-    error = found.error if is_retarded and is_counted else math.inf
-    return _surface(cell, found, error, channels=min(max(channels, flowing), undamped))
+    is_sound = is_retarded and is_counted and found.leftover <= _BACKWARD * EPS
+    return _surface(cell, found, found.error if is_sound else math.inf, channels=min(max(channels, flowing), undamped))
 
 
 def judge_decaying(cell: Cell, basis: np.ndarray, T: np.ndarray, eps: float) -> Surface:
     """For the modes of a T that has been verified in the precision `eps`, but does not give g."""
-    found = measure(cell, basis, resolution=0.0, enough=0.0)
+    found = measure(cell, basis, resolution=0.0)
     distance = relative(HOST, T - cell.given_transfer(found.estimate.T), T)
     return _surface(cell, found, found.error if distance <= Demand(eps).promise else math.inf, channels=0)
 

@@ -20,6 +20,8 @@ from .._linalg.pencil import quotient
 
 WIDTHS = (1e-6, 1e-5, 1e-3, 3e-2)  # of the unit circle. Rounding splits a root of multiplicity m by eps^(1/m)
 _CLUSTER = 3  # roots within this many widths of each other may be one
+_SPLIT = 0.1  # and those within this many are first taken to be one
+_WIDEST_SPLIT = 1e-5  # no double root is split further, even in a layer of a thousand sites
 _DEFINITE = 1e-6  # an overlap that is singular to this share belongs to a band edge, whose modes are dependent
 _ROUNDING = 8 * EPS  # of an entry of Λ
 _JORDAN = 1e-11  # a singular value of Λ less its mean that is above this is a link in a Jordan chain
@@ -69,7 +71,7 @@ def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> 
             current=1j * (flow - flow.conj().T),
             overlap=here.conj().T @ overlap.S0 @ here + across + across.conj().T,
         )
-        chosen = _choose(cluster)
+        chosen = _choose(cluster, width)
         parts.append(basis @ chosen.basis)
         channels += chosen.channels
     return Modes(np.concatenate(parts, axis=1), channels)
@@ -92,7 +94,7 @@ def _clusters(circle: _Subspace, distance: float) -> Iterator[_Subspace]:
         yield _Subspace(circle.basis @ turn[:, :size], step[:size, :size])
 
 
-def _choose(cluster: _Cluster) -> Modes:
+def _choose(cluster: _Cluster, width: float) -> Modes:
     """The modes to take, in the cluster's coordinates."""
     size = len(cluster.step)
     count = int(np.sum(np.linalg.eigvalsh(cluster.current) > 0))
@@ -100,7 +102,7 @@ def _choose(cluster: _Cluster) -> Modes:
         return Modes(np.eye(size)[:, :count], count)
     modes = _at_a_crossing(cluster, count)
     if modes is None:
-        modes = _at_a_multiple_root(cluster)
+        modes = _at_a_multiple_root(cluster, split=min(_SPLIT * width, _WIDEST_SPLIT))
     if modes is None:
         modes = _by_a_small_eta(cluster, count)
     return modes
@@ -118,14 +120,14 @@ def _at_a_crossing(cluster: _Cluster, count: int) -> Modes | None:
     return Modes(leaving, count) if coupling <= len(step) * _ROUNDING else None
 
 
-def _at_a_multiple_root(cluster: _Cluster) -> Modes | None:
-    """A band edge gives its standing mode, and the other modes go by their velocity."""
+def _at_a_multiple_root(cluster: _Cluster, split: float) -> Modes | None:
+    """A band edge gives its standing mode, and the other modes go by their velocity. Rounding may `split` it."""
     step, current, overlap = cluster
     size = len(step)
     spread = step - np.trace(step) / size * np.eye(size)
     left, values, right = np.linalg.svd(spread)
     edges = int(np.sum(values > _JORDAN))
-    is_nilpotent = np.linalg.norm(spread @ spread) <= 8 * _ROUNDING * values[0] + _JORDAN**2
+    is_nilpotent = np.linalg.norm(spread @ spread) <= split**2 * values[0] + _JORDAN**2
     if 2 * edges > size or not is_nilpotent:
         return None
     standing = left[:, :edges]

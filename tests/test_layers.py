@@ -21,7 +21,7 @@ LAYERS = [
     ("_methods",),
     ("_engine",),
     ("_api",),
-    (*FIELDS, "examples", "_fields"),
+    (*FIELDS, "examples"),
     ("_files",),
     ("_cli",),
 ]

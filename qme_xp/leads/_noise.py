@@ -16,6 +16,7 @@ from ._layers import Layers
 
 NOISE = 1e-6  # of the couplings: files from DFT codes hold six to eight digits
 _ROUNDINGS = 4  # of a row's sum, by which products leave a matrix not quite Hermitian
+_TOO_WEAK = 256  # a loss of so few roundings opens no gap, so at eta = 0 it stands for the limit
 _SPREAD = 1024  # noise seldom has a loss this many times its largest gain
 _HIDDEN = 16  # a gain this far below eta changes no mode's direction, so the blocks are left as they are
 
@@ -43,7 +44,8 @@ def cleaned_hamiltonian(be: Backend, layers: Layers, eta: Array) -> Cleaned:
         is_hermitian = xp.all(is_noise)
         return Cleaned(xp.where(is_hermitian, _hermitian_part(be, H0), H0 - 1j * noise), is_hermitian, has_gain)
 
-    matters = _HIDDEN * be.norm_inf(K) > eta
+    is_the_limit = (eta == 0) & xp.all(xp.abs(K) <= _TOO_WEAK * _rounding(be, H0))
+    matters = (_HIDDEN * be.norm_inf(K) > eta) & ~is_the_limit
     as_given = Cleaned(H0, is_hermitian=~matters, has_gain=be.full((), False, xp.bool))
     found = be.repair(matters, clean, (H0, be.detach(layers.H1), K), as_given)
     return found._replace(block=harmless_unless(be, ~matters, layers.H0, found.block))
@@ -72,5 +74,10 @@ def _skew_part(be: Backend, M: Array) -> Array:
     """The Hermitian K of M = H + i K, with zeros where it is only rounding."""
     xp = be.xp
     K = (M - be.adjoint(M)) * -0.5j
-    sizes = be.row_sums(xp.abs(M)) ** 0.5
-    return xp.where(xp.abs(K) <= _ROUNDINGS * epsilon(be, M) * sizes[:, None] * sizes, 0.0, K)
+    return xp.where(xp.abs(K) <= _ROUNDINGS * _rounding(be, M), 0.0, K)
+
+
+def _rounding(be: Backend, M: Array) -> Array:
+    """For each entry, eps times the geometric mean of the sizes of its row and its column."""
+    sizes = be.row_sums(be.xp.abs(M)) ** 0.5
+    return epsilon(be, M) * sizes[:, None] * sizes

@@ -92,6 +92,11 @@ def test_an_absorbing_potential_is_left_alone(eta, strength):
     assert error(leads.solve(H0, HOPPING, 0.3, eta=eta).g, by_decimation(H0, HOPPING, 0.3 + 1j * eta)) < 1e-11
 
 
+def test_a_loss_within_rounding_stands_for_the_limit():
+    lead = leads.solve(0.5 - 5e-15j, 1, 0.8)
+    assert (lead.g.item(), lead.channels) == pytest.approx((chain(0.3), 1), rel=1e-13)
+
+
 def test_noise_is_taken_off_beside_an_absorbing_potential():
     H0 = scipy.linalg.block_diag(SIGMA_Y + NOISE, -0.1j)
     lead = leads.solve(H0, np.diag([1, 0.8, 1]), 0.3, eta=1e-12)

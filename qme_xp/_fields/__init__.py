@@ -1,1 +1,0 @@
-"""What the applications need beyond the public functions."""

@@ -177,7 +177,7 @@ def _traced_loop(condition: Callable[[T], Array], body: Callable[[T], T], state:
 def _register_once(result_class: Any) -> None:
     """JAX raises if a class is registered twice."""
     name = f"{result_class.__module__.partition('.')[0]}.{result_class.__name__}"
-    if issubclass(result_class, tuple):
+    if not hasattr(result_class, "_flatten"):  # a named tuple that has one carries more than its fields
         with suppress(ValueError):  # the caller has given it a name already
             export.register_namedtuple_serialization(result_class, serialized_name=name)
         return

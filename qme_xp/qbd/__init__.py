@@ -84,6 +84,7 @@ def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: _
         U = generator(be, passage.watched.moves, passage.watched.exits)
         if not validity.is_eager or bool(be.any(reader.is_discrete)):
             U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.watched.returns, U)
+        be.register(Matrices)
         return Matrices(
             G=validity.result(passage.G),
             R=validity.result(passage.R),

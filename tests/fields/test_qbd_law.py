@@ -50,3 +50,13 @@ def test_results_that_a_release_pickled():
     assert (law.level(1).item(), law._replace().tail(2), law.moment(1)) == pytest.approx((5 / 12, 5 / 12, 5 / 3))
     assert stored["lead"].g.item() == pytest.approx(0.6 - 0.8j)
     assert stored["error"].solution.success.tolist() == [False, True]
+
+
+def test_results_survive_an_export(jax):
+    def both(rate):
+        return qbd.solve(2, -2 - rate, rate), qbd.stationary(2, -3, 1, boundary=[(-rate, rate, 2)])
+
+    exported = jax.export.export(jax.jit(both))(1.0)
+    pytest.importorskip("flatbuffers")
+    matrices, law = jax.export.deserialize(exported.serialize()).call(1.0)
+    assert (matrices.R.item(), law.level(1).item()) == pytest.approx((0.5, 0.25))

@@ -22,6 +22,7 @@ SECTIONS = {
         large.banded,
         large.mesh,
         applications.modes,
+        applications.few_modes,
         applications.queues,
         applications.leads,
         applications.entrywise,

@@ -7,12 +7,13 @@ import mpmath
 import numpy as np
 import scipy.linalg
 
-from qme_xp import examples, qbd, solve, vibration
+from qme_xp import examples, qbd, roots, solve, vibration
 from qme_xp import leads as lead
 
 from .fields import by_mpmath, strip, teletraffic, zigzag
 from .harness import Device, goal, race, seconds, table
-from .rivals import companion, sancho_rubio
+from .membranes import membrane
+from .rivals import companion, sancho_rubio, shift_invert
 from .speed import heavy_queue
 
 
@@ -26,6 +27,24 @@ def modes(device: Device, n: int) -> None:
     difference = np.abs(device.get(results["ours"].eigenvalues) / np.sort(results["eig"][0].real) - 1).max()
     row = [n // 2, *map(seconds, times.values()), goal(times["eig"] / times["ours"], 8), f"{difference:.0e}"]
     table(["n", "vibration.modes", "scipy.linalg.eig", "lead", "difference in eigenvalues"], [row])
+
+
+def few_modes(_: Device, n: int) -> None:
+    """The 12 slowest modes of a membrane of (n / 2)² unknowns, and six roots of Example 2 at n², all sparse."""
+    system, exact = membrane(n // 2, 1e-3, 1e-2)
+    contenders = {
+        "ours": lambda: vibration.modes(*system, count=12, damping="any").eigenvalues,
+        "eigs": lambda: shift_invert(*system, 12),
+    }
+    times, results = race(contenders, 3)
+    error = np.abs(np.abs(results["ours"]) / np.abs(exact[:12]) - 1).max()
+    ratio = goal(times["ours"] / times["eigs"], 2, most=True)
+    row = [(n // 2) ** 2, *map(seconds, times.values()), ratio, f"{error:.0e}"]
+    table(["unknowns", "vibration.modes", "shift-invert eigs", "ratio", "error"], [row])
+
+    problem = examples.example2(n**2, sparse=True)
+    times, _ = race({"ours": lambda: roots(*problem, count=6, near=-1)}, 1)
+    table(["unknowns", "six roots of Example 2 near −1"], [[n**2, seconds(times["ours"])]])
 
 
 def queues(device: Device, n: int) -> None:

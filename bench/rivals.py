@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.linalg
 
 
 def geconpy_kernels() -> dict[str, Callable[..., np.ndarray]]:
@@ -62,6 +63,17 @@ def qz(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
 
     Z = scipy.linalg.ordqz(*companion(A / size, B / size, C / size), sort=smallest)[-1]
     return np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
+
+
+def shift_invert(A: Any, B: Any, C: Any, count: int) -> np.ndarray:
+    """The roots nearest to zero of a sparse problem, by SciPy's LU and ARPACK at their defaults, with no check."""
+    n = B.shape[0]
+    solve = scipy.sparse.linalg.splu(C.tocsc()).solve
+    operator = scipy.sparse.linalg.LinearOperator(
+        (2 * n, 2 * n), lambda state: np.r_[-solve(B @ state[:n] + A @ state[n:]), state[:n]], dtype=C.dtype
+    )
+    values, _ = scipy.sparse.linalg.eigs(operator, count)
+    return 1 / values
 
 
 def sancho_rubio(H0: np.ndarray, H1: np.ndarray, z: complex) -> np.ndarray:

@@ -78,7 +78,8 @@ def solve_banded(
     if band.bandwidth > widest:
         raise ValueError(
             f"the problem is not banded: its band is too wide, at {band.bandwidth} diagonals on either side in the "
-            f"best order found, beyond max_bandwidth={widest}. Raise that, or use the dense qme_xp.solve"
+            f"best order found, beyond max_bandwidth={widest}. Raise that, or use the dense qme_xp.solve. For a "
+            "few roots or modes, use qme_xp.roots(..., count=) or qme_xp.vibration.modes(..., count=)"
         )
     if not is_single(HOST, band.B) and not be.has_double():
         raise ValueError(

@@ -52,7 +52,8 @@ _FROM_THE_REQUEST = {
     ),
     Status.NO_DECAY: (
         "the solvent does not decay away from the diagonal within max_bandwidth: its band is too wide. Loosen tol, "
-        "raise max_bandwidth, or use the dense qme_xp.solve at an n that fits in memory"
+        "raise max_bandwidth, or use the dense qme_xp.solve at an n that fits in memory. For a few roots or modes of a "
+        "sparse problem of any size, use qme_xp.roots(..., count=) or qme_xp.vibration.modes(..., count=)"
     ),
     Status.WRONG_STRUCTURE: "the coefficients do not have the structure that was assumed",
     Status.NOT_M_MATRIX: "precision='entrywise' is for M-matrix problems only. Use precision='extra' for others",

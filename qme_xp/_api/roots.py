@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qme_backends import HOST, Array
 
-from .._engine import eigenpairs
+from .._engine import eigenpairs, nearest_first
 from .._equation.failures import Cause, members, report
 from .._equation.results import Result, SolveError, Status, describe
 from .._linalg.members import for_each_member
+from .._linalg.staircase import Pairs
 from . import arguments
+from .few_roots import SINGULAR, Few, by_arnoldi, read_few
 from .inputs import prepare, require_concrete, require_finite
 
 _NAN = complex(math.nan, math.nan)
@@ -46,19 +49,23 @@ class _Found(NamedTuple):
     is_singular: np.ndarray
 
 
-def roots(A: Any, B: Any, C: Any, *, vectors: bool = False) -> Roots:
+def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = None, near: complex = 0) -> Roots:
     """The 2n roots of ``det(A z² + B z + C)``, and their eigenvectors if `vectors` is set.
 
     The coefficients are as for `solve`, stacks included. Each eigenpair, zero and infinite ones too, is checked to
     have a backward error below 8 (n + 2) eps, and the list to be complete. The work is done on the host, and the
     results go to the inputs' device.
 
+    With `count`, only that many roots are found: those nearest to `near`, nearest first. Sparse coefficients then stay
+    sparse, so n may be in the millions.
+
     Raises
     ------
     numpy.linalg.LinAlgError
         If the problem is singular: the determinant is zero for every z.
     SolveError
-        If the check fails. Its `solution` is the `Roots`, with NaN for the members that failed.
+        If the check fails. Its `solution` is the `Roots`, with NaN for the members that failed. Also if the
+        `count` roots cluster too tightly to be told apart from `near`.
 
     Examples
     --------
@@ -66,7 +73,26 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False) -> Roots:
     array([-1., -2., -4., inf])
     """
     wants_vectors = arguments.flag("vectors", vectors)
-    operands = prepare({"A": A, "B": B, "C": C}, matrices=0)
+    given = {"A": A, "B": B, "C": C}
+    if count is None:
+        if near != 0:
+            raise ValueError("near needs count, the number of roots to find there")
+        return _all_roots(given, wants_vectors)
+
+    few = read_few(given, count, near)
+    if few.quadratic is None:
+        return _all_roots(given, wants_vectors, few)
+    pairs = by_arnoldi(few.quadratic, few.wanted, few.near, "Pass a value of near that lies among the roots wanted")
+    dtype = np.result_type(few.dtype, np.complex64)
+    if not fits_in(dtype, pairs.values):
+        raise SolveError(f"INACCURATE: a root lies beyond the range of {dtype}.", None)
+    with few.be.scope():
+        columns = few.be.asarray(pairs.vectors.astype(dtype, copy=False)) if wants_vectors else None
+        return Roots(few.be.asarray(pairs.values.astype(dtype)), columns)
+
+
+def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None = None) -> Roots:
+    operands = prepare(given, matrices=0)
     be = operands.be
     matrices = operands.dense()
     require_concrete(be, "roots", *matrices)
@@ -74,12 +100,10 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False) -> Roots:
 
     stacks = tuple(map(be.to_host, matrices))
     batch = operands.batch
-    found = for_each_member(HOST, np.ones(batch, bool), _of_member, stacks, _nothing(batch, stacks[0].shape[-1]))
+    nothing = _nothing(batch, stacks[0].shape[-1], few)
+    found = for_each_member(HOST, np.ones(batch, bool), partial(_of_member, few), stacks, nothing)
     if found.is_singular.any():
-        raise np.linalg.LinAlgError(
-            f"the problem is singular{members(found.is_singular)}: det(A z² + B z + C) is zero for every z, so every "
-            "number is a root. Look for a redundant equation, or for an unknown that no equation determines"
-        )
+        raise np.linalg.LinAlgError(f"the problem is singular{members(found.is_singular)}: {SINGULAR}")
 
     dtype = np.result_type(stacks[0].dtype, np.complex64)
     success = np.asarray(found.is_accepted & fits_in(dtype, found.values))
@@ -100,23 +124,27 @@ def fits_in(dtype: np.dtype, values: np.ndarray) -> np.ndarray:
     return np.all(is_in_range | (moduli == 0) | (moduli == math.inf), axis=-1)
 
 
-def _nothing(batch: tuple[int, ...], n: int) -> _Found:
+def _nothing(batch: tuple[int, ...], n: int, few: Few | None) -> _Found:
+    count = 2 * n if few is None else few.wanted
     return _Found(
-        values=np.full((*batch, 2 * n), _NAN),
-        vectors=np.full((*batch, n, 2 * n), _NAN),
+        values=np.full((*batch, count), _NAN),
+        vectors=np.full((*batch, n, count), _NAN),
         error=np.full(batch, math.inf),
         is_accepted=np.zeros(batch, bool),
         is_singular=np.ones(batch, bool),
     )
 
 
-def _of_member(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> _Found:
+def _of_member(few: Few | None, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> _Found:
     spectrum = eigenpairs(A, B, C)
     if spectrum is None:
-        return _nothing((), len(B))
+        return _nothing((), len(B), few)
+    pairs = Pairs(spectrum.values, spectrum.vectors)
+    if few is not None:
+        pairs = nearest_first(pairs, few.near, few.wanted)
     return _Found(
-        values=spectrum.values,
-        vectors=spectrum.vectors,
+        values=pairs.values,
+        vectors=pairs.vectors,
         error=np.array(spectrum.error),
         is_accepted=np.array(spectrum.is_accepted),
         is_singular=np.array(False),

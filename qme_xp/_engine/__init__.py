@@ -5,6 +5,7 @@ from .banded import BandAnswer, solve_band
 from .dense import nearest_solvent
 from .door import Answer, solve_equation, try_band
 from .eigenpairs import eigenpairs
+from .few_roots import few_roots, nearest_first
 from .options import PRECISIONS, Options, Precision, working_set
 from .plan import QZ_MAX_ORDER
 from .stein import solve_stein_equation
@@ -18,6 +19,8 @@ __all__ = [
     "Options",
     "Precision",
     "eigenpairs",
+    "few_roots",
+    "nearest_first",
     "nearest_solvent",
     "solve_band",
     "solve_equation",

@@ -15,7 +15,7 @@ from .._equation.band_scaling import scale_band
 from .._equation.results import Status, succeeded
 from .._linalg import log
 from .._linalg.dtypes import EPS
-from .._linalg.sparse import Sparse
+from .._linalg.sparse import first_nonfinite
 from .._methods.loop import Control
 from . import progress
 from .dense import solve_stack
@@ -58,7 +58,7 @@ def _by_windows(be: Backend, band: Band, tol: float | None, widest: int, is_thri
     demand = Demand(float(np.finfo(dtype).eps), tol)
     names = [name for name, M in zip("ABC", band.coefficients, strict=True) if not np.isfinite(M.data).all()]
     if len(names) > 0:
-        entries = ", ".join(_first_nonfinite(name, band.restored(getattr(band, name))) for name in names)
+        entries = ", ".join(first_nonfinite(name, band.restored(getattr(band, name))) for name in names)
         empty = scipy.sparse.csr_array(band.B.shape, dtype=dtype)
         return BandAnswer(refuse_band(band, empty, Status.NONFINITE_INPUT), np.int32(0), entries)
 
@@ -75,12 +75,6 @@ def _by_windows(be: Backend, band: Band, tol: float | None, widest: int, is_thri
     careful = Limits(EPS * 2.0 ** -(_CAREFUL_BITS + spread_bits), widest, is_thrifty)
     second = _attempt(be if be.has_double() else HOST, demand, band, np.result_type(dtype, np.float64), careful)
     return first if second.verdict.status == Status.NO_DECAY else second
-
-
-def _first_nonfinite(name: str, M: Sparse) -> str:
-    entries = M.tocoo()
-    first = np.argmin(np.isfinite(entries.data))
-    return f"{name}[{entries.row[first]}, {entries.col[first]}] = {entries.data[first]}"
 
 
 def _attempt(be: Backend, demand: Demand, band: Band, working_dtype: np.dtype, limits: Limits) -> BandAnswer:

@@ -39,7 +39,7 @@ class Band(NamedTuple):
 
 def as_band(A: Any, B: Any, C: Any, n: int, dtype: np.dtype) -> Band:
     """From sparse or dense matrices, diagonals and scalars."""
-    A, B, C = (_as_sparse(value, n, dtype) for value in (A, B, C))
+    A, B, C = (as_sparse(value, n, dtype) for value in (A, B, C))
     as_given = Band(A, B, C, max(map(bandwidth, (A, B, C))))
     if as_given.bandwidth <= _NARROWEST_REORDERED:
         return as_given
@@ -50,7 +50,7 @@ def as_band(A: Any, B: Any, C: Any, n: int, dtype: np.dtype) -> Band:
     return reordered if reordered.bandwidth < as_given.bandwidth else as_given
 
 
-def _as_sparse(value: Any, n: int, dtype: np.dtype) -> Sparse:
+def as_sparse(value: Any, n: int, dtype: np.dtype) -> Sparse:
     is_sparse = scipy.sparse.issparse(value)
     if np.ndim(value) < 2:
         entries = np.asarray(value.toarray() if is_sparse else value, dtype)

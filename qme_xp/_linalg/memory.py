@@ -12,7 +12,8 @@ _VARIABLE = "QME_XP_FREE_MEMORY"
 
 DENSE_ADVICE = (
     "If the coefficients are banded, use qme_xp.solve_banded; otherwise split the batch, use float32, "
-    "or spread the problem over devices with mesh="
+    "or spread the problem over devices with mesh=. For a few roots or modes of a sparse problem, use "
+    "qme_xp.roots(..., count=) or qme_xp.vibration.modes(..., count=)"
 )
 
 

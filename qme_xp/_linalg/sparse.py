@@ -80,3 +80,10 @@ class BandedLU:
             times=lambda V: solve(lu, width, width, V, pivots, trans=0)[0],
             adjoint_times=lambda V: solve(lu, width, width, V, pivots, trans=2)[0],
         )
+
+
+def first_nonfinite(name: str, M: Sparse) -> str:
+    """Such as "B[2, 3] = nan"."""
+    entries = M.tocoo()
+    first = np.argmin(np.isfinite(entries.data))
+    return f"{name}[{entries.row[first]}, {entries.col[first]}] = {entries.data[first]}"

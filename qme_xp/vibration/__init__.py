@@ -9,13 +9,19 @@ checked against M, D and K before it is returned.
 from typing import Any, Literal, NamedTuple, NoReturn
 
 import numpy as np
+import scipy.sparse
 
-from qme_backends import HOST, Array
+from qme_backends import HOST, Array, Backend
 
+from .._accuracy.few_pairs import tidied
 from .._api import arguments
-from .._api.inputs import as_numbers
+from .._api.few_roots import by_arnoldi, read_few
+from .._api.inputs import as_numbers, require_real
 from .._api.roots import fits_in
+from .._engine import nearest_first
 from .._equation.results import SolveError, Status
+from .._equation.sparse_quadratic import SparseQuadratic
+from .._linalg.levelling import unit_columns
 from .._linalg.staircase import Pairs
 from . import _nonsymmetric, _symmetric
 from ._inputs import System, read_system, read_vector
@@ -33,7 +39,7 @@ class Modes(NamedTuple):
     Attributes
     ----------
     eigenvalues : (2n,) array
-        Ascending, so the fastest decay comes first.
+        Ascending, so the fastest decay comes first. With `count` there are that many, and the slowest comes first.
     eigenvectors : (n, 2n) array
         Columns of unit length.
     """
@@ -46,11 +52,14 @@ class NotOverdampedError(SolveError):
     """The system oscillates, grows, or has slow and fast modes that do not separate."""
 
 
-def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over") -> Modes:
+def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over", count: int | None = None) -> Modes:
     """All 2n modes of an overdamped system, or with ``damping="any"`` the finite ones of any system.
 
     They are real for a symmetric overdamped system. Complex ones are ordered by their real parts, and then by
     their imaginary parts. A singular M leaves fewer than 2n. Each has a backward error below 8 (n + 2) eps.
+
+    With `count`, only that many modes are found: those of least modulus, slowest first. Sparse matrices then stay
+    sparse, so n may be in the millions, and ``damping="over"`` asks only that these modes neither swing nor grow.
 
     Raises
     ------
@@ -64,6 +73,8 @@ def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over") -
     >>> modes(1, 5, 4).eigenvalues
     array([-4., -1.])
     """
+    if count is not None:
+        return _slowest_modes(M, D, K, count, must_decay=arguments.choice("damping", damping, _DAMPINGS) == "over")
     system = read_system(M, D, K)
     with HOST.scope():
         if arguments.choice("damping", damping, _DAMPINGS) == "over":
@@ -71,7 +82,8 @@ def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over") -
         else:
             spectrum = checked_spectrum(system.host)
             pairs = Pairs(spectrum.values, spectrum.vectors).take(np.isfinite(spectrum.values))
-        return _as_modes(system, pairs)
+        ascending = np.argsort(pairs.values.astype(_complex(system.dtype)), kind="stable")
+        return _as_modes(system.be, system.dtype, pairs.take(ascending))
 
 
 def is_overdamped(M: Any, D: Any, K: Any) -> bool:
@@ -123,6 +135,29 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Liter
         return system.be.asarray(x)
 
 
+def _slowest_modes(M: Any, D: Any, K: Any, count: int, *, must_decay: bool) -> Modes:
+    given = {"M": as_numbers("M", M), "D": as_numbers("D", D), "K": as_numbers("K", K)}
+    require_real(given)
+    few = read_few(given, count, near=0)
+    with HOST.scope():
+        if few.quadratic is None:
+            quadratic = read_system(M, D, K).host
+            spectrum = checked_spectrum(quadratic)
+            sparse = SparseQuadratic(*map(scipy.sparse.csr_array, quadratic.coefficients))
+            pairs = nearest_first(tidied(sparse, Pairs(spectrum.values, spectrum.vectors)), 0, few.wanted)
+        else:
+            pairs = by_arnoldi(few.quadratic, few.wanted, 0, "qme_xp.roots takes near, a point among the roots wanted")
+        pairs = pairs.take(np.isfinite(pairs.values))
+        found = _as_modes(few.be, few.dtype, Pairs(pairs.values, unit_columns(pairs.vectors)))
+
+    swinging = np.count_nonzero(pairs.values.imag)
+    growing = np.count_nonzero(pairs.values.real > 0)
+    if must_decay and (swinging > 0 or growing > 0):
+        flaw = f"of its {len(pairs.values)} slowest modes, {swinging} swing and {growing} grow"
+        raise NotOverdampedError(f"the system is not overdamped: {flaw}. damping='any' takes every system", found)
+    return found
+
+
 def _flaw_of(system: System) -> str | None:
     if system.is_symmetric:
         return _symmetric.flaw_of(system)
@@ -154,18 +189,19 @@ def _refuse(system: System, flaw: str) -> NoReturn:
     raise NotOverdampedError(f"the system is not overdamped: {flaw}. {found}damping='any' takes every system", solution)
 
 
-def _as_modes(system: System, pairs: Pairs) -> Modes:
+def _complex(dtype: np.dtype) -> np.dtype:
+    return np.result_type(dtype, np.complex64)
+
+
+def _as_modes(be: Backend, real_dtype: np.dtype, pairs: Pairs) -> Modes:
     """In the system's precision and on its device, and real if they all are."""
-    if not fits_in(system.dtype, pairs.values):
-        refuse_modes(f"a root lies beyond the range of {system.dtype}")
+    if not fits_in(real_dtype, pairs.values):
+        refuse_modes(f"a root lies beyond the range of {real_dtype}")
     is_complex = np.iscomplexobj(pairs.vectors) and (pairs.values.imag.any() or pairs.vectors.imag.any())
     if is_complex:
-        dtype = np.result_type(system.dtype, np.complex64)
+        dtype = _complex(real_dtype)
     else:
-        dtype = system.dtype
+        dtype = real_dtype
         pairs = Pairs(pairs.values.real, pairs.vectors.real)
-    values = pairs.values.astype(dtype)
-    order = np.argsort(values, kind="stable")
-    vectors = pairs.vectors.take(order, axis=1).astype(dtype, copy=False)
-    with system.be.scope():
-        return Modes(system.be.asarray(values[order]), system.be.asarray(vectors))
+    with be.scope():
+        return Modes(be.asarray(pairs.values.astype(dtype)), be.asarray(pairs.vectors.astype(dtype, copy=False)))

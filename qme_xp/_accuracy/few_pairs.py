@@ -60,7 +60,7 @@ def tidied(quadratic: SparseQuadratic, pairs: Pairs) -> Pairs:
     for k in np.flatnonzero(np.isfinite(values)):
         z = values[k]
         x = vectors[:, k]
-        if abs(z) ** 2 * _length(A @ x) + abs(z) * _length(B @ x) <= _ROUNDING * _length(abs(C) @ np.abs(x)):
+        if abs(z) ** 2 * _length(A @ x) + abs(z) * _length(B @ x) <= EPS * _length(abs(C) @ np.abs(x)):
             values[k] = 0
         if quadratic.is_real and z.imag != 0 and abs(values[k].imag) <= _NEARLY_REAL * abs(z):
             # The parts of a conjugate pair's vector are two vectors of a double root, unless it has only one.

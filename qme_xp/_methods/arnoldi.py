@@ -108,7 +108,9 @@ def extended(operator: Inverted, known: Subspace, count: int, rng: np.random.Gen
     if not np.iscomplexobj(known.basis):
         is_first_of_pair = (values.imag > 0) | ((values.imag < 0) & ~np.isin(values.conj(), values))
         vectors = np.c_[vectors[:, is_first_of_pair | (values.imag == 0)].real, vectors[:, is_first_of_pair].imag]
-    Q, R, _ = scipy.linalg.qr(known.without(vectors / np.linalg.norm(vectors, axis=0)), mode="economic", pivoting=True)
+    lengths = np.linalg.norm(vectors, axis=0)  # ARPACK may leave half of a conjugate pair empty
+    vectors = vectors[:, lengths > 0] / lengths[lengths > 0]
+    Q, R, _ = scipy.linalg.qr(known.without(vectors), mode="economic", pivoting=True)
     new = known.without(Q[:, np.abs(R.diagonal()) > _DEPENDENT])
     larger = Subspace(np.c_[known.basis, new], np.c_[known.image, operator(new)])
     return larger, float(1 / np.abs(values).max())

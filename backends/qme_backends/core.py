@@ -145,7 +145,7 @@ class Backend(Kernels, Pacing, Device, Transformations):
 
     def to_host(self, x: Array) -> np.ndarray:
         """The values of x as a NumPy array, which may share its memory. This waits for the device."""
-        return np.from_dlpack(x, device="cpu")
+        return np.from_dlpack(x, device="cpu") if hasattr(x, "__dlpack__") else np.asarray(x)
 
     def can_read(self, *arrays: Array) -> bool:
         """Whether these arrays, and results computed from them now, have values that the host can read."""

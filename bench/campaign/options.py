@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import qme_xp
+from qme_xp import _methods
 
 from ..planted import Case
 from .judge import judge
@@ -12,7 +13,7 @@ from .results import Result, Section, describe
 
 # All are within the reach of single precision. The last one promises no more than 1/2.
 LOOSE = (1e-6, 1e-4, 1e-2, 0.1)
-METHODS = ("cr", "da", "newton", "qz", "bl1", "bl1-du", "bl2", "bl2-du1", "bl2-du2")
+METHODS = tuple(method for method in _methods.METHODS if method != "auto")
 
 _VARIANTS = (
     *({"tol": tol} for tol in LOOSE),

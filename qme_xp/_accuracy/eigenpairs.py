@@ -18,7 +18,7 @@ from .._linalg.levelling import exponents, levelling, shifted, unit_columns
 from .._linalg.probes import host_probes
 from .._linalg.staircase import Pairs
 
-PROMISE = 8  # acceptance means backward errors below this many (n + 2) eps
+MOST_ROUNDINGS = 8  # acceptance means backward errors below this many (n + 2) eps
 LEEWAY = 16  # in levelled units they may be this much larger, as those are exact only in the middle of a band
 _SKETCHED_ORDER = 200  # from here a residual's norm is read from a few combinations of its rows
 _SKETCH_RESERVE = 4  # and that is its underestimate at worst
@@ -56,7 +56,7 @@ def rounding_level(n: int, eps: float = EPS) -> float:
 
 def aim(n: int) -> float:
     """The measured backward error beyond which no method need try. A sketch's reserve has been spent on it already."""
-    return rounding_level(n) * (PROMISE if n >= _SKETCHED_ORDER else 1)
+    return rounding_level(n) * (MOST_ROUNDINGS if n >= _SKETCHED_ORDER else 1)
 
 
 def judge_pairs(quadratic: Quadratic, pairs: Pairs, eps: float = EPS, errors: Errors | None = None) -> Spectrum:
@@ -64,7 +64,7 @@ def judge_pairs(quadratic: Quadratic, pairs: Pairs, eps: float = EPS, errors: Er
     if errors is None:
         errors = backward_errors(quadratic, pairs)
     error = float(errors.worse.max())
-    is_small = error <= PROMISE * rounding_level(quadratic.order, eps)
+    is_small = error <= MOST_ROUNDINGS * rounding_level(quadratic.order, eps)
     is_accepted = is_small and _is_complete(quadratic, pairs.values, eps)
     return Spectrum(pairs.values, pairs.vectors, error, is_accepted)
 
@@ -151,7 +151,7 @@ class _Determinant(NamedTuple):
 def _is_complete(quadratic: Quadratic, values: np.ndarray, eps: float) -> bool:
     """Whether det Q(z) / ∏ (z − root) is the same at points of every modulus, as far as rounding lets one tell."""
     finite = values[np.isfinite(values)]
-    backward_error = PROMISE * rounding_level(quadratic.order, eps)
+    backward_error = MOST_ROUNDINGS * rounding_level(quadratic.order, eps)
     radii = _radii(quadratic, values)
     quotients = np.zeros(len(radii), complex)
     doubts = np.zeros(len(radii))

@@ -6,7 +6,7 @@ from .._equation.results import Status
 from .._equation.sparse_quadratic import Evened, SparseQuadratic
 from .._linalg.dtypes import EPS
 from .._linalg.staircase import Pairs
-from .eigenpairs import PROMISE, rounding_level
+from .eigenpairs import MOST_ROUNDINGS, rounding_level
 
 _LONGEST_ROW = 1000  # rounding grows with the length of a row, which in a sparse matrix does not follow its order
 _ROUNDING = 8 * EPS  # terms that are this small against the others could be anything
@@ -14,7 +14,7 @@ _NEARLY_REAL = 1e-6  # rounding moves a double root off the axis by less than th
 
 
 def limit(n: int) -> float:
-    return PROMISE * rounding_level(min(n, _LONGEST_ROW))
+    return MOST_ROUNDINGS * rounding_level(min(n, _LONGEST_ROW))
 
 
 def judge_few(given: SparseQuadratic, even: Evened, pairs: Pairs) -> tuple[Status, float]:

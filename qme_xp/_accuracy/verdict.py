@@ -1,4 +1,4 @@
-"""What success means. The thresholds that decide it are all here, and so is the only code that grants it."""
+"""What success means. The thresholds that all checks share are here, and so is the only code that grants it."""
 
 import math
 from typing import NamedTuple

@@ -157,7 +157,10 @@ def _propose_and_screen(be: Backend, static: tuple[Task, Rung], problem: Problem
 
     def screened(problem: Problem, proposal: Proposal) -> Outcome:
         verdict = screen(be, task.demand, problem, proposal)
-        return Outcome(verdict, proposal.steps, proposal.history, _unknown_moduli(be, proposal.X))
+        history = proposal.history
+        if history is None:  # a rung that has no steps
+            history = task.options.control.blank_history(be, ITERATIONS["cr"], proposal.X)
+        return Outcome(verdict, proposal.steps, history, _unknown_moduli(be, proposal.X))
 
     proposal = rung.propose(be, problem, task.options, task.structure)
     if proposal.dual is None:

@@ -70,7 +70,7 @@ def balanced(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Balanced:
     return Balanced(given, equation(HOST, *units.coefficients(*given.coefficients)), units)
 
 
-def is_singular(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> bool:
+def is_singular(A: np.ndarray, B: np.ndarray, C: np.ndarray, eps: float = EPS) -> bool:
     """Whether A z² + B z + C is singular to rounding at unrelated points of every size that the norms suggest."""
     a, b, c = (np.linalg.norm(M) for M in (A, B, C))
     radii = [radius for radius in (*_UNRELATED_RADII, c / b, b / a) if 0 < radius < math.inf]
@@ -80,7 +80,7 @@ def is_singular(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> bool:
         rows = HOST.power_of_two(size.max(axis=1, keepdims=True))
         columns = HOST.power_of_two((size / rows).max(axis=0, keepdims=True))
         values = scipy.linalg.svdvals(((A * z + B) * z + C) / rows / columns, check_finite=False)
-        if values[-1] > _SINGULAR * math.sqrt(len(B)) * EPS * max(1, values[0]):
+        if values[-1] > _SINGULAR * math.sqrt(len(B)) * eps * max(1, values[0]):
             return False
     return True
 

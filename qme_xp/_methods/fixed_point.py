@@ -23,7 +23,7 @@ class FixedPoint(Method):
 
     takes_guess = True
 
-    noise_power: ClassVar[float]
+    noise_power: ClassVar[float] = 0.5
     """A relative change below eps to this power is taken for rounding noise once it stops shrinking."""
 
     @abstractmethod

@@ -10,7 +10,7 @@ from qme_backends import HOST, Array, Backend
 
 from .._accuracy.determinacy import Count, count_roots
 from .._engine import QZ_MAX_ORDER, Options, eigenpairs, solve_equation
-from .._equation.companion import inverted_companion
+from .._equation.companion import inverted_companion, is_singular
 from .._equation.problem import equation
 from .._equation.quadratic import Quadratic
 from .._equation.scaling import Keep, equilibrate
@@ -99,4 +99,6 @@ def _in_block(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> 
     scale = np.float64(2.0**levelled.scale)
     roots = np.where(np.isinf(pairs.values), math.inf, pairs.values / scale)
     count = count_roots(HOST, equation(HOST, *levelled.coefficients), roots, threshold / scale, EPS, epsilon(HOST, B))
+    if count.stable < 0 and is_singular(*levelled.coefficients, epsilon(HOST, B)):
+        return None  # it is regular only by the rounding of single precision
     return count._replace(nearest=count.nearest * scale)

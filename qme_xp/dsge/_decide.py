@@ -71,9 +71,8 @@ def decide(be: Backend, question: Question, given: Coefficients) -> Decision:
 
     # A long chain of blocks can make the whole look dependent, where P is only too large to be found.
     is_accused = lacks_P & has(decision.status, *_NO_POLICY)
-    is_cleared = for_each_member(
-        be, is_accused, partial(meets_rank_condition, question.threshold), tuple(constants), is_accused
-    )
+    check = partial(meets_rank_condition, question.threshold)
+    is_cleared = for_each_member(be, is_accused, check, tuple(constants), current=be.xp.zeros_like(is_accused))
     return decision._replace(status=first_that_holds(be, [(is_cleared, Status.INACCURATE)], decision.status))
 
 
@@ -100,8 +99,8 @@ def _attempt(be: Backend, question: Question, given: Coefficients) -> Decision:
     status = answer.solution.status
     static = (question.threshold, answer.structure.few_columns)
     constants = Coefficients(*map(be.detach, given))
-    count, no = be.run(_count, static, constants, be.detach(P), status, answer.error, answer.units)
-    return Decision(P, status, answer.units, count, is_singular=no)
+    count = be.run(_count, static, constants, be.detach(P), status, answer.error, answer.units)
+    return Decision(P, status, answer.units, count, is_singular=scalars(be, P, False, be.xp.bool))
 
 
 def _count(
@@ -112,15 +111,14 @@ def _count(
     status: Array,
     error: Array,
     units: Units | None,
-) -> tuple[Count, Array]:
-    """The count, and False for each draw."""
+) -> Count:
     threshold, columns = static
     is_solved = succeeded(status)
     A, B, C = given if units is None else units.coefficients(*given)
     X = P if units is None else units.solvent(P)
     scale = scalars(be, P, 1.0) if units is None else units.roots
     count = count_stable(be, columns, Split(A, B, C, X, error, threshold / scale), is_solved)
-    return count._replace(nearest=count.nearest * scale), scalars(be, P, False, be.xp.bool)
+    return count._replace(nearest=count.nearest * scale)
 
 
 def _explicit(be: Backend, units: Units | None, M: Array) -> Units:

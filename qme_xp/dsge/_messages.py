@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.linalg
 
-from qme_backends import Backend
+from qme_backends import HOST, Backend
 
 from .._equation.failures import Cause, report
 from .._equation.quadratic import Quadratic
 from .._equation.results import Status
-from .._linalg.dtypes import EPS
+from .._linalg.dtypes import epsilon
 from ._decide import Coefficients, Decision
 from ._model import Verdict
 
@@ -20,8 +20,8 @@ _MEANINGS = {
         "variables"
     ),
     Verdict.UNDECIDED: (
-        "this precision cannot decide, as a root is too close to the threshold for its multiplicity. Move the "
-        "threshold, or use double precision"
+        "this precision cannot decide, as rounding could move a root across the threshold. Move the threshold, or use "
+        "double precision"
     ),
 }
 _SINGULAR = "the rank condition fails: the equations do not determine the variables, whatever the roots"
@@ -29,7 +29,7 @@ _SENSITIVE = "the roots are as they should be, but P or Q is too sensitive for t
 _NOT_FINITE = "the coefficients hold NaN or inf"
 
 _GENERIC_POINT = np.exp(1j)
-_INVOLVED = 1e-6  # a row with less weight than this in a dependence has only rounding there
+_INVOLVED = 0.5  # a row with less weight in a dependence than eps to this power has only rounding there
 _LISTED = 12
 
 
@@ -63,10 +63,11 @@ def _dependence(lead: np.ndarray, current: np.ndarray, lag: np.ndarray) -> str:
     if empty_columns.any():
         return f"no equation has the variable of {_named('column', empty_columns)}"
 
+    eps = epsilon(HOST, current)
     left, values, _ = scipy.linalg.svd(Quadratic(lead, current, lag).at(0).evaluate(_GENERIC_POINT))
-    is_null = values <= max(len(values) * EPS * values[0], values[-1])
+    is_null = values <= max(len(values) * eps * values[0], values[-1])
     weights = np.linalg.norm(left[:, is_null], axis=1)
-    return f"an equation is redundant: {_named('row', weights > _INVOLVED)} are dependent"
+    return f"an equation is redundant: {_named('row', weights > eps**_INVOLVED)} are dependent"
 
 
 def _named(noun: str, flags: np.ndarray) -> str:

@@ -46,9 +46,9 @@ class Model(Result):
     def covariance(self, shocks: Any = None) -> Array:
         """The unconditional covariance of y, of shape (..., n, n), with a relative error below ``4 √eps`` in norm.
 
-        A root within 1e-6 of the unit circle is a unit root. A variable that one reaches has the variance ``inf``, and
-        NaN for its covariances. Traced or differentiated code gives NaN for that whole draw, as for one that is not
-        determinate.
+        A root within 1e-6 of the unit circle is a unit root. A variable that the shocks reach through one has the
+        variance ``inf``, and NaN for its covariances. Traced or differentiated code gives NaN for that whole draw, as
+        for one that is not determinate.
 
         Parameters
         ----------

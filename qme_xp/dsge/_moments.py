@@ -43,7 +43,8 @@ def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> 
     is_stationary = solution.success & (solution.iterations <= most_steps)
     X = harmless_unless(be, solution.success, solution.X, 0.0)
     result = nan_unless(be, success & is_stationary, (X + be.adjoint(X)) / 2)
-    if not be.can_read(result) or be.detach(result) is not result:
+    is_differentiated = be.detach(result) is not result
+    if is_differentiated or not be.can_read(result):
         return result
 
     wanted = success & ~is_stationary & (be.norm_inf(R) < math.inf)
@@ -80,17 +81,17 @@ def _covariance_of_shocks(be: Backend, Q: Array, shocks: Any) -> Array:
         raise ValueError(f"shocks must be {wanted}; got shape {tuple(S.shape)}")
     if S.ndim < 2:
         S = S * be.eye(k, S.dtype)
-    if shocks is not None and S.ndim == 2 and be.can_read(S):
-        require_finite(be, {"shocks": S})
-        _require_semidefinite(be.to_host(be.detach(S)))
+    if shocks is not None and be.can_read(S):
+        require_finite(be, {"shocks": S} if S.ndim == 2 else {})  # in a stack, that draw is NaN
+        _require_semidefinite(np.nan_to_num(be.to_host(be.detach(S)), posinf=0, neginf=0))
     return S
 
 
 def _require_semidefinite(S: np.ndarray) -> None:
-    deviations = np.sqrt(np.abs(S.diagonal()))
+    deviations = np.sqrt(np.abs(S.diagonal(axis1=-2, axis2=-1)))
     deviations[deviations == 0] = 1
-    correlations = S / deviations / deviations[:, None]
-    if np.abs(correlations - correlations.conj().T).max() > _ROUGH:
+    correlations = S / deviations[..., None, :] / deviations[..., None]
+    if np.abs(correlations - correlations.conj().mT).max() > _ROUGH:
         raise ValueError("shocks is not symmetric; for a Cholesky factor L of the covariance, pass L @ L.T")
-    if np.linalg.eigvalsh(correlations)[0] < -_ROUGH:
+    if np.linalg.eigvalsh(correlations).min() < -_ROUGH:
         raise ValueError("shocks is not positive semidefinite, so it is no covariance")

@@ -1,19 +1,18 @@
-"""The moments of the stationary variables of one model that has unit roots, on the host.
+"""The moments of one model that has unit roots, on the host.
 
-With the unit roots first in a Schur form P = Z T Zᴴ, the coordinates w = Z₂ᴴ y follow T₂₂ alone, which is stable. A
-variable is stationary just when its row of Z₁ is zero, and it is then a combination of w.
+The covariance after m periods from the steady state is summed by doubling, for an m by which all that the stable roots
+carry has died away. A variable is stationary if the next m periods add nothing to its variance. Products treat each
+variable in its own units, so a small one is judged as well as a large one.
 """
 
 import math
 
 import numpy as np
-import scipy.linalg
 
 from qme_backends import HOST
 
-from .._accuracy.unit_roots import sort_variables
-from .._engine import solve_stein_equation
-from .._linalg.dtypes import epsilon, to_double
+from .._accuracy.unit_roots import Sums, sort_variables
+from .._linalg.dtypes import EPS, epsilon, to_double
 from .._linalg.failed import nan_like
 from .._linalg.stein import NARROWEST_GAP
 
@@ -28,44 +27,27 @@ def beside_unit_roots(P: np.ndarray, R: np.ndarray) -> np.ndarray:
     """The covariance, for shocks that add R in each period. It is NaN where it is not known."""
     eps = epsilon(HOST, P)
     P = to_double(HOST, P)
-    _, (balancing, _) = scipy.linalg.matrix_balance(P, permute=False, separate=True)
-    covariance = _in_units(P, R, balancing[:, None], eps)
-    if np.isnan(covariance.diagonal()).any():  # balancing leaves the variables that are no states as wild as they were
-        other = _in_units(P, R, _by_size(P, R), eps)
-        return min(covariance, other, key=lambda found: np.isnan(found.diagonal()).sum())
+    R = to_double(HOST, R)
+    moduli = np.abs(HOST.eigvals(P))
+    slowest = moduli.max(where=moduli < 1 - unit_root_margin(eps), initial=EPS)
+    sums = _partial_sums(P, R, periods=len(P) + math.log(EPS) / math.log(slowest))
+
+    is_stationary, is_reached = sort_variables(P, R, sums, eps)
+    covariance = (sums.covariance + sums.covariance.conj().T) / 2
+    covariance[~(is_stationary[:, None] & is_stationary)] = nan_like(HOST, R)
+    covariance[is_reached, is_reached] = math.inf
     return covariance
 
 
-def _in_units(P: np.ndarray, R: np.ndarray, units: np.ndarray, eps: float) -> np.ndarray:
-    unknown = np.full_like(R, nan_like(HOST, R))
-    P = P * (units.T / units)
-    R = R / (units * units.T)
-    try:
-        T, Z, count = scipy.linalg.schur(P, "complex", sort=lambda root: abs(root) > 1 - unit_root_margin(eps))
-    except np.linalg.LinAlgError:
-        return unknown
+def _partial_sums(P: np.ndarray, R: np.ndarray, periods: float) -> Sums:
+    def later(power: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        return HOST.matmul(HOST.matmul(power, covariance), HOST.adjoint(power))
 
-    covariance = np.zeros_like(T)
-    if count < len(P):
-        stable = T[count:, count:]
-        basis = Z[:, count:]
-        of_w = solve_stein_equation(HOST, stable, basis.conj().T @ R @ basis, stable.conj().T).solution.X
-        covariance = basis @ of_w @ basis.conj().T
-    covariance = (covariance + covariance.conj().T) / 2 * (units * units.T)
-
-    is_stationary, is_reached = sort_variables(T, Z, count, eps)
-    result = np.where(
-        is_stationary[:, None] & is_stationary, covariance if np.iscomplexobj(R) else covariance.real, unknown
-    )
-    result[is_reached, is_reached] = math.inf
-    return result
-
-
-def _by_size(P: np.ndarray, R: np.ndarray) -> np.ndarray:
-    """A column of powers of two, in which each variable has about the size that the shocks give it in n periods."""
-    sizes = np.abs(P)
-    decay = 1 / max(1.0, float(np.abs(np.linalg.eigvals(sizes)).max()))
-    units = np.sqrt(np.abs(R.diagonal()))
-    for _ in range(len(P)):
-        units = np.maximum(units, decay * (sizes @ units))
-    return HOST.power_of_two(units)[:, None]
+    covariance = early = R
+    power = P
+    for step in range(math.ceil(math.log2(periods))):
+        covariance = covariance + later(power, covariance)
+        power = HOST.matmul(power, power)
+        if 2**step < len(P):
+            early = covariance
+    return Sums(covariance, early=np.abs(early.diagonal()), added=np.abs(later(power, covariance).diagonal()))

@@ -99,6 +99,14 @@ def test_a_redundant_equation_is_named_by_its_row():
         dsge.solve(*model)
 
 
+def test_an_equation_that_is_redundant_up_to_the_rounding_of_single_precision():
+    model = keynesian(1.5, 0.8)
+    for M in model:
+        M[2] = 0.3 * M[0] + 0.7 * M[1]
+    with pytest.raises(SolveError, match=r"RANK_FAILURE.*redundant: rows 0, 1 and 2 "):
+        dsge.solve(*(M.astype("float32") for M in model))
+
+
 def test_a_draw_that_is_not_finite_is_not_blamed_on_the_threshold():
     with pytest.raises(SolveError, match=r"1 of 2 draws \(at 1\): the coefficients hold NaN"):
         dsge.solve(*stack([keynesian(1.5, 0.5), keynesian(np.nan, 0.5)]))

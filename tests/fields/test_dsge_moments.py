@@ -56,6 +56,22 @@ def test_the_stationary_variables_beside_a_unit_root(eager, bits):
     assert np.isnan(covariance[0, 4])
 
 
+@pytest.mark.parametrize(("dtype", "size"), [("float32", 30), ("float64", 1e5)])
+def test_a_small_variable_with_a_unit_root_is_not_taken_for_stationary(dtype, size):
+    blocks = in_units(keynesian(1.5, 1), np.ones(4), np.array([1, size, 1 / size, 1]))
+    assert np.isinf(dsge.solve(*(M.astype(dtype) for M in blocks), SHOCK).covariance().diagonal()).all()
+
+
+def test_a_variable_that_may_be_mere_rounding_is_nan_with_a_warning():
+    with pytest.warns(RuntimeWarning, match="cannot tell"):
+        variances = of_policy([[1, 0], [1e-17, 0]], [1, 0]).covariance().diagonal()
+    assert variances[0] == np.inf and np.isnan(variances[1])
+
+
+def test_a_unit_root_that_no_shock_drives_adds_nothing():
+    assert of_policy([[1, 0], [1, 0.5]], np.eye(2)).covariance([0, 1]) == pytest.approx(np.diag([0, 4 / 3]))
+
+
 def test_the_growth_of_an_integrated_variable_is_stationary():
     # A level, its growth, which is an autoregression, and the level's lag.
     P = np.array([[1.5, 0, -0.5], [0.5, 0, -0.5], [1, 0, 0]])
@@ -106,7 +122,7 @@ def test_bad_input_is_named():
     with pytest.raises(ValueError, match="2 × 2 covariance"):
         model.covariance(np.eye(3))
     with pytest.raises(ValueError, match="not positive semidefinite"):
-        model.covariance([1, -1])
+        model.covariance(np.stack([np.eye(2), np.diag([1, -1])]))
     with pytest.raises(ValueError, match="not symmetric"):
         model.covariance([[1, 0], [0.5, 1]])
     with pytest.raises(ValueError, match="periods must be at least 1"):

@@ -62,6 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--precision", choices=PRECISIONS, default="standard", help="default: standard")
     solve.add_argument("--tol", type=float, help="stop at this normalised residual (default: full accuracy)")
     solve.add_argument("--max-iter", type=int, metavar="N", help="the cap on the steps")
+    solve.add_argument("-v", "--verbose", action="store_true", help="report what is tried, its steps and its verdict")
     plot = "draw the convergence history (default: qme-xp-history.png)"
     solve.add_argument("--plot", type=Path, nargs="?", const=Path("qme-xp-history.png"), metavar="FILE", help=plot)
     solve.set_defaults(run=commands.solve_files)

@@ -13,7 +13,8 @@ class Coefficients(NamedTuple):
     values: dict[str, Any]  # by role
     paths: list[Path]  # the files that they came from
     shape: tuple[int, ...]  # of X
-    notes: list[str]  # on what was taken for what
+    notes: list[str]  # on what was read, skipped, and taken for what
+    unknowns: tuple[str, ...] | None  # their labels
 
 
 class _Source(NamedTuple):
@@ -23,6 +24,14 @@ class _Source(NamedTuple):
 
     def label(self, role: str) -> str:
         return f"{role} ({self.path})" if self.variable is None else f"{role} ({self.path}:{self.variable})"
+
+    def summary(self, role: str) -> str:
+        shape = self.table.values.shape
+        form = " x ".join(map(str, shape))
+        if len(shape) < 2:
+            form = "a scalar" if len(shape) == 0 else f"a diagonal of {form}"
+        skipped = f"; skipped {' and '.join(self.table.skipped)}" if len(self.table.skipped) > 0 else ""
+        return f"read {self.label(role)} as {form}{skipped}"
 
 
 def read_coefficients(words: list[str]) -> Coefficients:
@@ -39,7 +48,9 @@ def read_coefficients(words: list[str]) -> Coefficients:
     by_role = dict(zip(_ROLES, sources, strict=True))
     by_label = {source.label(role): source.table for role, source in by_role.items()}
     n, batch = common_shape({label: table.values for label, table in by_label.items()})
-    values, notes = aligned(by_label)
+    values, moves, unknowns = aligned(by_label)
+    from_files = [(role, source) for role, source in by_role.items() if hasattr(source.table.values, "shape")]
+    notes = [*(source.summary(role) for role, source in from_files), *moves]
     taken = [f"{role} = {source.variable}" for role, source in by_role.items() if source.variable is not None]
     if len(taken) > 0:
         notes.insert(0, f"took {', '.join(taken)}")
@@ -48,6 +59,7 @@ def read_coefficients(words: list[str]) -> Coefficients:
         paths=[source.path for source in sources if source.path.exists()],
         shape=(*batch, n, n),
         notes=notes,
+        unknowns=unknowns,
     )
 
 

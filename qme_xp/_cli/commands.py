@@ -17,10 +17,10 @@ from .._api.solve import checked_options, solve_as_found
 from .._engine import Options, working_set
 from .._equation.results import Solution, SolveError
 from .._files import check_matrix_target, write_matrix
-from .._linalg import memory
+from .._linalg import log, memory
 from .coefficients import read_coefficients
 from .common import check_figure_target, new_figure, open_backend, save_figure
-from .progress import progress
+from .progress import interruptible, progress
 
 _DENSE_MAX_ORDER = 4000  # a sparse solvent of a higher order is written as it is, since a dense file would be huge
 _SHOWN_MAX_ENTRIES = 36  # an X with more is not printed
@@ -43,7 +43,7 @@ def solve_files(args: Namespace) -> int:
 
     start = time.perf_counter()
     try:
-        with progress():
+        with interruptible(), log.verbose(True) if args.verbose else progress():
             solution = solve_as_found(be, options, problem.values)
     except SolveError:
         _print_all(problem.notes)
@@ -54,7 +54,7 @@ def solve_files(args: Namespace) -> int:
     _print_summary(solution, X, seconds)
     _print_all(problem.notes)
     if args.output is not None:
-        write_matrix(args.output, X)
+        write_matrix(args.output, X, problem.unknowns)
         print(f"wrote {args.output}")
     elif math.prod(X.shape) <= _SHOWN_MAX_ENTRIES:
         print(X)

@@ -1,36 +1,39 @@
-"""How far a solve has come, on a terminal."""
+"""A long solve on a terminal: how far it has come, and how to stop it.
+
+LAPACK holds the interpreter for minutes at a time. So the clock is another process, and Ctrl-C is left to the system.
+"""
 
 import logging
+import signal
+import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-_TICK_SECONDS = 0.5
-_CLEAR_LINE = "\r\033[K"
+from . import clock
 
 
 class _StatusLine(logging.Handler):
-    """The library's latest log message and the time so far, on one line that is redrawn."""
+    """The library's latest message and the time so far, on one line that is redrawn."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.message = "starting"
         self.start = time.monotonic()
-        self.done = threading.Event()
+        self.clock = subprocess.Popen([sys.executable, "-I", "-S", clock.__file__], stdin=subprocess.PIPE, bufsize=0)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.message = record.getMessage()
-        self.draw()
+        message = record.getMessage()
+        clock.draw(message, self.start)
+        assert self.clock.stdin is not None
+        with suppress(OSError):  # the solve matters more than its clock
+            self.clock.stdin.write(f"{message}\n".encode())
 
-    def draw(self) -> None:
-        seconds = time.monotonic() - self.start
-        print(f"{_CLEAR_LINE}solving: {self.message}, {seconds:.0f} s", end="", file=sys.stderr, flush=True)
-
-    def tick(self) -> None:
-        while not self.done.wait(_TICK_SECONDS):
-            self.draw()
+    def close(self) -> None:
+        self.clock.kill()
+        self.clock.communicate()
+        super().close()
 
 
 @contextmanager
@@ -42,15 +45,26 @@ def progress() -> Iterator[None]:
     line = _StatusLine()
     logger = logging.getLogger("qme_xp")
     level = logger.level
-    clock = threading.Thread(target=line.tick, daemon=True)
     logger.addHandler(line)
     logger.setLevel(logging.DEBUG)
-    clock.start()
     try:
         yield
     finally:
-        line.done.set()
-        clock.join()
         logger.removeHandler(line)
         logger.setLevel(level)
-        print(_CLEAR_LINE, end="", file=sys.stderr, flush=True)
+        line.close()
+        clock.clear()
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C end the process at once. Nothing may be written meanwhile, since nothing is cleaned up."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

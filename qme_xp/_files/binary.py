@@ -1,6 +1,6 @@
 """NumPy's and MATLAB's files. Declared sizes are checked before anything is loaded."""
 
-import os
+import io
 import struct
 import zipfile
 import zlib
@@ -70,46 +70,52 @@ def read_npz(path: Path) -> Any:
 
 
 def read_mat(path: Path) -> dict[str, Any]:
-    """A reader for each variable of a MAT-file up to version 7."""
-
-    def load(position: int, name: str, shape: tuple[int, ...], kind: str) -> Any:
-        if kind in ("sparse", "logical"):  # a sparse logical array is declared as the latter
-            require_room_for_sparse(shape)
-        else:
-            require_room(f"the declared shape {shape} of variable {name}", shape, DOUBLE_BYTES)
-        with path.open("rb") as stream:
-            if kind in ("cell", "struct"):  # their shapes say nothing of what they hold
-                require_room(f"variable {name}", (_stored_bytes(stream, position),), EXPANSION)
-            variables = scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)
-            return _unpacked(variables[name])
-
+    """A reader for each variable of a MAT-file up to version 7. Each stands apart, so that none spoils another."""
+    require_room("its content", (path.stat().st_size,), 1)
     with path.open("rb") as stream:
-        declared = scipy.io.whosmat(stream)
-    return {name: partial(load, position, name, shape, kind) for position, (name, shape, kind) in enumerate(declared)}
+        major_version, _ = scipy.io.matlab.matfile_version(stream)
+        if major_version == 0:  # version 4 has nothing but matrices and text
+            whole = io.BytesIO(stream.read())
+            return {declared[0]: partial(_load, whole, *declared) for declared in scipy.io.whosmat(whole)}
+        parts = scipy.io.matlab.varmats_from_mat(stream)
+    # MATLAB's own objects, such as strings, have no name here, and nor has the workspace that holds their content.
+    named = [(name, part) for name, part in parts if name not in ("", "None")]
+    return {name: partial(_load_part, part) for name, part in named}
 
 
-def _stored_bytes(stream: IO[bytes], position: int) -> int:
-    """The expanded size of a variable, from its tag."""
-    is_little_endian = stream.read(_HEADER_BYTES).endswith(b"IM")
-    layout = "<II" if is_little_endian else ">II"
+def _load_part(part: IO[bytes]) -> Any:
+    (declared,) = scipy.io.whosmat(part)
+    return _load(part, *declared)
 
-    def as_tag(data: bytes) -> _Tag:
-        return _Tag(*struct.unpack(layout, data))
 
-    for _ in range(position):
-        earlier = as_tag(stream.read(_TAG_BYTES))
-        stream.seek(earlier.size, os.SEEK_CUR)
-    tag = as_tag(stream.read(_TAG_BYTES))
+def _load(stream: IO[bytes], name: str, shape: tuple[int, ...], kind: str) -> Any:
+    if kind in ("sparse", "logical"):  # a sparse logical array is declared as the latter
+        require_room_for_sparse(shape)
+    else:
+        require_room(f"the declared shape {shape} of variable {name}", shape, DOUBLE_BYTES)
+    if kind in ("cell", "struct"):  # their shapes say nothing of what they hold
+        require_room(f"variable {name}", (_stored_bytes(stream),), EXPANSION)
+    return _unpacked(scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)[name])
+
+
+def _stored_bytes(stream: IO[bytes]) -> int:
+    """The expanded size of the first variable, from its tag."""
+    stream.seek(0)
+    layout = "<II" if stream.read(_HEADER_BYTES).endswith(b"IM") else ">II"
+    tag = _Tag(*struct.unpack(layout, stream.read(_TAG_BYTES)))
     if tag.kind == _COMPRESSED:
         deflated = stream.read(_DEFLATED_TAG_BYTES)
-        tag = as_tag(zlib.decompressobj().decompress(deflated, max_length=_TAG_BYTES))
-    stream.seek(0)
+        tag = _Tag(*struct.unpack(layout, zlib.decompressobj().decompress(deflated, max_length=_TAG_BYTES)))
     return tag.size
 
 
 def _unpacked(M: Any) -> Any:
     """What `loadmat` gave, as a variable in the sense of `read`."""
-    if M.dtype.names:
+    if M is None:
+        return "empty"
+    if isinstance(M, scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction):
+        return "MATLAB object"
+    if M.dtype.names is not None:
         if M.size != 1:
             return "multiple struct"
         return {key: _unpacked(M[key].item()) for key in M.dtype.names}

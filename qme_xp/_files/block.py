@@ -3,15 +3,13 @@
 A header is a row of labels above the numbers, and an index is a column of labels beside them.
 """
 
-import re
 from collections import Counter
 from typing import NamedTuple
 
 from .labels import Labels
+from .lookalikes import refuse_indices
 from .numerals import is_number
-
-SPREADSHEET_ERROR = r"#(?:N/A|NV\b|[A-Z/0]+[!?]|##+(?:[,;\t]|$))"
-_DAMAGED_NUMBER = re.compile(rf"[-+.,]?\d[^ ]*$|{SPREADSHEET_ERROR}")
+from .words import is_text, is_word
 
 _MIN_LABELS = 2  # a single word, 0 or 1 is too little to tell labels from data
 
@@ -28,6 +26,7 @@ class Block(NamedTuple):
     first_column: int
     row_labels: Labels
     column_labels: Labels
+    skipped: tuple[str, ...]  # in words
 
 
 def padded(cells: list[str], width: int) -> list[str]:
@@ -35,6 +34,7 @@ def padded(cells: list[str], width: int) -> list[str]:
 
 
 def find_block(rows: list[Row]) -> Block:
+    lines = [row.line for row in rows]
     rows = _with_index_first(rows)
     header, rows = _split_off_headings(rows)
     width = _block_width(rows)
@@ -47,6 +47,8 @@ def find_block(rows: list[Row]) -> Block:
         rows = rows[1:]
     rows = [_trimmed(row, width) for row in rows]
     names = header[: _extent(header)]
+    if not has_numbered_header:
+        refuse_indices(names[first:] if len(names) == width else [], [row.cells[first:] for row in rows])
     index = [row.cells[first] for row in rows]
 
     has_index = width - first > 1 and (has_numbered_header or _is_index(index, names, first, width))
@@ -54,14 +56,21 @@ def find_block(rows: list[Row]) -> Block:
         first += 1
     columns = width - first
 
-    if not has_numbered_header and _starts_with_positions(rows, first):
+    if not has_numbered_header and _starts_with_positions(rows, first, has_header=len(names) > 0):
         names = rows[0].cells[first:]
         index = index[1:]
         rows = rows[1:]
 
     # A header may have cells above the margin and the index, or none.
     has_header = len(names) in (columns, width) and "" not in names[-columns:]
+    above = [str(line) for line in lines if line < rows[0].line]
+    skipped = (
+        [f"{'line' if len(above) == 1 else 'lines'} {', '.join(above)} above the numbers"] if len(above) > 0 else []
+    )
+    if has_index:
+        skipped.append(f"a column of labels ({index[0]}, ...)")
     return Block(
+        skipped=tuple(skipped),
         rows=rows,
         first_column=first,
         row_labels=tuple(index) if has_index else None,
@@ -79,7 +88,7 @@ def _with_index_first(rows: list[Row]) -> list[Row]:
     if len(body) < _MIN_LABELS or last not in (1, len(body)):  # the rest must be one column, or square
         return rows
     for cells in body:
-        if len(cells) < width or not is_number(cells[0]) or not _is_name(cells[last]):
+        if len(cells) < width or not is_number(cells[0]) or not is_word(cells[last]):
             return rows
 
     moved = []
@@ -92,9 +101,15 @@ def _with_index_first(rows: list[Row]) -> list[Row]:
 def _split_off_headings(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The cells of the last heading above the numbers, if there is one, and the rows below it."""
     width = _commonest_extent(rows)
+    is_labelled = len(rows) > 0 and is_word(rows[-1].cells[0])
     header: list[str] = []
     for position, row in enumerate(rows):
-        if not _is_heading(row.cells, width):
+        # Among rows that have labels, "Table 1" could be a row that has lost cells, unless it is not missed.
+        if is_labelled and any(map(is_number, row.cells)) and len(rows) - position - 1 < max(width - 1, _MIN_LABELS):
+            return header, rows[position:]
+        if not (
+            _is_heading(row.cells, width) or _is_spare_title(row.cells, width, rows_below=len(rows) - position - 1)
+        ):
             return header, rows[position:]
         header = row.cells
     raise ValueError("it holds no rows of numbers")
@@ -137,16 +152,15 @@ def _is_index(column: list[str], names: list[str], first: int, width: int) -> bo
     if n >= _MIN_LABELS and _counts(column):
         return True
     # An index of any numbers is one if the header repeats it.
-    return sorted(names[-n:]) == sorted(column)
+    return n >= _MIN_LABELS and sorted(names[-n:]) == sorted(column)
 
 
-def _starts_with_positions(rows: list[Row], first: int) -> bool:
+def _starts_with_positions(rows: list[Row], first: int, has_header: bool) -> bool:
     """Whether the first row only counts the columns from `first` on."""
     top = rows[0].cells[first:]
     below = rows[1:]
     if top == ["0"] and len(below) > 0:
-        # pandas heads an unnamed column with 0, and gives each real number a decimal mark.
-        return not any(row.cells[first].lstrip("-").isdigit() for row in below)
+        return first == 0 and not has_header  # pandas heads an unnamed column so. One that is in doubt was refused
     return len(below) == len(top) >= _MIN_LABELS and _counts(top)
 
 
@@ -155,12 +169,12 @@ def _has_numbered_header(grid: list[list[str]]) -> bool:
     top, *below = grid
     index = [cells[0] for cells in below if len(cells) > 0]
     n = len(index)
-    if n == 0:
+    if n < _MIN_LABELS:
         return False
     row_length = len(below[0])
 
-    is_plain = all(cell.isdigit() or _is_text(cell) for cell in index)
-    repeats_index = n >= _MIN_LABELS and sorted(top[-n:]) == sorted(index)
+    is_plain = all(cell.isdigit() or is_text(cell) for cell in index)
+    repeats_index = sorted(top[-n:]) == sorted(index)
     if is_plain and repeats_index and row_length == n + 1:
         return len(top) == n or not is_number(top[0])
 
@@ -178,26 +192,26 @@ def _has_numbered_header(grid: list[list[str]]) -> bool:
 
 
 def _is_heading(cells: list[str], width: int) -> bool:
-    """Whether a line above the numbers is a title or a header of names."""
-    words = sum(map(_is_name, cells))
-    numbers = sum(map(is_number, cells))
-    if numbers == 0 or words > numbers:
+    """Whether a line above the numbers is a title or a header. One that could be a damaged row is neither."""
+    filled = [cell for cell in cells if cell != ""]
+    words = sum(map(is_word, filled))
+    if words == len(filled):
         return True
-    # A title such as "Table 1" is told from a labelled row by its length.
-    return words == numbers and _is_text(cells[0]) and _extent(cells) != width
+    if _extent(cells) == width:
+        # Only a header has a blank corner and no number. Its labels may be like 1x or 2024-01.
+        return cells[0] == "" and width > 2 and not any(map(is_number, filled))
+    # A title such as "Table 1", or a rule of dashes, is told from a row by its length.
+    has_digit = any(character.isdigit() for cell in filled for character in cell)
+    return not has_digit or 2 * words > len(filled) or (is_word(filled[0]) and 2 * words >= len(filled) - 1)
 
 
-def _is_text(cell: str) -> bool:
-    return cell != "" and not is_number(cell)
-
-
-def _is_name(cell: str) -> bool:
-    """Whether a cell is text, and no damaged number or spreadsheet error."""
-    return _is_text(cell) and _DAMAGED_NUMBER.match(cell) is None
+def _is_spare_title(cells: list[str], width: int, rows_below: int) -> bool:
+    """Whether a line is mostly words, such as "Test number 3", and the matrix is whole without it."""
+    return is_word(cells[0]) and 2 * sum(map(is_word, cells)) > width and rows_below >= width > 1
 
 
 def _are_labels(cells: list[str]) -> bool:
-    return all(map(_is_text, cells))
+    return all(map(is_word, cells))
 
 
 def _counts(cells: list[str]) -> bool:

@@ -1,6 +1,7 @@
 """Workbooks and version 7.3 MAT-files, through the libraries of the extra `files`."""
 
 import importlib
+import re
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,8 @@ from .labels import Table
 from .limits import require_room, require_room_for_sparse
 
 _CELL_BYTES = 64  # a short Python string, and the reference to it
+_UNCALCULATED = "\0"  # in place of such a cell. No workbook can hold this character
+_AWAITS_CALCULATION = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 _COPIES = 2  # a complex array is held both as stored and as joined
 
 
@@ -35,28 +38,49 @@ def sheets(path: Path) -> dict[str, Any]:
     openpyxl = _library("openpyxl", "workbooks")
     with zipfile.ZipFile(path) as archive:
         expanded_bytes = sum(member.file_size for member in archive.infolist())
+        workbook_xml = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
     require_room("its content", (expanded_bytes,), EXPANSION)
+    awaits_calculation = _AWAITS_CALCULATION.search(workbook_xml) is not None
     found = {}
-    with path.open("rb") as stream:
-        workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        for sheet in workbook.worksheets:
-            rows = _filled_rows(sheet)
+    with path.open("rb") as stream, path.open("rb") as second_stream:
+        values = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        formulas = openpyxl.load_workbook(second_stream, read_only=True)
+        for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
+            rows = _filled_rows(sheet, twin, awaits_calculation)
             if len(rows) > 0:
                 found[sheet.title] = partial(_table, sheet.title, rows)
     return found
 
 
-def _filled_rows(sheet: Any) -> dict[int, list[str]]:
-    """The cells as text, by the number of their row."""
+def _filled_rows(sheet: Any, with_formulas: Any, awaits_calculation: bool) -> dict[int, list[str]]:
+    """The cells as text, by the number of their row.
+
+    A program that does not calculate stores nothing for a formula, or else a zero and a request to calculate.
+    """
     sheet.reset_dimensions()  # some programs declare them wrongly
+    with_formulas.reset_dimensions()
+
+    def spelled(cell: Any, twin: Any) -> str:
+        is_empty = cell.value is None and cell.data_type not in ("s", "str")
+        if twin.data_type == "f" and (is_empty or (awaits_calculation and cell.value == 0)):
+            return _UNCALCULATED
+        return "" if cell.value is None else text.plain(str(cell.value)).strip()
+
     rows = {}
-    for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
-        if any(cell is not None for cell in row):
-            rows[number] = ["" if cell is None else text.plain(str(cell)).strip() for cell in row]
+    for number, (row, twins) in enumerate(zip(sheet.iter_rows(), with_formulas.iter_rows(), strict=True), start=1):
+        cells = list(map(spelled, row, twins))
+        if any(cell != "" for cell in cells):
+            rows[number] = cells
     return rows
 
 
 def _table(title: str, rows: dict[int, list[str]]) -> Table:
+    for number, cells in rows.items():
+        if _UNCALCULATED in cells:
+            raise ValueError(
+                f"sheet {title}: row {number}, column {cells.index(_UNCALCULATED) + 1} has a formula that was never "
+                "calculated; open the workbook in a spreadsheet program, recalculate it and save it"
+            )
     width = max(map(len, rows.values()))
     require_room(f"sheet {title}", (len(rows), width), _CELL_BYTES)
     grid = {number: padded(cells, width) for number, cells in rows.items()}

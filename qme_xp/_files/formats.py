@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from . import binary, brackets, extras, market, octave, text
+from . import binary, brackets, extras, harwell, lookalikes, market, octave, plain, text
 from .limits import require_room
 
 _FOREIGN = {
@@ -38,6 +38,8 @@ def opened(path: Path) -> Iterator[Any]:
         raise ValueError(f"{path}: {cause}") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+    except MemoryError as error:
+        raise MemoryError(f"{path}: memory ran out while it was read; a .npy file needs the least") from error
     except Exception as error:
         raise ValueError(f"{path}: the file is damaged, or not in the format that its name says ({error})") from error
 
@@ -90,11 +92,22 @@ def _content(path: Path) -> Any:
     if suffix == ".mat" and b"\0" in start and not text.is_wide(start):  # version 4 has no signature
         return binary.read_mat(path)
 
-    content = text.decode(path)
+    is_market = suffix in (".mtx", ".mm")
+    numbers = plain.read_plain(path) if path.is_file() and not is_market else None
+    return _from_text(text.decode(path), is_market) if numbers is None else numbers
+
+
+def _from_text(content: str, is_market: bool) -> Any:
     if octave.is_octave(content):
         return octave.parse(content)
-    if suffix in (".mtx", ".mm") or market.has_banner(content):
+    if market.has_banner(content):
         return market.parse(content)
+    if harwell.is_harwell_boeing(content):
+        return harwell.parse(content)
+    if is_market:
+        raise lookalikes.without_banner(content)
+    content = text.without_block_comments(content)
     if brackets.has_brackets(content):
         return brackets.parse(content)
+    lookalikes.refuse_export(content)
     return text.parse(content)

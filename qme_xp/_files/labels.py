@@ -18,6 +18,7 @@ class Table(NamedTuple):
     values: Any
     rows: Labels = None
     columns: Labels = None
+    skipped: tuple[str, ...] = ()  # what the file held besides, in words
 
 
 def _permutation(labels: Labels, wanted: Labels, what: str) -> list[int] | None:
@@ -30,7 +31,8 @@ def _permutation(labels: Labels, wanted: Labels, what: str) -> list[int] | None:
         return list(range(len(labels)))
     unshared = sorted(set(labels) ^ set(wanted))
     if len(unshared) == 0 and len(set(labels)) == len(labels):
-        return [labels.index(label) for label in wanted]
+        places = {label: place for place, label in enumerate(labels)}
+        return [places[label] for label in wanted]
     if _are_positions(labels) and _are_positions(wanted):
         return None  # one counts from 0 and the other from 1
     if len(unshared) == 0:
@@ -49,11 +51,17 @@ def squared(table: Table) -> Table:
     order = _permutation(table.columns, table.rows, "its rows and its columns")
     if order is None:
         return table
-    return Table(table.values[:, order], rows=table.rows, columns=table.rows)
+    return table._replace(values=table.values[:, order], columns=table.rows)
 
 
-def aligned(tables: dict[str, Table]) -> tuple[list[Any], list[str]]:
-    """The matrices in the order of the first that has labels, and a note on what was moved."""
+class Aligned(NamedTuple):
+    matrices: list[Any]
+    notes: list[str]  # on what was moved
+    unknowns: Labels  # their names, unless they are only counted
+
+
+def aligned(tables: dict[str, Table]) -> Aligned:
+    """The matrices in the order of the first that has labels."""
     matrices = [table for table in tables.values() if np.ndim(table.values) == 2]
     candidates = [*matrices, *tables.values()]  # a matrix's labels come before a diagonal's
     rows = _first_labels(table.rows for table in candidates)
@@ -89,7 +97,8 @@ def aligned(tables: dict[str, Table]) -> tuple[list[Any], list[str]]:
     if columns is not None and columns == rows:
         more = ", ..." if len(columns) > _UNKNOWNS_SHOWN else ""
         notes.append(f"the unknowns are in the order {', '.join(columns[:_UNKNOWNS_SHOWN])}{more}")
-    return result, notes
+    unknowns = rows if columns is None or _are_positions(columns) else columns
+    return Aligned(result, notes, None if unknowns is None or _are_positions(unknowns) else unknowns)
 
 
 def _first_labels(candidates: Iterable[Labels]) -> Labels:

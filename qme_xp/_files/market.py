@@ -10,7 +10,7 @@ from .limits import require_room, require_room_for_sparse
 
 _INDEX = r"\d+"
 _INTEGER = r"[-+]?\d+"
-_REAL = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan)"
+_REAL = r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan)"
 
 _BANNER_MAX_END = 100  # characters, which leaves room for blank lines above it
 _ENTRY_BYTES = 32  # two indices and a complex value
@@ -22,8 +22,6 @@ def has_banner(content: str) -> bool:
 
 
 def parse(content: str) -> Any:
-    if not has_banner(content):
-        raise ValueError("line 1 is not a Matrix Market banner (%%MatrixMarket matrix ...)")
     banner, _, _ = content.lstrip().partition("\n")
     banner = banner.lower().replace("%%matrixmarket", "%%MatrixMarket")
     lines = _data_lines(content)
@@ -51,6 +49,9 @@ def parse(content: str) -> Any:
     if len(entry_lines) != entries:
         raise ValueError(f"line {size_line} declares {entries} entries, but {len(entry_lines)} follow")
 
+    if layout == "coordinate" and symmetry != "general":
+        _require_one_triangle({number: lines[number] for number in entry_lines}, symmetry)
+
     try:
         return scipy.io.mmread(io.BytesIO(data), spmatrix=False)
     except ValueError as error:
@@ -58,6 +59,19 @@ def parse(content: str) -> Any:
         in_file = [1, 1, *lines]
         message = re.sub(r"^Line (?P<given>\d+)", lambda match: f"line {in_file[int(match['given'])]}", str(error))
         raise ValueError(message) from error
+
+
+def _require_one_triangle(entries: dict[int, str], symmetry: str) -> None:
+    """An entry that is listed with its mirror image would count twice."""
+    seen = set()
+    for number, line in entries.items():
+        row, column = map(int, line.split()[:2])
+        if row != column and (column, row) in seen:
+            raise ValueError(
+                f"line {number}: it is declared {symmetry}, but lists both ({column}, {row}) and ({row}, {column}); "
+                "keep one triangle, or declare it general"
+            )
+        seen.add((row, column))
 
 
 def _data_lines(content: str) -> dict[int, str]:

@@ -17,6 +17,7 @@ _COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
 _NUMERIC = re.compile(
     r"(float |u?int\d+ |bool |complex |sparse |diagonal |permutation |null_)*(scalar|matrix|bool)|(double_)?range"
 )
+_WITH_CAPTURES = ("function handle", "class")  # the records that follow are theirs, and no variables of the file
 
 _SAMPLE_LENGTH = 2000  # characters in which the first record must begin; Octave writes one line above it
 _RANGE_SLACK = 1e-10  # in steps, so that rounding does not drop the last element of 0:0.1:0.3
@@ -35,7 +36,12 @@ def is_octave(content: str) -> bool:
 def parse(content: str) -> dict[str, Any]:
     """The variables. A cell is a list, a struct a dict, and anything else that is no matrix the name of its type."""
     records = _records(content)
-    return {record.name: _value(record, records) for record in records}
+    variables = {}
+    for record in records:
+        if record.name in variables:
+            raise ValueError(f"it holds two variables called {record.name}; save the one that is meant to a new file")
+        variables[record.name] = _value(record, records)
+    return variables
 
 
 def _records(content: str) -> Iterator[_Record]:
@@ -66,6 +72,8 @@ def _value(record: _Record, following: Iterator[_Record]) -> Any:
                 # An array of structs stores each field as a cell, here of one item.
                 return {key: cell[0] for key, cell in fields.items()}
             return fields
+        if record.kind in _WITH_CAPTURES:
+            _fields(int(keys.get("length", 0)), following)
         if _NUMERIC.fullmatch(record.kind) is None:
             return record.kind
         return _matrix(record.kind, keys, shape, words)

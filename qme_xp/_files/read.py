@@ -116,8 +116,7 @@ def _listed(variables: dict[str, Any]) -> str:
 def read_problem(path: Path) -> list[Any]:
     """The values of `read_tables`, aligned by their labels."""
     tables, _ = read_tables(path)
-    matrices, _ = aligned(dict(zip(_ROLES, tables, strict=True)))
-    return matrices
+    return aligned(dict(zip(_ROLES, tables, strict=True))).matrices
 
 
 def _pick(content: Any, name: str | None) -> Any:
@@ -174,7 +173,7 @@ def _as_diagonal(table: Table) -> Table:
     height, width = M.shape
     values = np.squeeze(M.toarray() if scipy.sparse.issparse(M) else M)
     if height > 1:
-        return Table(values, rows=table.rows)
+        return Table(values, rows=table.rows, skipped=table.skipped)
     if width > 1:
-        return Table(values, rows=table.columns)
-    return Table(values)
+        return Table(values, rows=table.columns, skipped=table.skipped)
+    return Table(values, skipped=table.skipped)

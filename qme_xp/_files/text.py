@@ -5,11 +5,11 @@ import csv
 import re
 from pathlib import Path
 
-from .binary import EXPANSION
-from .block import SPREADSHEET_ERROR, Row, find_block
-from .labels import Table
+from .block import Row, find_block
+from .labels import Labels, Table
 from .limits import require_room
 from .numerals import convert, is_number
+from .words import SPREADSHEET_ERROR
 
 # UTF-32 comes first, as one of its marks begins with one of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -18,11 +18,17 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PLAIN = str.maketrans({"\ufeff": None, "\u2212": "-", "\u00a0": " ", "\u202f": " "})
+_PLAIN = {"\ufeff": "", "\u2212": "-", "\u00a0": " ", "\u202f": " "}
 _DOS_END_OF_FILE = "\x1a"
 _DELIMITERS = ("\t", ";", ",", "|", " ")  # a tie goes to the earlier one
 _COMMENT = re.compile(rf'(?!{SPREADSHEET_ERROR})[#%]|"?sep=.\"?$')
+_DAMAGED_ROW = re.compile(r"[#%][-+.]?\d")
+_BLOCK_OPENS = ("%{", "#{")
+_BLOCK_CLOSES = ("%}", "#}")
+_GUARDED_LABEL = re.compile(r"'(?=[-=+@])")  # as `write` keeps one from becoming a formula
 
+_TEXT_COPIES = 4  # the bytes, the text, its lines and one more while it is changed
+_CELL_BYTES = 200  # a short string, the number made from it, and the references to both
 _BYTES_A_ZERO = 4  # digits in UTF-16 have a zero in every two bytes and UTF-8 has none, so this lies between
 _SAMPLE_LINES = 8  # the delimiter is judged on the last lines, as titles and headers come first
 
@@ -44,12 +50,14 @@ def is_wide(start: bytes) -> bool:
 
 def plain(content: str) -> str:
     """The text without byte order marks, and with ASCII's minus signs and spaces."""
-    return content.translate(_PLAIN)
+    for character, replacement in _PLAIN.items():
+        content = content.replace(character, replacement)
+    return content
 
 
 def decode(path: Path) -> str:
     """The text of a file, with plain line endings and minus signs."""
-    require_room("its text", (path.stat().st_size,), EXPANSION)
+    require_room("its text", (path.stat().st_size,), _TEXT_COPIES)
     data = path.read_bytes()
     try:
         content = data.decode(_encoding(data))
@@ -58,8 +66,31 @@ def decode(path: Path) -> str:
         content = data.decode("latin-1")
     if "\0" in content:
         raise ValueError("it is not text, and its name does not end in .npy, .npz, .mat or .xlsx")
-    content = re.sub("\r+\n|[\r\u2028]", "\n", content)
+    content = re.sub("\r{1,2}\n|[\r\u2028]", "\n", content)
+    cells = sum(map(content.count, "\n\t;,|")) + content.count(" ") - content.count("  ") - content.count(", ")
+    require_room("its cells", (cells,), _CELL_BYTES)
     return plain(content).rstrip(_DOS_END_OF_FILE)
+
+
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line.strip()) is not None and line.strip() not in _BLOCK_OPENS
+
+
+def without_block_comments(content: str) -> str:
+    """MATLAB's open and close on lines of their own, and nest. Each line of one becomes a plain comment."""
+    if not any(mark in content for mark in _BLOCK_OPENS):
+        return content
+    lines = []
+    depth = 0
+    for line in content.split("\n"):
+        if line.strip() in _BLOCK_OPENS:
+            depth += 1
+        lines.append("%" if depth > 0 else line)
+        if depth > 0 and line.strip() in _BLOCK_CLOSES:
+            depth -= 1
+    if depth > 0:
+        raise ValueError("a comment that opens with %{ is never closed")
+    return "\n".join(lines)
 
 
 def _encoding(data: bytes) -> str:
@@ -74,11 +105,22 @@ def _encoding(data: bytes) -> str:
 
 
 def parse(content: str) -> Table:
-    lines = {number: line for number, line in enumerate(content.split("\n"), start=1) if _has_cells(line)}
+    numbered = dict(enumerate(content.split("\n"), start=1))
+    comments = {number: line.strip() for number, line in numbered.items() if is_comment(line)}
+    lines = {number: line for number, line in numbered.items() if number not in comments and not _is_blank(line)}
     sample = list(lines.values())[-_SAMPLE_LINES:]
     delimiter = max(_DELIMITERS, key=lambda candidate: _merit(candidate, sample))
     cells = {number: _split(line, delimiter) for number, line in lines.items()}
-    return table(cells, semicolons=delimiter == ";")
+    found = table(cells, semicolons=delimiter == ";")
+    if len(comments) == 0:
+        return found
+
+    # A square matrix shows that no row is missing, but a single row or column does not.
+    doubtful = [number for number, comment in comments.items() if _DAMAGED_ROW.match(comment) is not None]
+    if len(doubtful) > 0 and 1 in found.values.shape:
+        advice = "mend it, or put a space after its first mark"
+        raise ValueError(f"line {doubtful[0]} may be a comment or a damaged row; {advice}")
+    return found._replace(skipped=(*found.skipped, "comments"))
 
 
 def table(lines: dict[int, list[str]], *, semicolons: bool) -> Table:
@@ -98,15 +140,27 @@ def table(lines: dict[int, list[str]], *, semicolons: bool) -> Table:
     if len(rows) != width and 1 not in (len(rows), width):
         raise ValueError(
             f"lines {rows[0].line} to {rows[-1].line} hold {len(rows)} rows of {width} numbers, "
-            "which is neither square nor a single row or column"
+            f"which is neither square nor a single row or column{_hint(len(rows), width)}"
         )
-    return Table(values.reshape(-1, width), rows=block.row_labels, columns=block.column_labels)
+    labels = (_unguarded(block.row_labels), _unguarded(block.column_labels))
+    return Table(values.reshape(-1, width), *labels, block.skipped)
 
 
-def _has_cells(line: str) -> bool:
-    """Whether a line is neither blank nor a comment. A lone "" is how CSV writes one empty cell."""
-    is_blank = line.strip(' \t;,|"') == "" and line != '""'
-    return not is_blank and _COMMENT.match(line.strip()) is None
+def _hint(height: int, width: int) -> str:
+    if height == width + 1:
+        return ". If the first line is a header of node numbers, delete it or begin it with '# '"
+    if width == height + 1 or width == 2:
+        return ". If the first column is an index, delete it or give the table a header whose first cell is empty"
+    return ""
+
+
+def _unguarded(labels: Labels) -> Labels:
+    return None if labels is None else tuple(label[1:] if _GUARDED_LABEL.match(label) else label for label in labels)
+
+
+def _is_blank(line: str) -> bool:
+    """A lone "" is not, since that is how CSV writes one empty cell."""
+    return line.strip(' \t;,|"') == "" and line != '""'
 
 
 def _split(line: str, delimiter: str) -> list[str]:

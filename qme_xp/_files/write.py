@@ -13,15 +13,14 @@ import scipy.io
 import scipy.sparse
 
 from .binary import DOUBLE_BYTES
+from .labels import Labels
 from .limits import require_room
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 _SPARSE = (".npz", ".mat", ".mtx")  # the formats that can hold a sparse matrix
 _STACKS = (".npy", ".npz")  # and those that can hold a batch
 
-# Seventeen digits tell any two doubles apart.
-_REAL_FORMAT = "%.17g"
-_COMPLEX_FORMAT = "%.17g%+.17gj"
+_FORMULA_MARKS = ("=", "+", "-", "@")
 
 
 def check_target(path: Path, suffixes: Collection[str], inputs: Iterable[Path] = ()) -> None:
@@ -70,8 +69,11 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write_matrix(path: Path, X: Any) -> None:
-    """In the format that the name calls for, with every digit. Where variables have names, it is called X."""
+def write_matrix(path: Path, X: Any, labels: Labels = None) -> None:
+    """In the format that the name calls for, with every digit. Where variables have names, it is called X.
+
+    Text gets the `labels` of the unknowns, above and beside the numbers.
+    """
     suffix = path.suffix.lower()
     if scipy.sparse.issparse(X) and suffix not in _SPARSE:
         X = X.toarray()
@@ -87,6 +89,19 @@ def write_matrix(path: Path, X: Any) -> None:
         elif suffix == ".mtx":
             scipy.io.mmwrite(stream, X, symmetry="general")
         else:
-            cell_format = _COMPLEX_FORMAT if np.iscomplexobj(X) else _REAL_FORMAT
-            row_format = _DELIMITERS[suffix].join([cell_format] * len(X))
-            np.savetxt(stream, X, fmt=row_format)
+            _write_text(stream, X, _DELIMITERS[suffix], labels)
+
+
+def _write_text(stream: IO[bytes], X: np.ndarray, delimiter: str, labels: Labels) -> None:
+    names = [] if labels is None else [_as_text(label) + delimiter for label in labels]
+    if labels is not None:
+        stream.write(f'""{delimiter}{"".join(names).removesuffix(delimiter)}\n'.encode())
+    for i, row in enumerate(X):
+        numbers = delimiter.join(repr(entry).strip("()") for entry in row.tolist())  # the shortest that reads back
+        stream.write(f"{'' if labels is None else names[i]}{numbers}\n".encode())
+
+
+def _as_text(label: str) -> str:
+    """Quoted. An apostrophe in front keeps a spreadsheet from taking it for a formula."""
+    guarded = f"'{label}" if label.startswith(_FORMULA_MARKS) else label
+    return '"' + guarded.replace('"', '""') + '"'

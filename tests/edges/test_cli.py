@@ -1,4 +1,7 @@
+import os
 import re
+import signal
+import subprocess
 import sys
 
 import numpy as np
@@ -157,3 +160,33 @@ def test_labels_align_the_coefficients(run, tmp_path):
     assert run("solve 0 B.csv C.csv -o X.npy")[0] == 0
     np.testing.assert_allclose(np.load("X.npy"), [[-1, 0], [0.25, -2]])
     assert "conflict: 'y', 'z'" in run("solve 0 B.csv D.csv")[1]
+
+
+def test_the_summary_says_what_was_read_and_skipped_and_the_output_keeps_the_labels(run, tmp_path):
+    (tmp_path / "B.csv").write_text("Damping\n,top,base\ntop,-2.5,0\nbase,0,-4.25\n")
+    status, output = run("solve 1 B.csv 1 -o X.csv -v")
+    assert status == 0
+    assert "read B (B.csv) as 2 x 2; skipped lines 1, 2 above the numbers and a column of labels" in output
+    assert "qme-xp: cyclic reduction: CONVERGED" in output
+    header, top, base = (line.split(",") for line in (tmp_path / "X.csv").read_text().splitlines())
+    assert (header, top[0], base[0]) == (['""', '"top"', '"base"'], '"top"', '"base"')
+    assert float(base[2]) == pytest.approx(0.25)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs a pseudo-terminal")
+def test_inside_a_long_call_the_clock_moves_and_ctrl_c_ends_the_process(tmp_path):
+    np.save(tmp_path / "B.npy", np.random.default_rng(0).standard_normal((1500, 1500)))  # QZ takes many minutes
+    screen, terminal = os.openpty()
+    command = [sys.executable, "-m", "qme_xp", "solve", "1", "B.npy", "1", "--method", "qz", "-o", "X.npy"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=terminal) as process:
+        try:
+            os.close(terminal)
+            shown = b""
+            while shown.count(b"one long call") < 12:  # drawn once, and then only by the clock
+                shown += os.read(screen, 4096)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(30) == -signal.SIGINT
+        finally:
+            process.kill()
+            os.close(screen)
+    assert [path.name for path in tmp_path.iterdir()] == ["B.npy"]

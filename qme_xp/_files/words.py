@@ -1,0 +1,26 @@
+"""Tell a word, which may be skipped as a title or a label, from what could be a damaged number, which may not."""
+
+import re
+
+from .numerals import is_number
+
+# In any language: #REF!, #NAME?, #N/A, or the ### of a column that is too narrow.
+SPREADSHEET_ERROR = r"#(?:[^\s,;|\]]++(?<=[!?])|N/?[A-Z.]{1,2}\b|GETTING_DATA|##+(?:[,;|\t]|$))"
+
+_MISSING = re.compile(
+    rf"{SPREADSHEET_ERROR}.*|\W*(?:n/?a|n\.a|na[nt]|null|none|nil|missing|true|false|err(?:or)?(?::\d+)?|inf)\W*",
+    re.IGNORECASE,
+)
+_ORDINAL = re.compile(r"\d+(?:st|nd|rd|th)\b|\d+\.? +[^\W\d]{4}", re.IGNORECASE)  # "2nd", "2. Stock", "2024 results"
+_BEGINS_WITH_LETTER = re.compile(r"\W*+[^\W\d]")
+
+
+def is_word(cell: str) -> bool:
+    if is_number(cell) or _MISSING.fullmatch(cell) is not None or cell.startswith("="):
+        return False
+    return _BEGINS_WITH_LETTER.match(cell) is not None or _ORDINAL.match(cell) is not None
+
+
+def is_text(cell: str) -> bool:
+    """A word, or something like 1x that is a label only if the layout shows it to be."""
+    return cell != "" and not is_number(cell)

@@ -1,0 +1,205 @@
+"""Nothing that could be a damaged number is skipped, and a file with two readings is refused."""
+
+import io
+import json
+import struct
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from qme_xp._files import read_table, write_matrix
+
+from .test_files import CLEAN, OCTAVE, B, labelled, read, saved  # noqa: F401
+
+# ruff: noqa: F811
+
+SYMMETRIC = "%%MatrixMarket matrix coordinate real symmetric\n2 2 {}\n1 1 5\n2 2 6\n2 1 -1\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("(5.00),1.00\n(1.00),7.00\n", r"line 1, column 1: '\(5.00\)' is not a number"),
+        ("–5,1\n–1,7\n", "line 1, column 1"),
+        ("11/2,1\n1/2,7\n", "line 1, column 1"),
+        ("1,5%\n2,7%\n", "line 1, column 2"),
+        ("$5,1\n$1,7\n", "line 1, column 1"),
+        ("[(5.0) 1; 1 7]", "not a number"),
+        *((f"{bad},{bad}\n1,7\n", "line 1, column 1") for bad in ("#REF!", "#DIV/0!", "NA", "#WERT!", "-", "=A1")),
+        *((f"{bad}\n1.5\n7.5\n", "line 1, column 1") for bad in ("#REF!", "NA", "null", "1.5x", "###")),
+        ("#5,1\n1,7\n", "comment or a damaged row"),
+        ("row,col,value\n1,1,5\n2,2,6\n1,2,-1\n", "triplets"),
+        ("1 1 5.0\n2 2 6.0\n1 2 -1.0\n", "triplets"),
+        ("1,1,5\n2,2,6\n", "triplets"),
+        ("0,0,5\n1,1,6\n0,1,-1\n1,0,-1\n", "triplets"),
+        ("floor,mass\n1,2000\n2,1500\n", "'floor' looks like an index"),
+        ("0\n5\n7\n", "header that pandas"),
+        ("0    5\n1    7\ndtype: int64", "pandas Series"),
+        (str(scipy.sparse.csr_array(B)), "printed sparse matrix"),
+        ((SYMMETRIC + "1 2 -1\n").format(4), r"line 6: .*both \(2, 1\) and \(1, 2\)"),
+        (str(np.linspace(100, 200, 25) / 0.7), "long vector"),
+        (str(np.linspace(1, 2, 36) / 0.7), "long vector"),
+        ("{{5, -1}, {-1, 6}}", "Mathematica"),
+        ("   5.0000 + 0.5000i  -1.0000 + 0.0000i\n  -1.0000 + 0.0000i   6.0000 - 0.5000i\n", "as MATLAB displays"),
+        ("101,102,105\n" + CLEAN, "header of node numbers"),
+        ('{"B": 1, "B": 2}', "same key twice"),
+        ("[" + "1" * 200_000 + "x]", "not a number"),  # which would take hours in quadratic time
+    ],
+    ids=lambda value: value[:20],
+)
+def test_what_is_in_doubt_is_refused_for_its_true_cause(read, content, words):
+    with pytest.raises(ValueError, match=words):
+        read(content)
+
+
+def test_abaqus_is_named(read):
+    with pytest.raises(ValueError, match="Abaqus's"):
+        read("1,1, 1,1,  5.000000000000000e+00\n2,1, 1,1, -1.000000000000000e+00\n", "B.mtx")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        labelled(",1x,1y,2x\n", ["1x", "1y", "2x"]),
+        labelled("", ["1st floor", "2nd floor", "3rd floor"]),
+        "Matrix B (3x3)\n-----------\n" + CLEAN.replace(",", " "),
+        "B = [4.5 -1.25 0; -0.5 1200 -1; 0 -2 6];\n%{\n%{\n%}\nB = [1 0; 0 1];\n%}\n",
+        OCTAVE
+        + "matrix\n# rows: 3\n# columns: 3\n"
+        + CLEAN.replace(",", " ")
+        + "# name: f\n# type: function handle\n@<anonymous>\n@(x) B * x\n# length: 1\n# name: B\n# type: scalar\n7\n",
+    ],
+    ids=range(5),
+)
+def test_what_has_one_reading_is_read(read, content):
+    np.testing.assert_array_equal(read(content), B)
+
+
+@pytest.mark.parametrize("length", [20, 40])
+@pytest.mark.parametrize("spell", [str, repr])
+def test_a_printed_vector_that_is_no_square(read, length, spell):
+    vector = np.linspace(1, 2, length) / 0.7
+    np.testing.assert_allclose(read(spell(vector)), vector, rtol=1e-8)
+
+
+@pytest.mark.parametrize("is_symmetric", [False, True])
+def test_harwell_boeing(read, is_symmetric):
+    scipy.io.hb_write(stream := io.StringIO(), scipy.sparse.csc_array(np.tril(B) if is_symmetric else B))
+    content = stream.getvalue().replace("RUA", "RSA") if is_symmetric else stream.getvalue()
+    np.testing.assert_array_equal(read(content, "B.rua"), np.tril(B) + np.tril(B, -1).T if is_symmetric else B)
+
+
+def test_a_mat_file_that_also_holds_a_matlab_string_or_an_empty_struct(read):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    content = saved(scipy.io.savemat, {"x": np.zeros((6, 1), "uint32")})[128:]
+    names = b"".join(element(1, name) for name in (b"note", b"MCOS", b"string"))
+    string = element(14, element(6, struct.pack("<II", 17, 0)) + names + content)
+    np.testing.assert_array_equal(read(saved(scipy.io.savemat, {"B": B}) + string, "B.mat"), B)
+
+
+def test_a_struct_with_an_empty_struct_in_it(tmp_path):
+    scipy.io.savemat(tmp_path / "p.mat", {"model": {"B": B, "options": {}}})
+    np.testing.assert_array_equal(read_table(tmp_path / "p.mat", "B", "model.B")[0].values, B)
+
+
+@pytest.mark.parametrize("stored", [b"", b"0"])
+def test_a_workbook_whose_formulas_were_never_calculated(read, stored):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active.append(["=2+3", "=0-1"])
+    book.active.append([-1, 6])
+    with zipfile.ZipFile(io.BytesIO(saved(book.save))) as old, zipfile.ZipFile(stream := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(
+                name, old.read(name).replace(b"<v />", b"<v>%s</v>" % stored).replace(b"<v/>", b"<v>%s</v>" % stored)
+            )
+    with pytest.raises(ValueError, match="row 1, column 1 has a formula that was never calculated"):
+        read(stream.getvalue(), "B.xlsx")
+
+
+def test_running_out_of_memory_is_not_called_damage(read, monkeypatch):
+    def fail(*arguments, **options):
+        raise MemoryError
+
+    monkeypatch.setattr(np, "loadtxt", fail)
+    with pytest.raises(MemoryError, match=r"B\.CSV: memory ran out"):
+        read(CLEAN)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".txt"])
+def test_labels_are_written_as_text_and_read_back(tmp_path, suffix):
+    labels = ("=SUM(A1)", 'the "top", left', "-x")
+    write_matrix(path := tmp_path / f"X{suffix}", B, labels)
+    assert '"\'=SUM(A1)"' in path.read_text() and '"\'-x"' in path.read_text()
+    table, _ = read_table(path, "X")
+    assert (table.values.tolist(), table.rows, table.columns) == (B.tolist(), labels, labels)
+
+
+def delimited(delimiter, header=False, index=False):
+    def form(cells):
+        names = [f"x{i}" for i in range(len(cells))]
+        rows = [[name, *row] if index else row for name, row in zip(names, cells, strict=True)]
+        return "".join(delimiter.join(row) + "\n" for row in [[""] * index + names] * header + rows)
+
+    return form
+
+
+FORMS = [
+    *(delimited(mark, header, index) for mark in ",\t |" for header in (False, True) for index in (False, True)),
+    lambda cells: delimited(";")(cells).replace(".", ","),
+    lambda cells: "Damping, as measured\n# in N s/m\n" + delimited(",")(cells),
+    lambda cells: "B = [" + ";\n".join(map(" ".join, cells)) + "];",
+    lambda cells: json.dumps(cells).replace('"', ""),
+    lambda cells: (
+        f"%%MatrixMarket matrix array real general\n{len(cells)} {len(cells)}\n"
+        + "".join(f"{cell}\n" for column in zip(*cells, strict=True) for cell in column)
+    ),
+]
+DAMAGE = [
+    "",
+    "NA",
+    "#REF!",
+    "#N/A",
+    "-",
+    "–1.5",
+    "(2.5)",
+    "1/2",
+    "1.5x",
+    "1.2.3",
+    "5%",
+    "$3",
+    "?",
+    "1e",
+    "--1",
+    "x",
+    "#1",
+]
+MATRICES = st.integers(2, 6).flatmap(lambda n: arrays(float, (n, n), elements=st.floats(-1e30, 1e30)))
+SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=300, suppress_health_check=HealthCheck)
+
+
+def spelled(M):
+    return [[f"{entry:.16e}" for entry in row] for row in M]
+
+
+@SEEDED
+@given(M=MATRICES, form=st.sampled_from(FORMS))
+def test_a_matrix_in_any_form_reads_back_the_same(read, M, form):
+    np.testing.assert_array_equal(read(form(spelled(M))), M)
+
+
+@SEEDED
+@given(M=MATRICES, form=st.sampled_from(FORMS), place=st.integers(0, 35), damage=st.sampled_from(DAMAGE))
+def test_one_damaged_cell_gives_an_error(read, M, form, place, damage):
+    cells = spelled(M)
+    row, column = divmod(place % M.size, len(M))
+    cells[row][column] = damage
+    with pytest.raises(ValueError, match=r"B\.CSV"):
+        read(form(cells))

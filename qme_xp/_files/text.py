@@ -29,6 +29,7 @@ _GUARDED_LABEL = re.compile(r"'(?=[-=+@])")  # as `write` keeps one from becomin
 
 _TEXT_COPIES = 4  # the bytes, the text, its lines and one more while it is changed
 _CELL_BYTES = 200  # a short string, the number made from it, and the references to both
+_LINE_CELLS = 2  # that cost as much as the bookkeeping of a line
 _BYTES_A_ZERO = 4  # digits in UTF-16 have a zero in every two bytes and UTF-8 has none, so this lies between
 _SAMPLE_LINES = 8  # the delimiter is judged on the last lines, as titles and headers come first
 
@@ -68,7 +69,7 @@ def decode(path: Path) -> str:
         raise ValueError("it is not text, and its name does not end in .npy, .npz, .mat or .xlsx")
     content = re.sub("\r{1,2}\n|[\r\u2028]", "\n", content)
     cells = sum(map(content.count, "\n\t;,|")) + content.count(" ") - content.count("  ") - content.count(", ")
-    require_room("its cells", (cells,), _CELL_BYTES)
+    require_room("its cells", (cells + _LINE_CELLS * content.count("\n"),), _CELL_BYTES)
     return plain(content).rstrip(_DOS_END_OF_FILE)
 
 

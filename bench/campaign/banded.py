@@ -71,7 +71,7 @@ def _by_solve(seed: int) -> Iterator[Result]:
 SOLVE_BANDED = Section(
     name="solve-banded",
     run=by_solve_banded,
-    seeds=range(55_000, 55_300),
+    seeds=range(55_000, 55_120),
     problems_per_seed=len(_TOLS),
     must_solve=False,
 )

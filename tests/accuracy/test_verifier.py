@@ -130,8 +130,10 @@ def test_a_failure_says_what_was_found():
     with pytest.raises(SolveError, match=r"leads\.solve") as caught:
         qme_xp.solve(*fields.lead(np.array([[0, 1], [1, 0]]), np.array([[0, 0], [1, 0]]), 0))
     assert "throw=False" not in str(caught.value)
-    with pytest.raises(SolveError, match=r"iteration failed.*method='qz'"):
+    with pytest.raises(SolveError, match=r"moduli 1 and 1.*no gap"):  # beyond QZ's limit, from the Schur form
         qme_xp.solve(1, np.full(801, 0.5), 1)
+    with pytest.raises(SolveError, match=r"iteration failed.*method='qz'"):  # and beyond that one's
+        qme_xp.solve(1, np.full(1401, 0.5, "float32"), 1)
 
 
 def test_a_narrow_gap_between_ill_conditioned_roots_is_settled():

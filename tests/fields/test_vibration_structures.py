@@ -159,7 +159,7 @@ def test_nothing_is_returned_without_the_verifier(monkeypatch, damping, D):
     monkeypatch.setattr(motion, "PROMISE", -1)  # which no error keeps
     with pytest.raises(SolveError, match=r"INACCURATE.*response"):
         vibration.response(1, D, 1, 1, 0, 1, damping=damping)
-    monkeypatch.setattr(eigenpairs, "PROMISE", -1)
+    monkeypatch.setattr(eigenpairs, "MOST_ROUNDINGS", -1)
     with pytest.raises(SolveError, match=r"INACCURATE.*modes"):
         vibration.modes(1, D, 1, damping=damping)
 

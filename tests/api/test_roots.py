@@ -172,7 +172,7 @@ def test_the_verifier_takes_only_the_true_list(values, unknowns, is_right):
 
 
 def test_no_roots_are_returned_without_the_verifier(monkeypatch):
-    monkeypatch.setattr(verifier, "PROMISE", -1)  # which no error keeps
+    monkeypatch.setattr(verifier, "MOST_ROUNDINGS", -1)  # which no error keeps
     with pytest.raises(SolveError, match=r"INACCURATE.*backward error"):
         roots(1, 3, 2)
 

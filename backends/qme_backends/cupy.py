@@ -8,12 +8,14 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import cupy
 import cupyx
 import numpy as np
 
 from .core import Backend
+from .device import has_subnormal_bits
 from .kernels import BLAS_PREFIXES, Array, Solver
 
 _MIN_VERSION = 14  # older arrays have no .mT
@@ -45,7 +47,7 @@ class CupyBackend(Backend):
     def factor(self, a: Array) -> Solver:
         if a.ndim > 2 and a.shape[-1] > _BATCHED_MAX_ORDER:
             solvers = [self.factor(member) for member in a]
-            return lambda b: cupy.stack([solve(b[i]) for i, solve in enumerate(solvers)])
+            return lambda b: self.stack([solve(b[i]) for i, solve in enumerate(solvers)])
         if a.ndim == 2 and _has_cusolver():
             return _factor_by_cusolver(a)
         return self._factor_by_inverse(a)
@@ -60,6 +62,12 @@ class CupyBackend(Backend):
         return x.get()
 
     # The device
+
+    def flushes(self, dtype: Any) -> bool:
+        return np.finfo(dtype).dtype == np.float32  # CuPy compiles its kernels with -ftz=true
+
+    def subnormals(self, x: Array) -> Array:
+        return has_subnormal_bits(x.view(f"i{x.dtype.itemsize}"), np.finfo(x.dtype))
 
     def wait(self, x: Array) -> None:
         self.device.synchronize()
@@ -83,7 +91,7 @@ class CupyBackend(Backend):
     def inv(self, a: Array) -> Array:
         n = a.shape[-1]
         if a.ndim > 2 and n > _BATCHED_MAX_ORDER:
-            return cupy.stack([self.inv(member) for member in a])
+            return self.stack([self.inv(member) for member in a])
         if a.ndim == 2 and _has_cusolver():
             solve = _factor_by_cusolver(a)
             return solve(self.eye(n, a.dtype))
@@ -120,6 +128,13 @@ class CupyBackend(Backend):
 
     def norm(self, a: Array) -> Array:
         return cupy.linalg.norm(a, axis=(-2, -1))
+
+    def stack(self, arrays: list[Array]) -> Array:
+        # CuPy's own uploads a table of addresses, and each upload waits for the device.
+        stacked = cupy.empty((len(arrays), *arrays[0].shape), arrays[0].dtype)
+        for i, array in enumerate(arrays):
+            stacked[i] = array
+        return stacked
 
     def _floor_power(self, x: Array) -> Array:
         _, exponent = cupy.frexp(x)  # x = m 2^exponent, with ½ ≤ m < 1

@@ -14,6 +14,12 @@ _KEPT: dict[tuple[Any, ...], Array] = {}
 _MOST_KEPT = 64  # a solve keeps a few constants, and a sweep over many orders must not fill the device with them
 
 
+def has_subnormal_bits(bits: Array, info: np.finfo) -> Array:
+    """For floating-point numbers that are viewed as signed integers of their size."""
+    magnitude = bits & (2 ** (info.bits - 1) - 1)
+    return (magnitude > 0) & (magnitude < 2**info.nmant)
+
+
 class Device:
     """The defaults use the Array API alone, and assume no limit that it cannot reveal."""
 
@@ -52,6 +58,11 @@ class Device:
         """The integers 0, ..., n − 1 on the device."""
         return self.xp.arange(n, device=self.device)
 
+    def put(self, whole: Array, index: tuple[slice, ...], values: Array) -> Array:
+        """`whole`, with `values` at `index` along its first axes. It takes over the memory of `whole`."""
+        whole[(*index, ...)] = values
+        return whole
+
     # Precision
 
     def default_float(self) -> Any:
@@ -65,6 +76,14 @@ class Device:
 
     def prefer_double(self) -> None:
         """Turn double precision on for this process, if it is an option and the device has it."""
+
+    def flushes(self, dtype: Any) -> bool:
+        """Whether arithmetic on the device takes the subnormal numbers of a floating dtype for zero."""
+        return False
+
+    def subnormals(self, x: Array) -> Array:
+        """Which entries of a real array are subnormal. A device that `flushes` has to look at their bits."""
+        return (x != 0) & (self.xp.abs(x) < self.xp.finfo(x.dtype).smallest_normal)
 
     # Where arrays live
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from .core import Backend
+from .device import has_subnormal_bits
 from .jax_eigenvalues import eigvals
 from .jax_tracing import JaxTracing
 from .kernels import Array, Solver
@@ -84,6 +86,10 @@ class JaxBackend(JaxTracing):
     def arange(self, n: int) -> Array:
         return jnp.arange(n)
 
+    def put(self, whole: Array, index: tuple[slice, ...], values: Array) -> Array:
+        corner = [0 if part.start is None else part.start for part in index]
+        return _overwritten(whole, values, corner + [0] * (whole.ndim - len(index)))
+
     # The device
 
     def _own_device(self) -> Any:
@@ -112,6 +118,13 @@ class JaxBackend(JaxTracing):
         if not self._is_on_tpu():
             jax.config.update("jax_enable_x64", True)
 
+    def flushes(self, dtype: Any) -> bool:
+        return True  # on a CPU and a TPU; and a program that is exported may meet either
+
+    def subnormals(self, x: Array) -> Array:
+        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+        return has_subnormal_bits(bits, np.finfo(x.dtype))
+
     def place(self, x: Array) -> Array:
         if self.device is None or not self.can_read(x):
             return x
@@ -138,7 +151,7 @@ class JaxBackend(JaxTracing):
         return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
 
     def stepwise(self) -> Backend:
-        return StepwiseJaxBackend(device=self.device)
+        return StepwiseJaxBackend(device=self.device, spread=self.spread)
 
     # Kernels
 
@@ -175,6 +188,11 @@ class StepwiseJaxBackend(JaxBackend):
     """JAX one operation at a time."""
 
     run = Backend.run
+
+
+@partial(jax.jit, donate_argnames="whole")
+def _overwritten(whole: Array, values: Array, corner: list[int]) -> Array:
+    return lax.dynamic_update_slice(whole, values, corner)
 
 
 def free_memory_of(devices: Sequence[Any]) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .core import Backend
 from .numpy import NumpyBackend
+from .standard import require_standard
 
 HOST = NumpyBackend()
 NAMES = ("numpy", "jax", "cupy", "torch")
@@ -64,16 +65,16 @@ def backend_of(array: Any) -> Backend:
     if compat.is_dask_array(array):
         raise TypeError("Dask arrays are not taken, as each step would compute the graph again; call .compute() first")
     xp = compat.array_namespace(array)
-    device = compat.device(array)
     if compat.is_cupy_array(array):
         from .cupy import CupyBackend
 
-        return CupyBackend(xp, device)
+        return CupyBackend(xp, array.device)
     if compat.is_torch_array(array):
         from .torch import TorchBackend
 
         return TorchBackend.holding(xp, array)
-    return Backend(xp, device)
+    require_standard(xp, array)
+    return Backend(xp, array.device)
 
 
 def _made_by(registration: _Registration, array: Any) -> Backend:
@@ -92,7 +93,7 @@ def _made_by(registration: _Registration, array: Any) -> Backend:
 
 
 def backend_named(name: str) -> Backend:
-    """The adapter for a library's default device; for PyTorch, its CUDA device if it has one."""
+    """The adapter for a library's default device; for PyTorch, its GPU if it has one."""
     if name not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}; got {name!r}")
     try:
@@ -109,7 +110,7 @@ def backend_named(name: str) -> Backend:
         if name == "torch":
             import torch
 
-            device = "cuda" if torch.cuda.is_available() else None
+            device = torch.accelerator.current_accelerator(check_available=True)
             return backend_of(torch.empty(0, device=device))
     except ImportError as error:
         extra = "cuda12 or cuda13" if name == "cupy" else name

@@ -27,6 +27,7 @@ _LARGE_MIN_ORDER = 96  # from here subnormals can appear, and moving data costs 
 _THREADS_MIN_ORDER = 256  # below it a second thread gains little, and loses much beside another busy process
 _LONGEST = 2**30  # SciPy's BLAS takes 32-bit lengths, and answers a longer vector with zero
 _GETRI_BLOCK = 64  # LAPACK's block size: with less workspace than this for each row, it takes narrower blocks
+_SMALLEST_NORMAL = {np.dtype(real).itemsize: np.finfo(real).smallest_normal for real in (np.float32, np.float64)}
 _OVERWRITE = True  # passed by position, since SciPy's wrappers are slow to parse a keyword
 
 # NumPy starts its inner loop anew for each row, so a reduction along many short rows is quicker transposed.
@@ -172,7 +173,7 @@ class NumpyBackend(Backend):
     def power_of_two(self, x: Array) -> Array:
         if x.ndim > 0:
             return super().power_of_two(x)
-        if not 0 < x < math.inf:
+        if not _SMALLEST_NORMAL[x.itemsize] <= x < math.inf:
             return x.dtype.type(1)
         _, exponent = math.frexp(x)
         return x.dtype.type(math.ldexp(0.5, exponent))

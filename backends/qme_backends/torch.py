@@ -1,6 +1,9 @@
 """PyTorch: a reusable LU, and implicit derivatives of any order in place of autograd through the iteration."""
 
-from collections.abc import Callable, Sequence
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +11,17 @@ import numpy as np
 import torch
 
 from .core import Backend
+from .device import has_subnormal_bits
 from .kernels import Array, Solver
 from .memory import free_host_memory
 from .torch_autograd import Implicit, LinearSolve, System, is_tracked
+from .torch_precision import full_precision
+from .trees import map_arrays
+
+_INTEGERS = {torch.float32: torch.int32, torch.float64: torch.int64}
+_FORMATS = {torch.float32: np.finfo(np.float32), torch.float64: np.finfo(np.float64)}
+_POOLED = ("cuda", "xpu")  # devices whose modules have the same functions
+_SHORTAGES = ("can't allocate memory", "not enough memory", "out of memory")  # the CPU and MPS raise a RuntimeError
 
 
 @dataclass(frozen=True)
@@ -22,6 +33,12 @@ class TorchBackend(Backend):
         """The adapter for the device of `tensor`."""
         if tensor.layout != torch.strided:
             raise TypeError("sparse tensors are not taken; call .to_dense(), or pass SciPy sparse arrays")
+        constant = tensor.detach()  # most transforms wrap the result of any operation, even on a tensor from outside
+        if torch.func.debug_unwrap(constant) is not constant:
+            raise TypeError(
+                "torch.func's transforms are not supported, as a solve reads values. Use torch.autograd for "
+                "derivatives, and a leading batch axis in place of vmap"
+            )
         return cls(xp, tensor.device)
 
     # The core
@@ -61,8 +78,28 @@ class TorchBackend(Backend):
     def detach(self, x: Array) -> Array:
         return x.detach() if is_tracked(x) else x
 
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        with full_precision(self.device), super().scope():
+            yield
+
     def to_host(self, x: Array) -> np.ndarray:
         return x.numpy(force=True)
+
+    # Pacing: on the CPU, reading a flag is free.
+
+    @property
+    def _is_cpu(self) -> bool:
+        return self.device.type == "cpu"
+
+    def read(self, flags: Any) -> Any:
+        return map_arrays(self.to_host, flags) if self._is_cpu else super().read(flags)
+
+    def perhaps(self, flags: Array) -> Array:
+        return self.any(flags) if self._is_cpu else super().perhaps(flags)
+
+    def burst(self) -> int:
+        return 1 if self._is_cpu else super().burst()
 
     # The device
 
@@ -72,38 +109,83 @@ class TorchBackend(Backend):
         with torch.inference_mode(False):  # a kept constant may later meet autograd
             return torch.as_tensor(x, dtype=dtype, device=self.device)
 
+    def default_float(self) -> Any:
+        return super().default_float() if self.has_double() else torch.float32
+
+    def has_double(self) -> bool:
+        if self.device.type == "xpu":
+            return torch.xpu.get_device_properties(self.device).has_fp64
+        return self.device.type != "mps"
+
     def prefer_double(self) -> None:
-        torch.set_default_dtype(torch.float64)
+        if self.has_double():
+            torch.set_default_dtype(torch.float64)
+
+    def flushes(self, dtype: Any) -> bool:
+        if self._is_cpu:
+            return sys.float_info.min / 2 == 0  # `torch.set_flush_denormal` reaches Python's own arithmetic too
+        return self.device.type != "cuda"
+
+    def subnormals(self, x: Array) -> Array:
+        return has_subnormal_bits(_bits(x), _FORMATS[x.dtype])
 
     def wait(self, x: Array) -> None:
-        if x.is_cuda:
-            torch.cuda.synchronize(self.device)
+        if self.device.type in _POOLED:
+            getattr(torch, self.device.type).synchronize(self.device)
+        elif self.device.type == "mps":
+            torch.mps.synchronize()
 
     def describe(self) -> str:
-        if self.device.type == "cuda":
-            return torch.cuda.get_device_name(self.device)
+        if self.device.type in _POOLED:
+            return getattr(torch, self.device.type).get_device_name(self.device)
         return str(self.device)
 
     def free_memory(self) -> float:
-        if self.device.type != "cuda":
-            return free_host_memory()
-        cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
-        unclaimed, _total = torch.cuda.mem_get_info(self.device)
+        if self.device.type == "mps":
+            return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+        if self.device.type not in _POOLED:
+            return free_host_memory() if self._is_cpu else math.inf
+        module = getattr(torch, self.device.type)
+        cached = module.memory_reserved(self.device) - module.memory_allocated(self.device)
+        unclaimed, _total = module.mem_get_info(self.device)
         return unclaimed + cached
 
     def is_out_of_memory(self, error: Exception) -> bool:
-        # The CPU's allocator raises a plain RuntimeError.
-        return isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)
+        if isinstance(error, MemoryError | torch.OutOfMemoryError):
+            return True
+        return isinstance(error, RuntimeError) and any(words in str(error) for words in _SHORTAGES)
 
-    # Kernels and transformations
+    # Kernels and transformations. Unlike the plain factorisations, the _ex forms do not wait to look for a failure.
+
+    def inv(self, a: Array) -> Array:
+        inverse, info = torch.linalg.inv_ex(a)
+        return _nan_unless(info == 0, inverse)
+
+    def inverse_cholesky(self, a: Array) -> Array:
+        lower, info = torch.linalg.cholesky_ex(a)
+        identity = self.eye(a.shape[-1], a.dtype)
+        return _nan_unless(info == 0, torch.linalg.solve_triangular(lower, identity.expand_as(a), upper=False))
 
     def norm(self, a: Array) -> Array:
         return torch.linalg.matrix_norm(a)
+
+    def _floor_power(self, x: Array) -> Array:
+        # Clearing the fraction is exact on every device, which pow is not.
+        exponent_mask = -(2 ** _FORMATS[x.dtype].nmant)
+        return (_bits(x) & exponent_mask).view(x.dtype)
 
     def gradient(self, function: Callable[[Array], Array], x: Array) -> Array:
         leaf = x.detach().requires_grad_()
         (gradient,) = torch.autograd.grad(function(leaf), leaf)
         return gradient
+
+
+def _bits(x: Array) -> Array:
+    return x.detach().resolve_neg().view(_INTEGERS[x.dtype])
+
+
+def _nan_unless(sound: Array, x: Array) -> Array:
+    return torch.where(sound[..., None, None], x, math.nan)
 
 
 def _without_nones(values: Sequence[Array | None]) -> list[Array]:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from .kernels import Array, Solver
+from .torch_precision import full_precision
 
 
 def is_tracked(x: Array) -> bool:
@@ -49,7 +50,7 @@ class Implicit(torch.autograd.Function):
             x.new_zeros(x.shape).requires_grad_() if needed else None
             for x, needed in zip(inputs, needs_gradient, strict=True)
         ]
-        with torch.enable_grad():
+        with torch.enable_grad(), full_precision(outputs[0].device):
             pushed = ctx.push(inputs, zeros, outputs)
             gradients = _pull(pushed, zeros, cotangents, higher_order=higher_order)
         return None, None, *gradients
@@ -77,7 +78,8 @@ class LinearSolve(torch.autograd.Function):
     def forward(ctx: Any, system: System, b: Array, *matrices: Array) -> Array:
         solve = system.solve_adjoint if system.is_adjoint else system.solve
         # `Implicit.backward` pushes zeros through here, and they need no solve.
-        x = solve(b).resolve_conj() if b.any() else torch.zeros_like(b)
+        with full_precision(b.device):
+            x = solve(b).resolve_conj() if b.any() else torch.zeros_like(b)
         ctx.system = system
         ctx.save_for_backward(x, *matrices)
         return x
@@ -98,7 +100,7 @@ class LinearSolve(torch.autograd.Function):
         # That of the matrices is the gradient of −⟨y, L x⟩ with x and y held fixed. In the adjoint they trade places.
         point = y if system.is_adjoint else x
         weight = x if system.is_adjoint else y
-        with torch.enable_grad():
+        with torch.enable_grad(), full_precision(x.device):
             views = [M.view_as(M) for M in matrices]  # they hide the paths through x and y
             wanted = [view if needed else None for view, needed in zip(views, needs_gradient, strict=True)]
             image = system.operator(*views, point)

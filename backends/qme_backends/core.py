@@ -25,8 +25,8 @@ class Backend(Kernels, Pacing, Device, Transformations):
     """One array library on one device: `xp` is its Array API namespace, and `device` is where new arrays go.
 
     Matrix operations act on the last two axes, and their operands have equal batch shapes unless one has none.
-    None of them raises for a member that it cannot factor: that member's result is not finite. None writes to
-    its operands.
+    None of them raises for a member that it cannot factor: that member's result is not finite. None but `put`
+    writes to its operands.
     """
 
     xp: Any

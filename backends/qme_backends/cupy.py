@@ -20,6 +20,7 @@ from .kernels import BLAS_PREFIXES, Array, Solver
 
 _MIN_VERSION = 14  # older arrays have no .mT
 _BATCHED_MAX_ORDER = 256  # cuBLAS's batched LU is made for small matrices; above this, cuSOLVER's is the better one
+_MOST_JOINED = 8  # to join more arrays at once, CuPy uploads a table of their addresses
 _NOT_TRANSPOSED = 0  # CUBLAS_OP_N
 
 
@@ -130,11 +131,13 @@ class CupyBackend(Backend):
         return cupy.linalg.norm(a, axis=(-2, -1))
 
     def stack(self, arrays: list[Array]) -> Array:
-        # CuPy's own uploads a table of addresses, and each upload waits for the device.
-        stacked = cupy.empty((len(arrays), *arrays[0].shape), arrays[0].dtype)
-        for i, array in enumerate(arrays):
-            stacked[i] = array
-        return stacked
+        return self._joined([array[None, ...] for array in arrays])
+
+    def _joined(self, arrays: list[Array]) -> Array:
+        if len(arrays) <= _MOST_JOINED:
+            return cupy.concatenate(arrays)
+        groups = [arrays[start : start + _MOST_JOINED] for start in range(0, len(arrays), _MOST_JOINED)]
+        return self._joined([cupy.concatenate(group) for group in groups])
 
     def _floor_power(self, x: Array) -> Array:
         _, exponent = cupy.frexp(x)  # x = m 2^exponent, with ½ ≤ m < 1

@@ -32,9 +32,12 @@ class Pacing:
         """NumPy copies of the boolean arrays in nested tuples, for one wait."""
         flat: list[Array] = []
         map_arrays(lambda x: flat.append(self.xp.reshape(x, (-1,))), flags)
-        values = self.to_host(self.xp.concat(flat))
+        values = self.to_host(self._joined(flat))
         pieces = iter(np.split(values, np.cumsum([x.shape[0] for x in flat])))
         return map_arrays(lambda x: next(pieces).reshape(x.shape), flags)
+
+    def _joined(self, arrays: list[Array]) -> Array:
+        return self.xp.concat(arrays)
 
     def perhaps(self, flags: Array) -> Array:
         """False if no flag is set and finding that out is free; otherwise true.

@@ -19,7 +19,7 @@ from .torch_precision import full_precision
 from .trees import map_arrays
 
 _INTEGERS = {torch.float32: torch.int32, torch.float64: torch.int64}
-_FORMATS = {torch.float32: np.finfo(np.float32), torch.float64: np.finfo(np.float64)}
+_FORMATS: dict[Any, np.finfo] = {torch.float32: np.finfo(np.float32), torch.float64: np.finfo(np.float64)}
 _POOLED = ("cuda", "xpu")  # devices whose modules have the same functions
 _SHORTAGES = ("can't allocate memory", "not enough memory", "out of memory")  # the CPU and MPS raise a RuntimeError
 

@@ -20,7 +20,7 @@ from .._linalg.scalars import each, ratio
 from .contraction import RESIDUAL_ROUNDING, Sizes, geometric_series, radius
 from .powers import by_gramians, by_probes
 
-_GRAMIAN_MAX_ORDER = 128  # up to here a full product costs little more than a thin one
+GRAMIAN_MAX_ORDER = 128  # up to here a full product costs little more than a thin one
 _HOPELESS = 4  # the powers are not searched where their number alone puts the rounding this far above what is enough
 
 
@@ -95,7 +95,7 @@ def _by_powers(be: Backend, terms: Any, eq: Equation, linear: _Linearised, size:
     V = stacked_like(be, probes(be, R), R)
     z = be.norm(ZV) / math.sqrt(n)
     left = be.xp.concat([V, ZV / each(z)], axis=-1)
-    sum_powers = by_gramians if n <= _GRAMIAN_MAX_ORDER or isinstance(P, Thin) else by_probes
+    sum_powers = by_gramians if n <= GRAMIAN_MAX_ORDER or isinstance(P, Thin) else by_probes
 
     # The rounding of A X is multiplied by X itself, and that of W X by nothing.
     a, b, c = (be.norm(M) for M in eq.coefficients)

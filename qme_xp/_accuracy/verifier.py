@@ -34,7 +34,6 @@ from .entrywise import screen_entrywise
 from .refine import Corrector, Refined, distance, refine
 from .verdict import LAST_DIGIT, MEASURED, POLISHED, ROUNDING, Demand, Verdict, accepts, failure_after, grant, is_small
 
-_MEASURING_MATRICES = 14  # n × n matrices that a measurement needs, on top of the equation and X
 _SHORT_GAIN = 0.3  # of the exact residual: enough to measure an error of √eps in double precision
 _SPLIT = 30  # times √eps: how far rounding splits a double root
 
@@ -66,7 +65,7 @@ def conclude(be: Backend, demand: Demand, structure: Structure, problem: Problem
         if be.can_read(X):
             work = "measuring the error of a doubtful X"
             log.info(work)
-            memory.require_matrices(be, _MEASURING_MATRICES, tuple(X.shape), entry_bytes(be, X), work)
+            memory.require_matrices(be, memory.RARE_STEP_MATRICES, tuple(X.shape), entry_bytes(be, X), work)
         return be.run(_measure_by_series, (demand, structure.few_columns), problem, verdict)
 
     verdict = be.repair(verdict.needs_measuring, measure_members, (problem, verdict), verdict)

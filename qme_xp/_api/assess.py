@@ -13,10 +13,13 @@ from .._equation.results import succeeded
 from .._equation.survey import survey
 from .._linalg.dtypes import epsilon
 from .._linalg.matrix import dense
+from .._linalg.memory import Footprint
+from .._linalg.pieces import Piece
 from .._linalg.scalars import each, relative, unboxed
-from .inputs import prepare, require_finite
+from .stacks import checked
 
 _RECOGNISABLE = 0.1  # an X with a larger error is not the minimal solvent in any useful sense
+_OWN_MATRICES = 2  # X in the units of the solve, and its distance from the solvent
 
 
 class Assessment(NamedTuple):
@@ -57,16 +60,26 @@ def assess(A: Any, B: Any, C: Any, X: Any) -> Assessment:
     >>> bool(report.minimal), round(float(report.outer_radius), 12)
     (True, 0.8)
     """
-    operands = prepare({"A": A, "B": B, "C": C, "X": X}, matrices=working_set(Options(precision="extra")))
-    be = operands.be
+    stacks = checked({"A": A, "B": B, "C": C, "X": X})
+    be = stacks.be
+
+    def assess_piece(piece: Piece) -> Assessment:
+        operands = stacks.operands(piece)
+        given = [be.detach(operands.stacked(i, keep_column=name in "AC")) for i, name in enumerate("ABCX")]
+        if be.can_read(*given):
+            return _assess(be, None, *given)
+        return be.run(_assess, None, *given)
+
     with be.scope():
-        given = {name: be.detach(operands.stacked(i, keep_column=name in "AC")) for i, name in enumerate("ABCX")}
         # In a batch, a member that is not finite gets NaN and leaves the others alone.
-        if operands.batch == ():
-            require_finite(be, given)
-        if be.can_read(*given.values()):
-            return _assess(be, None, *given.values())
-        return be.run(_assess, None, *given.values())
+        if stacks.batch == ():
+            stacks.require_readable()
+        return stacks.in_pieces("assess", _footprint(stacks.order), assess_piece)
+
+
+def _footprint(n: int) -> Footprint:
+    of_solve = working_set(Options(), n).plus(_OWN_MATRICES)
+    return of_solve._replace(usual=of_solve.worst, results=len(Assessment._fields) / n**2)  # it always measures
 
 
 def _assess(be: Backend, static: None, A: Array, B: Array, C: Array, X: Array) -> Assessment:

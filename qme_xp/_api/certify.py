@@ -1,18 +1,24 @@
 """Check the paper's hypotheses, one by one."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from qme_backends import HOST, Array, Backend
 
 from .._equation.hypotheses import quotient_condition, real_conditions
-from .._linalg.conditions import Condition, complaints, holds
+from .._linalg.conditions import Complaints, Condition, holds
 from .._linalg.dtypes import EPS, epsilon, real_dtype, real_part
 from .._linalg.m_matrix import sign_condition, witness_condition
+from .._linalg.memory import Footprint
+from .._linalg.pieces import Piece
 from .._linalg.scalars import unboxed
-from .inputs import prepare, require_concrete, require_finite
+from .inputs import require_concrete
+from .stacks import Stacks, checked
 
 _DATA_ROUNDING = 4  # in the data's own eps, of the largest entry in a row: how wrong a sign may be
+_MATRICES = 18  # that the examination holds, in double precision
+_VECTORS = 40
 
 
 class Certificate(NamedTuple):
@@ -51,33 +57,50 @@ def certify(A: Any, B: Any, C: Any) -> Certificate:
     >>> certify(1, [[4, 1], [0, 4]], 1).failures[0]
     'B is not a nonsingular M-matrix, as an off-diagonal entry is positive: B[0, 1] = 1'
     """
-    operands = prepare({"A": A, "B": B, "C": C})
-    device = operands.be
-    matrices = operands.dense()
-    if device.can_read(*matrices):
-        matrices = [device.detach(M) for M in matrices]
-    require_concrete(device, "certify", *matrices)
-    require_finite(device, dict(zip("ABC", matrices, strict=True)))
+    stacks = checked({"A": A, "B": B, "C": C})
+    device = stacks.be
+    if not stacks.is_eager:  # an eager argument may have a gradient, which is left aside
+        require_concrete(device, "certify", *stacks.values.values())
+    found = Complaints()
     with device.scope():
-        dtype = real_dtype(device, matrices[0])
-        rounding = _DATA_ROUNDING * epsilon(device, matrices[0])
-        # The margin of a nearly critical problem is lost in single precision, so the host steps in if need be.
-        be = device if device.has_double() else HOST
-        if be is not device:
-            matrices = [device.to_host(M) for M in matrices]
+        stacks.require_readable()
+        ok, witnesses = stacks.in_pieces("certify", _footprint(stacks), partial(_certify_piece, stacks, found))
+    return Certificate(
+        ok=bool(ok) if stacks.batch == () else ok,
+        failures=tuple(found.sentences()),
+        u=witnesses.u,
+        v=witnesses.v,
+        rho_bound=unboxed(witnesses.rho_bound),
+    )
 
-        ok, witnesses = be.run(_verified_witnesses, rounding, *matrices)
-        failures = []
-        if not bool(be.xp.all(ok)):
-            conditions, _ = _examine(be, rounding, *matrices)
-            failures = complaints(be, conditions)
-        return Certificate(
-            ok=bool(ok) if operands.batch == () else device.asarray(ok),
-            failures=tuple(failures),
-            u=device.asarray(witnesses.u[..., 0], dtype),
-            v=device.asarray(witnesses.v[..., 0], dtype),
-            rho_bound=unboxed(device.asarray(witnesses.rho_bound, dtype)),
-        )
+
+def _footprint(stacks: Stacks) -> Footprint:
+    n = stacks.order
+    matrices = _MATRICES + _VECTORS / n
+    if stacks.dtype == "float32":
+        matrices *= 2
+    return Footprint(usual=matrices, resting=0, worst=matrices, results=2 / n + 2 / n**2)
+
+
+def _certify_piece(stacks: Stacks, found: Complaints, piece: Piece) -> tuple[Array, "_Witnesses"]:
+    device = stacks.be
+    matrices = [device.detach(M) for M in stacks.operands(piece).dense()]
+    dtype = real_dtype(device, matrices[0])
+    rounding = _DATA_ROUNDING * epsilon(device, matrices[0])
+    # The margin of a nearly critical problem is lost in single precision, so the host steps in if need be.
+    be = device if device.has_double() else HOST
+    if be is not device:
+        matrices = [device.to_host(M) for M in matrices]
+
+    ok, witnesses = be.run(_verified_witnesses, rounding, *matrices)
+    if not bool(be.xp.all(ok)):
+        conditions, _ = _examine(be, rounding, *matrices)
+        found.add(be, conditions, piece.origin)
+    return device.asarray(ok), _Witnesses(
+        u=device.asarray(witnesses.u[..., 0], dtype),
+        v=device.asarray(witnesses.v[..., 0], dtype),
+        rho_bound=device.asarray(witnesses.rho_bound, dtype),
+    )
 
 
 class _Witnesses(NamedTuple):

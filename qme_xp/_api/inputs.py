@@ -9,62 +9,18 @@ import scipy.sparse
 
 from qme_backends import HOST, Array, Backend, backend_of
 
-from .._engine import Options, working_set
-from .._linalg import memory
-from .._linalg.matrix import dense
+from .._linalg.conditions import first_flagged, place
+
+NOT_FINITE = "There is NaN or inf in the input"
 
 _FLOATING = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
 _DOUBLE = {"float64", "complex128"}
 _COMPLEX = {"complex64", "complex128"}
-_DEFAULT_MATRICES = working_set(Options())
-
-
-class Operands(NamedTuple):
-    """Matrix arguments in the order given: each (..., n, n), or (n, 1) for a diagonal or a scalar."""
-
-    be: Backend
-    matrices: tuple[Array, ...]
-    batch: tuple[int, ...]
-
-    def stacked(self, i: int, *, keep_column: bool = False) -> Array:
-        """Argument i with the full batch shape."""
-        M = self.matrices[i] if keep_column else dense(self.be, self.matrices[i])
-        return M if M.shape[:-2] == self.batch else self.be.xp.broadcast_to(M, (*self.batch, *M.shape[-2:]))
-
-    def dense(self) -> list[Array]:
-        """All arguments as dense matrices with the full batch shape."""
-        with self.be.scope():
-            return [self.stacked(i) for i in range(len(self.matrices))]
 
 
 class Shape(NamedTuple):
     order: int
     batch: tuple[int, ...]
-
-
-def prepare(
-    arguments: Mapping[str, Any],
-    be: Backend | None = None,
-    *,
-    default_order: int = 1,
-    matrices: int = _DEFAULT_MATRICES,
-) -> Operands:
-    """Check and convert square-matrix arguments, given by name.
-
-    `be` overrides the adapter that they call for. There must be room for that many `matrices` of their size.
-    """
-    values = {name: as_numbers(name, value) for name, value in arguments.items()}
-    be = common_backend(values, be)
-    n, batch = common_shape(values, default_order)
-    be.check_shape(n, batch)
-    with be.scope():
-        dtype = common_dtype(be, values)
-        if be.can_read(*values.values()):
-            still_sparse = sum(map(scipy.sparse.issparse, values.values()))
-            memory.require_matrices(
-                be, matrices + still_sparse, (*batch, n, n), np.dtype(dtype).itemsize, "a dense solve"
-            )
-        return Operands(be, tuple(_as_matrix(be, value, n, dtype) for value in values.values()), batch)
 
 
 def as_numbers(name: str, value: Any) -> Any:
@@ -91,6 +47,12 @@ def _kind(be: Backend, dtype: Any) -> str | None:
     if be.xp.isdtype(dtype, ("bool", "integral")):
         return "integer"
     return next((name for name in _FLOATING.values() if dtype == getattr(be.xp, name)), None)
+
+
+def floating_name(be: Backend, array: Array) -> str | None:
+    """That of its dtype; None for integers."""
+    kind = _kind(be, array.dtype)
+    return None if kind == "integer" else kind
 
 
 def common_backend(values: Mapping[str, Any], chosen: Backend | None = None) -> Backend:
@@ -191,11 +153,6 @@ def common_dtype(be: Backend, values: Mapping[str, Any]) -> str:
     return "float64" if is_double else "float32"
 
 
-def _as_matrix(be: Backend, value: Any, n: int, dtype: str) -> Array:
-    M = convert(be, value, dtype)
-    return M if M.ndim > 1 else be.xp.broadcast_to(M[..., None], (n, 1))
-
-
 def convert(be: Backend, value: Any, dtype: str) -> Array:
     """`value` as a dense array on the backend, in the named dtype."""
     if backend_of(value) is HOST:
@@ -205,34 +162,29 @@ def convert(be: Backend, value: Any, dtype: str) -> Array:
     return value if value.dtype == wanted else be.xp.astype(value, wanted)
 
 
-def nonfinite(be: Backend, arguments: Mapping[str, Array]) -> str:
-    """Words for the arguments that hold NaN or inf, with the first such entry of each; empty if none does."""
-    xp = be.xp
-    names = [name for name, M in arguments.items() if not bool(xp.all(xp.isfinite(M)))]
-    if len(names) == 0:
-        return ""
-    entries = ", ".join(_first_nonfinite(name, be.to_host(be.detach(arguments[name]))) for name in names)
-    return f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} not finite: {entries}"
+def first_nonfinite(be: Backend, name: str, M: Array, origin: tuple[int, ...] = ()) -> str | None:
+    """Such as ``B[0, 1] = nan``, or None. M may be a piece of the argument that begins at `origin`."""
+    index = first_flagged(be, ~be.xp.isfinite(M))
+    if index is None:
+        return None
+    return f"{name}{place(index, origin)} = {be.to_host(be.detach(M)[index])}"
 
 
-def _first_nonfinite(name: str, M: np.ndarray) -> str:
-    index = np.unravel_index(np.argmin(np.isfinite(M)), M.shape)
-    if M.ndim == 0:
-        return f"{name} = {M}"
-    shown = index
-    if M.ndim > 1 and name in ("A", "C") and M.shape[-1] == 1:  # a diagonal, as a column
-        shown = (*index[:-1], index[-2])
-    elif M.ndim > 1 and M.shape[-1] == M.shape[-2] and not np.isfinite(M[index[:-1]]).any():
-        shown = index = (*index[:-1], index[-2])  # a diagonal spoils the whole row when it is made dense
-    return f"{name}[{', '.join(map(str, shown))}] = {M[index]}"
+def nonfinite(entries: Mapping[str, str]) -> str:
+    """Words for arguments that hold NaN or inf, from the first such entry of each."""
+    return f"{listed(list(entries))} not finite: {', '.join(entries.values())}"
 
 
-def require_finite(be: Backend, arguments: Mapping[str, Array]) -> None:
-    """Traced code cannot look, and lets them pass."""
-    with be.scope():
-        words = nonfinite(be, arguments) if be.can_read(*arguments.values()) else ""
-    if words != "":
-        raise ValueError(f"{words}. There is NaN or inf in the input")
+def listed(names: list[str]) -> str:
+    """Such as "A and B are"."""
+    return f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'}"
+
+
+def require_finite(be: Backend, name: str, M: Array) -> None:
+    """Traced code cannot look, and lets it pass."""
+    entry = first_nonfinite(be, name, M) if be.can_read(M) else None
+    if entry is not None:
+        raise ValueError(f"{nonfinite({name: entry})}. {NOT_FINITE}")
 
 
 def require_real(values: Mapping[str, Any]) -> None:

@@ -13,12 +13,17 @@ from .._engine import eigenpairs, nearest_first
 from .._equation.failures import Cause, members, report
 from .._equation.results import Result, SolveError, Status, describe
 from .._linalg.members import for_each_member
+from .._linalg.memory import Footprint
+from .._linalg.pieces import Piece, in_pieces
 from .._linalg.staircase import Pairs
 from . import arguments
 from .few_roots import SINGULAR, Few, by_arnoldi, read_few
-from .inputs import prepare, require_concrete, require_finite
+from .inputs import require_concrete
+from .stacks import Stacks, checked
 
 _NAN = complex(math.nan, math.nan)
+_MATRICES = 50  # in double precision, on the host
+_VECTORS = 40
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +50,13 @@ class _Found(NamedTuple):
     values: np.ndarray
     vectors: np.ndarray
     error: np.ndarray  # the largest backward error
+    is_accepted: np.ndarray
+    is_singular: np.ndarray
+
+
+class _Checks(NamedTuple):
+    success: np.ndarray
+    error: np.ndarray
     is_accepted: np.ndarray
     is_singular: np.ndarray
 
@@ -92,28 +104,46 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = 
 
 
 def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None = None) -> Roots:
-    operands = prepare(given, matrices=0)
-    be = operands.be
-    matrices = operands.dense()
-    require_concrete(be, "roots", *matrices)
-    require_finite(be, dict(zip("ABC", matrices, strict=True)))
-
-    stacks = tuple(map(be.to_host, matrices))
-    batch = operands.batch
-    nothing = _nothing(batch, stacks[0].shape[-1], few)
-    found = for_each_member(HOST, np.ones(batch, bool), partial(_of_member, few), stacks, nothing)
-    if found.is_singular.any():
-        raise np.linalg.LinAlgError(f"the problem is singular{members(found.is_singular)}: {SINGULAR}")
-
-    dtype = np.result_type(stacks[0].dtype, np.complex64)
-    success = np.asarray(found.is_accepted & fits_in(dtype, found.values))
-    values = np.where(success[..., None], found.values, _NAN).astype(dtype)
-    columns = np.where(success[..., None, None], found.vectors, _NAN).astype(dtype) if wants_vectors else None
+    stacks = checked(given)
+    be = stacks.be
+    require_concrete(be, "roots", *stacks.values.values())
+    dtype = np.result_type(stacks.dtype, np.complex64)
+    need = stacks.need("roots", _footprint(stacks, few, wants_vectors=wants_vectors))
     with be.scope():
-        result = Roots(be.asarray(values), None if columns is None else be.asarray(columns))
-    if not success.all():
-        raise SolveError(_complaint(found, success, dtype), result)
+        stacks.require_readable()
+        values, columns, checks = in_pieces(HOST, need, partial(_of_piece, stacks, few, dtype, wants_vectors))
+    if checks.is_singular.any():
+        raise np.linalg.LinAlgError(f"the problem is singular{members(checks.is_singular)}: {SINGULAR}")
+    result = Roots(values, columns)
+    if not checks.success.all():
+        raise SolveError(_complaint(checks, dtype), result)
     return result
+
+
+def _footprint(stacks: Stacks, few: Few | None, *, wants_vectors: bool) -> Footprint:
+    n = stacks.order
+    count = 2 * n if few is None else few.wanted
+    entry_bytes = np.dtype(stacks.dtype).itemsize
+    root_bytes = np.result_type(stacks.dtype, np.complex64).itemsize
+    results = (count * (n + 1 if wants_vectors else 1) + len(_Checks._fields)) * root_bytes / entry_bytes / n**2
+    matrices = (_MATRICES + _VECTORS / n) * np.result_type(stacks.dtype, float).itemsize / entry_bytes
+    return Footprint(usual=matrices, resting=0, worst=matrices, results=results)
+
+
+def _of_piece(
+    stacks: Stacks, few: Few | None, dtype: np.dtype, wants_vectors: bool, piece: Piece
+) -> tuple[Array, Array | None, _Checks]:
+    """The values and the vectors on the device, and the checks on the host."""
+    be = stacks.be
+    matrices = tuple(map(be.to_host, stacks.operands(piece).dense()))
+    nothing = _nothing(piece.batch, stacks.order, few)
+    found = for_each_member(HOST, np.ones(piece.batch, bool), partial(_of_member, few), matrices, nothing)
+    success = np.asarray(found.is_accepted & fits_in(dtype, found.values))
+    values = be.asarray(np.where(success[..., None], found.values, _NAN).astype(dtype))
+    checks = _Checks(success, found.error, found.is_accepted, found.is_singular)
+    if not wants_vectors:
+        return values, None, checks
+    return values, be.asarray(np.where(success[..., None, None], found.vectors, _NAN).astype(dtype)), checks
 
 
 def fits_in(dtype: np.dtype, values: np.ndarray) -> np.ndarray:
@@ -151,14 +181,14 @@ def _of_member(few: Few | None, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> 
     )
 
 
-def _complaint(found: _Found, success: np.ndarray, dtype: np.dtype) -> str:
+def _complaint(checks: _Checks, dtype: np.dtype) -> str:
     def cause(status: Status, first: tuple[int, ...]) -> Cause:
         meaning = (
             "no list of roots was both complete and accurate. The problem may be nearly singular, or need another "
             "unit for z"
         )
-        if found.is_accepted[first]:
+        if checks.is_accepted[first]:
             return Cause(meaning, f"a root lies beyond the range of {dtype}")
-        return Cause(meaning, f"the best has a backward error of {found.error[first]:.1e}")
+        return Cause(meaning, f"the best has a backward error of {checks.error[first]:.1e}")
 
-    return report(np.where(success, 0, Status.INACCURATE), Status, cause)
+    return report(np.where(checks.success, 0, Status.INACCURATE), Status, cause)

@@ -7,19 +7,21 @@ import numpy as np
 
 from qme_backends import Array, Backend, backend_on_mesh
 
-from .._engine import PRECISIONS, QZ_MAX_ORDER, Answer, Control, Options, Precision, solve_equation, working_set
+from .._accuracy.underflow import underflows
+from .._engine import PRECISIONS, QZ_MAX_ORDER, Control, Options, Precision, solve_equation, working_set
 from .._equation.hypotheses import triplet_of
 from .._equation.problem import equation
 from .._equation.results import Solution, SolveError, Status, succeeded
 from .._equation.structure import Assumption
 from .._linalg import log
-from .._linalg.conditions import complaints
+from .._linalg.conditions import Complaints
+from .._linalg.pieces import Piece
 from .._methods import ITERATIONS, METHODS, MethodName
 from .._methods.loop import Progress
 from . import arguments
-from .inputs import nonfinite, prepare
 from .messages import explain
 from .sparse import band_error, band_solution, dense_from_sparse, while_sparse
+from .stacks import FLUSHING, Stacks, checked
 from .structure import assumption, with_known_structure
 
 
@@ -97,7 +99,8 @@ def solve(
     history : bool
         Also return the normalised residual after each step.
     callback : callable, optional
-        Called after each step of an eager solve, with an argument that has ``iteration`` and ``X``.
+        Called after each step of an eager solve, with an argument that has ``iteration`` and ``X``. In a batch
+        that is solved in pieces, it sees each piece in turn.
     throw : bool
         Whether a failure raises; in traced code, whether it fills X with NaN. Otherwise only `status` tells.
     mesh : jax.sharding.Mesh, optional
@@ -117,7 +120,7 @@ def solve(
     ValueError, TypeError
         For wrong shapes, types or options, and for ``"entrywise"`` on a problem that does not qualify.
     MemoryError
-        If the dense working set cannot fit.
+        If one member cannot fit beside the results. An eager batch that does not fit at once is solved in pieces.
 
     Examples
     --------
@@ -205,35 +208,72 @@ def _require_guess_taker(method: str) -> None:
 
 def _solve_densely(be: Backend | None, options: Options, given: dict[str, Any]) -> Solution:
     """For A, B, C and perhaps x0, as the caller gave them. `be` overrides the adapter that they call for."""
-    operands = prepare(given, be, matrices=working_set(options))
-    be = operands.be
+    stacks = checked(given, be)
+    be = stacks.be
+    footprint = working_set(options, stacks.order)
+    may_have_failed = False
+
+    def solve_piece(piece: Piece) -> tuple[Solution, Array]:
+        nonlocal may_have_failed
+        arrays = _arrays(stacks, piece)
+        known = with_known_structure(be, options, given, arrays["B"])
+        answer = solve_equation(be, known, arrays["A"], arrays["B"], arrays["C"], guess=arrays.get("x0"))
+        may_have_failed = may_have_failed or answer.may_have_failed
+        return answer.solution, answer.moduli
+
     with be.scope():
-        arrays = {name: operands.stacked(i, keep_column=name in ("A", "C")) for i, name in enumerate(given)}
-        options = with_known_structure(be, options, given, arrays["B"])
-        answer = solve_equation(be, options, arrays["A"], arrays["B"], arrays["C"], guess=arrays.get("x0"))
-        if options.throw and answer.may_have_failed and be.can_read(*arrays.values()):
-            status = be.to_host(answer.solution.status)
+        solution, moduli = stacks.in_pieces("a dense solve", footprint, solve_piece)
+        if options.throw and may_have_failed and stacks.is_eager:
+            status = be.to_host(solution.status)
             if not succeeded(status).all():
-                raise SolveError(_explain(be, options, arrays, answer, status), answer.solution)
-    return answer.solution
+                raise SolveError(_explain(stacks, options, solution, be.to_host(moduli)), solution)
+    return solution
 
 
-def _explain(be: Backend, options: Options, arrays: dict[str, Array], answer: Answer, status: np.ndarray) -> str:
-    arrays = {name: be.detach(M) for name, M in arrays.items()}
+def _arrays(stacks: Stacks, piece: Piece) -> dict[str, Array]:
+    operands = stacks.operands(piece)
+    return {name: operands.stacked(i, keep_column=name in ("A", "C")) for i, name in enumerate(stacks.values)}
+
+
+def _explain(stacks: Stacks, options: Options, solution: Solution, moduli: np.ndarray) -> str:
+    status = stacks.be.to_host(solution.status)
     details = {}
     if np.any(status == Status.NONFINITE_INPUT):
-        words = nonfinite(be, arrays)
+        words = stacks.unreadable()
         details[Status.NONFINITE_INPUT] = "the norm of a coefficient overflows" if words == "" else words
     if np.any(status == Status.NOT_M_MATRIX):
-        _, conditions = triplet_of(be, equation(be, arrays["A"], arrays["B"], arrays["C"]), slack=None)
-        details[Status.NOT_M_MATRIX] = next(iter(complaints(be, conditions)), "")
+        details[Status.NOT_M_MATRIX] = _first_complaint(stacks, options)
+    if np.any(status == Status.INACCURATE) and _has_underflowed(stacks, solution, status):
+        details[Status.INACCURATE] = f"the solvent is too small for {stacks.be.describe()}, {FLUSHING}"
 
     advice = ""
     if options.names_an_iteration:
         advice = "method='auto' gets past that where any method can"
-    elif options.method == "auto" and options.precision != "entrywise" and arrays["B"].shape[-1] > QZ_MAX_ORDER:
+    elif options.method == "auto" and options.precision != "entrywise" and stacks.order > QZ_MAX_ORDER:
         advice = (
             f"Above n = {QZ_MAX_ORDER} QZ takes many minutes, so it was not started; method='qz' runs it, and either "
             "solves the problem or names the cause"
         )
-    return explain(status, details, advice, be.to_host(answer.moduli))
+    return explain(status, details, advice, moduli)
+
+
+def _has_underflowed(stacks: Stacks, solution: Solution, status: np.ndarray) -> bool:
+    """Whether that is why the first member that is inaccurate is so."""
+    be = stacks.be
+    if not be.flushes(solution.X.dtype):
+        return False
+    first = Piece.at(stacks.batch, tuple(np.argwhere(status == Status.INACCURATE)[0].tolist()))
+    arrays = _arrays(stacks, first)
+    pairs = [(solution.X, arrays["C"]), (solution.Y, arrays["A"])]
+    return any(bool(be.any(underflows(be, first.of(X), source))) for X, source in pairs if X is not None)
+
+
+def _first_complaint(stacks: Stacks, options: Options) -> str:
+    """Why the problem is no M-matrix problem."""
+    be = stacks.be
+    found = Complaints()
+    for piece in stacks.pieces(working_set(options, stacks.order)):
+        A, B, C = (be.detach(M) for M in _arrays(stacks, piece).values())
+        _, conditions = triplet_of(be, equation(be, A, B, C), slack=None)
+        found.add(be, conditions, piece.origin)
+    return next(iter(found.sentences()), "")

@@ -11,11 +11,15 @@ from qme_backends import Array, Backend
 from .._engine import solve_stein_equation
 from .._equation.failures import Cause, report
 from .._equation.results import Solution, SolveError, Status, succeeded
-from .._linalg import memory
+from .._linalg.memory import Footprint
+from .._linalg.pieces import Piece
 from . import arguments
-from .inputs import as_numbers, broadcast, common_backend, common_dtype, common_shape, convert, nonfinite
+from .inputs import as_numbers, broadcast, common_backend, common_dtype, common_shape
+from .stacks import Stacks
 
 _MATRICES = 24  # that a solve may hold at once, most of them for an exact residual
+_VECTORS = 100  # of probes and norms
+_RESULT_SCALARS = 6
 
 _MEANINGS = {
     Status.NONFINITE_INPUT: "the input holds NaN or inf. Check how it was computed, and that it fits the dtype",
@@ -25,7 +29,7 @@ _MEANINGS = {
     ),
     Status.INACCURATE: (
         "no X was shown to reach the accuracy that success promises: the equation is too sensitive for this "
-        "precision, or X is too large for it"
+        "precision, or X is too large or too small for it"
     ),
 }
 
@@ -67,19 +71,30 @@ def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solutio
     values = {name: as_numbers(name, value) for name, value in given.items()}
     be = common_backend(values)
     shapes = _shapes(values)
-    with be.scope(), memory.naming_shortage(be, shapes["R"]):
-        dtype = common_dtype(be, values)
-        if be.can_read(*values.values()):
-            largest = max(shapes.values(), key=lambda shape: shape[-1])
-            memory.require_matrices(be, _MATRICES, largest, np.dtype(dtype).itemsize, "solve_stein")
-        arrays = {name: _matrices(be, value, shapes[name], dtype) for name, value in values.items()}
+    *batch, m, n = shapes["R"]
+    is_eager = be.can_read(*values.values())
+    stacks = Stacks(be, values, max(m, n), tuple(batch), common_dtype(be, values), is_eager, linked=0)
+
+    def solve_piece(piece: Piece) -> tuple[Solution[None], Array]:
+        converted = stacks.converted(piece)
+        arrays = {name: _matrices(be, M, (*piece.batch, *shapes[name][-2:])) for name, M in converted.items()}
         right = be.adjoint(arrays["P"]) if Q is None else arrays["Q"]
-        solution, radii = solve_stein_equation(be, arrays["P"], arrays["R"], right)
-        if throw and be.can_read(*arrays.values()):
+        return solve_stein_equation(be, arrays["P"], arrays["R"], right)
+
+    with be.scope():
+        solution, radii = stacks.in_pieces("solve_stein", _footprint(m, n), solve_piece)
+        if throw and is_eager:
             status = be.to_host(solution.status)
             if not succeeded(status).all():
-                raise SolveError(_explain(status, be.to_host(radii), nonfinite(be, arrays)), solution)
+                raise SolveError(_explain(status, be.to_host(radii), stacks.unreadable()), solution)
     return solution
+
+
+def _footprint(m: int, n: int) -> Footprint:
+    order = max(m, n)
+    matrices = _MATRICES + _VECTORS / order
+    results = (m * n + _RESULT_SCALARS) / order**2
+    return Footprint(usual=matrices, resting=matrices, worst=matrices, results=results)
 
 
 def _shapes(values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
@@ -109,8 +124,7 @@ def _shapes(values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
     return {"P": (*batch, m, m), "R": (*batch, m, n), "Q": (*batch, n, n)}
 
 
-def _matrices(be: Backend, value: Any, shape: tuple[int, ...], dtype: str) -> Array:
-    M = convert(be, value, dtype)
+def _matrices(be: Backend, M: Array, shape: tuple[int, ...]) -> Array:
     if M.ndim < 2:
         M = M * be.eye(shape[-1], M.dtype)
     return M if tuple(M.shape) == shape else be.xp.broadcast_to(M, shape)

@@ -11,10 +11,13 @@ from qme_backends import HOST, Array, Backend, backend_of
 from .._engine import Options
 from .._equation.structure import Assumption, AssumptionName, Structure
 from .._equation.survey import find_structure
-from .inputs import as_numbers, prepare
+from .._linalg.memory import Footprint
+from .._linalg.pieces import Piece
+from .inputs import as_numbers
+from .stacks import checked, prepare
 
 _NAMES = get_args(AssumptionName)
-_MATRICES = 2  # that the search holds beside the coefficients
+_FOOTPRINT = Footprint(usual=2, resting=0, worst=2, results=0)
 
 
 def structure_of(A: Any, B: Any, C: Any) -> Structure:
@@ -33,7 +36,7 @@ def structure_of(A: Any, B: Any, C: Any) -> Structure:
     for name, value in given.items():
         if not backend_of(value).is_constant(value):
             raise TypeError(f"structure_of reads values, but {name} is traced; call it outside jit, on typical values")
-    operands = prepare(_on_host(given) if _is_tracing(given) else given, matrices=_MATRICES)
+    operands = prepare(checked(_on_host(given) if _is_tracing(given) else given), _FOOTPRINT)
     be = operands.be
     with be.scope():
         arrays = (be.detach(operands.stacked(i, keep_column=name != "B")) for i, name in enumerate(given))
@@ -63,8 +66,9 @@ def with_known_structure(be: Backend, options: Options, given: Mapping[str, Any]
     if len(constants) == 0:
         return options
     unknown = np.broadcast_to(math.nan, (n, n))
-    operands = prepare(dict.fromkeys(coefficients, unknown) | _on_host(constants), default_order=n, matrices=0)
+    stacks = checked(dict.fromkeys(coefficients, unknown) | _on_host(constants), default_order=n)
     with HOST.scope():
+        operands = stacks.operands(Piece(stacks.batch))
         arrays = (operands.stacked(i, keep_column=i != 1) for i in range(len(coefficients)))
         return options._replace(constants=find_structure(HOST, *arrays))
 

@@ -20,6 +20,7 @@ from .cases import Case, cases
 from .common import open_backend
 
 _LARGE = 1500  # an order at which products, not calls, take a GPU's time
+_CLEAR_GAIN = 1.25  # a smaller one is within the noise of a timing, and of the choice of problem
 
 
 class _Distances(NamedTuple):
@@ -90,7 +91,23 @@ def _race(be: Backend, notes: list[str]) -> _Distances:
     )
     case = Case("", solve, tuple(problem), X)
     result = be.to_host(own.result)
-    return _Distances(case.distance(result, X), case.distance(result, host.result), case.tolerance)
+    error = case.distance(result, X)
+    if be.has_double():
+        mixed = _timed(be, lambda: solve(A, B, C, precision="mixed").X, turns=2)
+        error = max(error, case.distance(be.to_host(mixed.result), X))
+        notes.append(_advice(standard=own.seconds, mixed=mixed.seconds))
+    else:
+        notes.append('Use precision="standard" on this device: it has no double precision for "mixed" to reach.')
+    return _Distances(error, case.distance(result, host.result), case.tolerance)
+
+
+def _advice(*, standard: float, mixed: float) -> str:
+    """From the seconds of each."""
+    choice = "mixed" if standard > _CLEAR_GAIN * mixed else "standard"
+    return (
+        f"The standard solve takes {standard:.3g} s and the mixed one {mixed:.3g} s, for the same accuracy. "
+        f'Use precision="{choice}" for large dense problems on this device.'
+    )
 
 
 def _timed(be: Backend, call: Callable[[], Any], turns: int) -> _Timing:

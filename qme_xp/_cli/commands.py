@@ -11,9 +11,9 @@ import scipy.sparse
 from qme_backends import HOST, Backend, backend_of
 
 from .._api.certify import certify
-from .._api.inputs import prepare
 from .._api.plot import plot_history
 from .._api.solve import checked_options, solve_as_found
+from .._api.stacks import checked, prepare
 from .._engine import Options, working_set
 from .._equation.results import Solution, SolveError
 from .._files import check_matrix_target, write_matrix
@@ -81,7 +81,11 @@ def certify_files(args: Namespace) -> int:
 
 
 def _on_backend(be: Backend, values: dict[str, Any]) -> list[Any]:
-    return prepare(values, be).dense()
+    stacks = checked(values, be)
+    matrices = prepare(stacks).dense()
+    with be.scope():
+        stacks.require_readable()
+    return matrices
 
 
 def _for_output(X: Any) -> Any:
@@ -89,7 +93,9 @@ def _for_output(X: Any) -> Any:
     if not scipy.sparse.issparse(X):
         return backend_of(X).to_host(X)
     n = X.shape[0]
-    is_moderate = n <= _DENSE_MAX_ORDER and memory.fits(HOST, working_set(Options()) * n * n * X.dtype.itemsize)
+    is_moderate = n <= _DENSE_MAX_ORDER and memory.fits(
+        HOST, working_set(Options(), n).usual * n * n * X.dtype.itemsize
+    )
     return X.toarray() if is_moderate else X
 
 

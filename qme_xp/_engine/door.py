@@ -10,6 +10,7 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
+from .._accuracy.underflow import underflows
 from .._equation.band import Band, as_band
 from .._equation.problem import Equation, Problem, Units
 from .._equation.results import Solution, Status, succeeded
@@ -125,7 +126,7 @@ def _blind_structure(options: Options, n: int) -> Structure:
 
 def try_band(be: Backend, options: Options, band: Band) -> BandAnswer | None:
     """The band's answer; None if a dense solve is expected to be cheaper, or if the band is too wide to try."""
-    if not memory.fits(be, working_set(options) * band.order**2 * band.B.dtype.itemsize):
+    if not memory.fits(be, working_set(options, band.order).usual * band.order**2 * band.B.dtype.itemsize):
         is_banded = band.bandwidth <= _WIDEST_BAND
         return solve_band(be, band, options.control.tol, _WIDEST_BAND, is_thrifty=True) if is_banded else None
     widest = min(band.order // _BAND_SHARE, _WIDEST_BAND)
@@ -155,6 +156,9 @@ def _solve(
     notes.may_have_failed = solvents.X.may_have_failed or (solvents.Y is not None and solvents.Y.may_have_failed)
 
     solution = _solution(be, solvents, fits)
+    if be.flushes(solution.X.dtype) and (problem.units is not None or options.dual):
+        solution = be.run(_refusing_underflow, None, problem.given, solution)
+        notes.may_have_failed = True
     X, Y = solution.X, solution.Y
     if options.throw:
         success = each(solution.success)
@@ -223,6 +227,14 @@ def _solution(be: Backend, solvents: Solvents, fits: Array | None) -> Solution:
         residual=outcome.verdict.residual,
         history=outcome.history,
     )
+
+
+def _refusing_underflow(be: Backend, static: None, eq: Equation, solution: Solution) -> Solution:
+    is_lost = underflows(be, solution.X, eq.C)
+    if solution.Y is not None:
+        is_lost = is_lost | underflows(be, solution.Y, eq.A)
+    status = first_that_holds(be, [(solution.success & is_lost, Status.INACCURATE)], solution.status)
+    return solution._replace(status=status, success=succeeded(status))
 
 
 def _tangents(

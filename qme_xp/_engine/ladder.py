@@ -21,7 +21,8 @@ from .._equation.problem import Problem
 from .._equation.proposal import Proposal, Stop
 from .._equation.results import Status, succeeded
 from .._equation.structure import Structure
-from .._linalg.dtypes import real_dtype
+from .._linalg import memory
+from .._linalg.dtypes import entry_bytes, is_complex, real_dtype
 from .._linalg.failed import nan_like
 from .._linalg.members import for_each_member
 from .._linalg.scalars import has, scalars
@@ -125,6 +126,11 @@ def _try_rung(be: Backend, task: Task, rung: Rung, problem: Problem, best: Outco
     def improve(problem: Problem, best: Outcome, wanted: Array) -> Outcome:
         if rung.runs is Runs.ON_HOST:
             return _on_host(be, task, rung, problem, best, wanted)
+        B = problem.given.B
+        if rung.is_rescue and be.can_read(B):
+            memory.require_matrices(
+                be, memory.RARE_STEP_MATRICES, tuple(B.shape), entry_bytes(be, B), "a second attempt"
+            )
         new = attempt(be, task, rung, problem).outcome
         if rung.is_rescue:
             new = new._replace(steps=best.steps, history=best.history)
@@ -169,6 +175,9 @@ def _propose_and_screen(be: Backend, static: tuple[Task, Rung], problem: Problem
 
 
 def _on_host(be: Backend, task: Task, rung: Rung, problem: Problem, best: Outcome, wanted: Array) -> Outcome:
+    B = problem.given.B
+    if be.can_read(B):
+        memory.require_schur_form(B.shape[-1], is_complex=is_complex(be, B))
     operands = (problem.given.coefficients, best.verdict)
     so_far = Judgement(best.verdict, best.moduli)
     verdict, moduli = for_each_member(be, wanted, partial(_judge_member, task, rung), operands, so_far)

@@ -12,6 +12,7 @@ from qme_backends import HOST, Array, Backend
 from .._accuracy.linear import Judged, measure_linear, screen_linear
 from .._equation.linear import Linear
 from .._equation.results import Status, succeeded
+from .._linalg import memory
 from .._linalg.dtypes import EPS, epsilon, real_dtype, to_double
 from .._linalg.matrix import Thin, dense, times_right
 from .._linalg.members import for_each_member
@@ -21,6 +22,8 @@ from .._linalg.scalars import each, first_that_holds, has
 from .._linalg.stein import NARROWEST_GAP, sum_series
 
 _DATA_ROUNDING = 8  # in eps. Spectral radii whose product is closer to one than this may only have been rounded so
+
+_SCHUR_MATRICES = 16  # complex ones, in double precision
 
 
 class LinearAnswer(NamedTuple):
@@ -50,6 +53,9 @@ def solve_linear(be: Backend, left: Linear, F: Array, *, may_use_host: bool) -> 
     wanted = ~succeeded(judged.status) & (be.norm_inf(F) < math.inf)
 
     def on_host(wanted: Array, left: Linear, F: Array, answer: LinearAnswer) -> LinearAnswer:
+        if be.can_read(F):
+            n = max(F.shape[-2:])
+            memory.require_matrices(HOST, _SCHUR_MATRICES, (n, n), np.dtype(complex).itemsize, "two Schur forms")
         return for_each_member(be, wanted, _by_schur_forms, (left, F, answer), answer)
 
     if may_use_host:

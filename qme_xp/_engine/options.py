@@ -2,15 +2,30 @@
 
 from typing import Literal, NamedTuple, get_args
 
+from .._accuracy.bound import GRAMIAN_MAX_ORDER
 from .._accuracy.verdict import Demand
 from .._equation.structure import Assumption, Structure
+from .._linalg.dtypes import EPS
+from .._linalg.memory import RARE_STEP_MATRICES, Footprint
 from .._methods import ITERATIONS, MethodName
 from .._methods.loop import Control
 
 Precision = Literal["standard", "mixed", "extra", "entrywise"]
 PRECISIONS = get_args(Precision)
 
-_MATRICES = {"standard": 12, "mixed": 15, "entrywise": 22, "extra": 24}  # above the peaks measured with dual=True
+# In n × n matrices. Each is above the peaks that `python -m bench memory` measures, with one to spare for LAPACK.
+_OF_PRECISION = {"standard": 12, "mixed": 15, "entrywise": 24, "extra": 25}
+_OF_METHOD = {"da": 18, "newton": 16}
+_OF_DUAL = 3
+_OF_WATCHING = 4  # the iterate and its residual at each step
+_OF_GRAMIANS = 12  # with which the verifier bounds the error at small orders
+_RESTING = 13  # between two rungs: the scaled equation, X and Y, and the copies of the members that need more work
+_OF_HISTORY = 4  # copies of it, which is as long as the cap on the steps
+
+_THIN_COLUMNS = 800  # of probes and their powers, at larger orders
+_VECTORS = 40  # of norms and units
+_SCALARS = 80
+_RESULT_SCALARS = 6
 
 
 class Options(NamedTuple):
@@ -49,6 +64,24 @@ class Options(NamedTuple):
         )
 
 
-def working_set(options: Options) -> int:
-    """The n × n matrices that a solve may hold at once."""
-    return _MATRICES[options.precision]
+def working_set(options: Options, n: int) -> Footprint:
+    """What a solve of order n holds."""
+    control = options.control
+    matrices = max(_OF_PRECISION[options.precision], _OF_METHOD.get(options.method, 0))
+    if options.dual:
+        matrices += _OF_DUAL
+    if control.is_watched:
+        matrices += _OF_WATCHING
+
+    history = 0.0
+    if control.history:
+        steps = control.cap(ITERATIONS.get(options.method, ITERATIONS["cr"]), EPS)
+        history = (steps if control.max_iter is None else control.max_iter) / n**2
+    small = _OF_GRAMIANS if n <= GRAMIAN_MAX_ORDER else _THIN_COLUMNS / n
+    small += _VECTORS / n + _SCALARS / n**2 + _OF_HISTORY * history
+    return Footprint(
+        usual=matrices + small,
+        resting=_RESTING + small,
+        worst=max(matrices, _RESTING + RARE_STEP_MATRICES) + small,
+        results=(2 if options.dual else 1) + _RESULT_SCALARS / n**2 + history,
+    )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
+from .._accuracy.underflow import underflows
 from .._equation.linear import Linear
 from .._equation.results import Solution, Status, succeeded
 from .._linalg.failed import nan_like
@@ -51,6 +52,8 @@ def _solve(be: Backend, P: Array, R: Array, Q: Array) -> SteinAnswer:
     X, status, residual = answer.judged
     is_finite_X = be.norm_inf(X) < math.inf  # it may overflow in the caller's units
     failures = [(~is_finite, Status.NONFINITE_INPUT), (succeeded(status) & ~is_finite_X, Status.INACCURATE)]
+    if be.flushes(X.dtype):
+        failures.append((succeeded(status) & underflows(be, X, R), Status.INACCURATE))
     status = unboxed(first_that_holds(be, failures, status))
     success = succeeded(status)
     X = be.xp.where(each(success), X, nan_like(be, X))

@@ -211,7 +211,7 @@ def _find(be: Backend, seeks_symmetry: bool, A: Array, B: Array, C: Array) -> _F
         first_row = xp.abs(B[..., 0, :])  # a band leaves its mark there
         is_filled = xp.all(first_row > _TINY_ENTRY * be.largest(first_row)[..., None])
         pivots = xp.real(diagonal(be, B))
-        B_has_one_sign = xp.all(pivots * xp.sign(pivots[..., :1]) > 0)
+        B_has_one_sign = xp.all(xp.where(pivots[..., :1] < 0, -pivots, pivots) > 0)
         V = probes(be, B)
         B_is_hermitian = be.if_needed(B_has_one_sign, lambda: xp.all(rows_agree(be, *both_sides(be, B, V))), lambda: no)
         symmetry = be.if_needed(B_is_hermitian, lambda: _compare(be, A, C, V), lambda: _Symmetry(no, no, no))

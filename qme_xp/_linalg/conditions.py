@@ -1,6 +1,7 @@
 """Rules that each entry of an array must keep, and words for the first entry that breaks one."""
 
 from collections.abc import Iterable
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +29,22 @@ def holds(be: Backend, conditions: Iterable[Condition], like: Array) -> Array:
     return ok
 
 
-def complaints(be: Backend, conditions: Iterable[Condition]) -> list[str]:
-    """A sentence for each condition that is broken, on its first entry."""
-    sentences = []
-    for condition in conditions:
-        index = first_flagged(be, condition.broken)
-        if index is not None:
-            sentences.append(f"{condition.claim}: {quote(condition.name, be.detach(condition.values), index)}")
-    return sentences
+class Complaints:
+    """A sentence for each condition that is broken, on its first entry, over the pieces of a batch."""
+
+    def __init__(self) -> None:
+        self._by_position: dict[int, str] = {}
+
+    def add(self, be: Backend, conditions: Iterable[Condition], origin: tuple[int, ...]) -> None:
+        """Every piece has the same conditions. `origin` is the index of this one's first member."""
+        for position, condition in enumerate(conditions):
+            index = None if position in self._by_position else first_flagged(be, condition.broken)
+            if index is not None:
+                entry = quote(condition.name, be.detach(condition.values), index, origin)
+                self._by_position[position] = f"{condition.claim}: {entry}"
+
+    def sentences(self) -> list[str]:
+        return [self._by_position[position] for position in sorted(self._by_position)]
 
 
 def first_flagged(be: Backend, flags: Array) -> tuple[int, ...] | None:
@@ -47,7 +56,12 @@ def first_flagged(be: Backend, flags: Array) -> tuple[int, ...] | None:
     return tuple(map(int, np.unravel_index(position, flags.shape)))
 
 
-def quote(name: str, values: Array, index: tuple[int, ...]) -> str:
+def quote(name: str, values: Array, index: tuple[int, ...], origin: tuple[int, ...] = ()) -> str:
     """Such as ``B[0, 1] = 0.5``."""
-    place = str(list(index)) if len(index) > 0 else ""
-    return f"{name}{place} = {float(values[index]):.12g}"
+    return f"{name}{place(index, origin)} = {float(values[index]):.12g}"
+
+
+def place(index: tuple[int, ...], origin: tuple[int, ...]) -> str:
+    """The subscript in a whole batch, for an `index` into its piece that begins at `origin`."""
+    whole = [i + offset for i, offset in zip_longest(index, origin, fillvalue=0)]
+    return str(whole) if len(whole) > 0 else ""

@@ -14,11 +14,13 @@ from .._equation.companion import inverted_companion, is_singular
 from .._equation.problem import equation
 from .._equation.quadratic import Quadratic
 from .._equation.scaling import Keep, equilibrate
-from .._linalg.dtypes import EPS, epsilon, to_double
+from .._linalg import memory
+from .._linalg.dtypes import EPS, epsilon, is_complex, to_double
 from .._linalg.members import for_each_member
 from .._linalg.patterns import diagonal_blocks
 from .._linalg.scalars import each
 
+_TOGETHER_MATRICES = 20  # for each draw: its pencil, and the matrix whose eigenvalues are its roots
 _SHIFT = -0.6180339887  # times the threshold: a place where no model has a root on purpose
 _EIGENVALUE_ROUNDING = 16 * EPS  # of the QR algorithm and the solve before it, relative to the matrix
 _UNKNOWN = Count(np.int32(-1), np.float64(math.nan))
@@ -39,6 +41,12 @@ def census(be: Backend, threshold: float, given: tuple[Array, ...], wanted: Arra
         is_left = wanted & (count.stable < 0)
         return for_each_member(HOST, is_left, partial(_alone, threshold), tuple(given), current._replace(counted=count))
 
+    lead, *_ = given
+    if bool(be.any(wanted)):
+        *batch, n, _ = lead.shape
+        memory.require_schur_form(n, is_complex=is_complex(be, lead))
+        double_bytes = 16 if is_complex(be, lead) else 8
+        memory.require_matrices(HOST, _TOGETHER_MATRICES, (*batch, n, n), double_bytes, "counting roots on the host")
     return be.on_host(on_host, current, wanted, given, current)
 
 

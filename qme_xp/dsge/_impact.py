@@ -6,6 +6,7 @@ from functools import partial
 from qme_backends import Array, Backend
 
 from .._accuracy.impact import is_accurate
+from .._accuracy.underflow import underflows
 from .._api.inputs import broadcast
 from .._equation.results import succeeded
 from .._linalg.failed import harmless_unless, nan_unless
@@ -55,6 +56,8 @@ def _impact(be: Backend, given: Coefficients, shock: Array, decision: Decision, 
     (Q,), is_right = be.with_derivative(partial(_solved, be), partial(_tangent, be), [*map(widened, inputs)], flags)
     if units is not None:
         Q = Q * units.columns[..., None]
+    if be.flushes(Q.dtype):
+        is_right = is_right & ~underflows(be, be.detach(Q), be.detach(shock))
     return Q, _in_all_that_share(be, is_right, batch)
 
 

@@ -1,15 +1,19 @@
 """Why a model is not determinate, in the words of its field."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
-from qme_backends import HOST, Backend
+from qme_backends import HOST, Array
 
+from .._accuracy.determinacy import Count
+from .._api.stacks import Stacks
 from .._equation.failures import Cause, report
 from .._equation.quadratic import Quadratic
 from .._equation.results import Status
 from .._linalg.dtypes import epsilon
-from ._decide import Coefficients, Decision
+from .._linalg.pieces import Piece
 from ._model import Verdict
 
 _MEANINGS = {
@@ -33,17 +37,28 @@ _INVOLVED = 0.5  # a row with less weight in a dependence than eps to this power
 _LISTED = 12
 
 
-def explain(be: Backend, verdicts: np.ndarray, given: Coefficients, decision: Decision, threshold: float) -> str:
-    n = given.current.shape[-1]
-    stable, nearest = map(be.to_host, decision.counted)
-    status = be.to_host(decision.status)
-    is_singular = be.to_host(decision.is_singular)
+class Evidence(NamedTuple):
+    """What is kept of a `Decision`."""
+
+    status: Array
+    counted: Count
+    is_singular: Array
+
+
+def explain(stacks: Stacks, verdicts: np.ndarray, evidence: Evidence, threshold: float) -> str:
+    be = stacks.be
+    n = stacks.order
+    stable, nearest = map(be.to_host, evidence.counted)
+    status = be.to_host(evidence.status)
+    is_singular = be.to_host(evidence.is_singular)
 
     def cause_of(verdict: Verdict, draw: tuple[int, ...]) -> Cause:
         if status[draw] == Status.NONFINITE_INPUT:
-            return Cause(_NOT_FINITE)
+            flaws = stacks.flaws()
+            return Cause(_NOT_FINITE if flaws.flushed is None else stacks.unreadable())
         if is_singular[draw]:
-            return Cause(_SINGULAR, _dependence(*(be.to_host(be.detach(M)[(*draw, ...)]) for M in given)))
+            matrices = stacks.operands(Piece.at(stacks.batch, draw)).dense()
+            return Cause(_SINGULAR, _dependence(*(be.to_host(be.detach(M)).reshape(n, n) for M in matrices)))
         facts = [] if stable[draw] < 0 else [f"{stable[draw]} stable roots were found and {n} are needed"]
         if not np.isnan(nearest[draw]):
             facts.append(f"the root nearest to the threshold {threshold:.9g} has modulus {nearest[draw]:.9g}")

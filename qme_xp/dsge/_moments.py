@@ -82,7 +82,8 @@ def _covariance_of_shocks(be: Backend, Q: Array, shocks: Any) -> Array:
     if S.ndim < 2:
         S = S * be.eye(k, S.dtype)
     if shocks is not None and be.can_read(S):
-        require_finite(be, {"shocks": S} if S.ndim == 2 else {})  # in a stack, that draw is NaN
+        if S.ndim == 2:  # in a stack, that draw is NaN
+            require_finite(be, "shocks", S)
         _require_semidefinite(np.nan_to_num(be.to_host(be.detach(S)), posinf=0, neginf=0))
     return S
 

@@ -1,24 +1,30 @@
 """The public `solve`: check the arguments, decide the model, and report a failure."""
 
 import math
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from qme_backends import Array, Backend
+from qme_backends import Array
 
 from .._api import arguments
-from .._api.inputs import as_numbers, backend_for, common_dtype, convert, prepare, require_finite
+from .._api.inputs import as_numbers, backend_for
+from .._api.stacks import Stacks, checked
 from .._api.structure import assumption, with_known_structure
-from .._engine import Options
+from .._engine import Options, working_set
 from .._equation.results import SolveError
 from .._equation.structure import Assumption
-from .._linalg.dtypes import is_complex, is_single
+from .._linalg.memory import Footprint
+from .._linalg.pieces import Piece
 from ._decide import Coefficients, Question, decide
 from ._impact import results
-from ._messages import explain
+from ._messages import Evidence, explain
 from ._model import Model
+from ._shock import Shock, read_shock
+
+_OWN_MATRICES = 4  # the model in the units of the solve, and the powers that count its stable roots
 
 
 def solve(
@@ -62,14 +68,28 @@ def solve(
     options = Options(assume=assumption(assume), expects_wild_units=True)
     blocks = {name: as_numbers(name, value) for name, value in {"lead": lead, "current": current, "lag": lag}.items()}
     shocks = {} if shock is None else {"shock": as_numbers("shock", shock)}
-    operands = prepare(blocks, backend_for(blocks, shocks))
-    be = operands.be
-    with be.scope(), be.threads_for(operands.matrices[0].shape[-2]):
-        given = Coefficients(*map(operands.stacked, range(len(blocks))))
+    stacks = checked(blocks, backend_for(blocks, shocks))
+    be = stacks.be
+    given_shock = None if shock is None else read_shock(stacks, shocks["shock"])
+    if given_shock is not None:
+        stacks = stacks._replace(is_eager=given_shock.stacks.is_eager)
+
+    def solve_piece(piece: Piece) -> tuple[tuple[Array | None, ...], Evidence]:
+        given = _coefficients(stacks, piece)
         question = Question(with_known_structure(be, options, blocks, given.current), float(threshold))
-        columns = None if shock is None else _as_columns(be, shocks["shock"], given.current)
+        columns = None if given_shock is None else given_shock.columns(piece)
         decision = decide(be, question, given)
         model = results(be, given, columns, decision, is_vector=np.ndim(shocks.get("shock")) == 1)
+        if given_shock is not None:
+            model = replace(model, Q=given_shock.with_own_axes_last(model.Q))
+        arrays, _ = model._flatten()
+        return arrays, Evidence(decision.status, decision.counted, decision.is_singular)
+
+    with be.scope(), be.threads_for(stacks.order):
+        arrays, evidence = stacks.in_pieces("dsge.solve", _footprint(stacks.order, options, given_shock), solve_piece)
+        model = Model(*arrays)
+        if given_shock is not None:
+            model = replace(model, Q=given_shock.with_own_axes_first(model.Q))
         if not be.can_read(model.verdict):
             return model
         verdicts = be.to_host(model.verdict)
@@ -77,26 +97,26 @@ def solve(
             return model
 
         # In a batch, a draw that is not finite fails alone.
-        require_finite(be, dict(zip(blocks, given, strict=True)) if operands.batch == () else {})
-        require_finite(be, {"shock": columns} if columns is not None and columns.ndim == 2 else {})
+        if stacks.batch == ():
+            stacks.require_readable()
+        if given_shock is not None and given_shock.stacks.batch == ():
+            given_shock.stacks.require_readable()
         if throw:
-            raise SolveError(explain(be, verdicts, given, decision, question.threshold), model)
+            raise SolveError(explain(stacks, verdicts, evidence, float(threshold)), model)
     return model
 
 
-def _as_columns(be: Backend, shock: Any, current: Array) -> Array:
-    """In the model's precision. It is complex if either is."""
-    n = current.shape[-1]
-    if is_complex(be, current) or common_dtype(be, {"shock": shock}).startswith("complex"):
-        dtype = "complex64" if is_single(be, current) else "complex128"
-    else:
-        dtype = "float32" if is_single(be, current) else "float64"
-    columns = convert(be, shock, dtype)
-    shape = tuple(columns.shape)
-    if columns.ndim == 0:
-        return columns * be.eye(n, columns.dtype)
-    if columns.ndim == 1:
-        columns = columns[:, None]
-    if columns.shape[-2] != n:
-        raise ValueError(f"shock must have a row for each of the {n} equations; got shape {shape}")
-    return columns
+def _coefficients(stacks: Stacks, piece: Piece) -> Coefficients:
+    return Coefficients(*map(stacks.operands(piece).stacked, range(len(Coefficients._fields))))
+
+
+def _footprint(n: int, options: Options, shock: Shock | None) -> Footprint:
+    footprint = working_set(options, n).plus(_OWN_MATRICES)
+    if shock is None:
+        return footprint
+    of_impact = footprint.resting + shock.working_matrices
+    return footprint._replace(
+        usual=max(footprint.usual, of_impact),
+        worst=max(footprint.worst, of_impact),
+        results=footprint.results + shock.result_matrices,
+    )

@@ -10,7 +10,6 @@ from qme_backends import Array
 from .._api import arguments
 from .._equation.failures import Cause, report
 from .._equation.results import Result, SolveError, Status, describe, succeeded, tally
-from .._linalg.failed import nan_unless
 from .._linalg.scalars import unboxed
 from ._arguments import checked
 from ._sweep import sweep
@@ -90,12 +89,12 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
     with be.scope():
         found = sweep(given, is_orthogonal=S0 is None and S1 is None)
         success = succeeded(found.status)
-        is_sound = be.can_read(success) and not bool(be.any(~success))
-        T, g, sigma = (M if is_sound else nan_unless(be, success, M) for M in (found.T, found.g, found.sigma))
     be.register(Lead)
-    lead = Lead(T, g, sigma, unboxed(found.channels), unboxed(found.status), unboxed(success))
-    if throw and not is_sound and be.can_read(found.status, found.T):
-        raise SolveError(_explain(be.to_host(found.status), be.to_host(given.energy)), lead)
+    lead = Lead(found.T, found.g, found.sigma, unboxed(found.channels), unboxed(found.status), unboxed(success))
+    if throw and be.can_read(found.status, found.T):
+        status = be.to_host(found.status)
+        if not succeeded(status).all():
+            raise SolveError(_explain(status, be.to_host(given.energy)), lead)
     return lead
 
 

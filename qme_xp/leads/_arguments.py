@@ -5,13 +5,21 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qme_backends import Array, Backend
 
-from .._api.inputs import as_numbers, backend_for, convert, prepare, require_finite, require_real
+from .._api.inputs import as_numbers, backend_for, convert, require_real
+from .._api.stacks import checked as checked_stacks
 from .._engine import Options, working_set
 from .._linalg import memory
-from .._linalg.dtypes import entry_bytes, is_single, to_complex
+from .._linalg.dtypes import to_complex
+from .._linalg.memory import Footprint, Need
+from .._linalg.pieces import Piece
 from ._layers import Layers
+
+_OWN_MATRICES = 10  # an energy's coefficients, g and sigma, and the blocks as complex matrices
+_OWN_RESULTS = 2  # g and sigma, beside the solvent
 
 
 class Arguments(NamedTuple):
@@ -20,6 +28,7 @@ class Arguments(NamedTuple):
     energy: Array  # real
     eta: Array
     known_eta: float | None  # None if it is traced
+    need: Need | None  # None in traced code
 
 
 def checked(blocks: Mapping[str, Any], energy: Any, eta: Any) -> Arguments:
@@ -33,23 +42,32 @@ def checked(blocks: Mapping[str, Any], energy: Any, eta: Any) -> Arguments:
             f"energy must be a number or a 1-D array with entries, and eta a number; energy has shape {shape}"
         )
     be = backend_for(blocks, numbers)
-    operands = prepare(blocks, be)
-    if len(operands.batch) > 0:
-        raise ValueError(f"leads.solve takes one lead at a time, but its blocks have batch shape {operands.batch}")
-    given = dict(zip(blocks, operands.dense(), strict=True))
-    require_finite(be, given)
+    stacks = checked_stacks(blocks, be)
+    if len(stacks.batch) > 0:
+        raise ValueError(f"leads.solve takes one lead at a time, but its blocks have batch shape {stacks.batch}")
+    precision = np.finfo(stacks.dtype).dtype.name
+    is_eager = be.can_read(*blocks.values(), *numbers.values())
+    of_sweep = stacks._replace(
+        values={**blocks, **numbers}, batch=shape, dtype=np.result_type(precision, np.complex64).name, is_eager=is_eager
+    )
 
     with be.scope():
-        layers = Layers(**{name: to_complex(be, M) for name, M in given.items()})
-        H0 = layers.H0
-        precision = "float32" if is_single(be, H0) else "float64"
+        need = None
+        if is_eager:
+            need = of_sweep.need("a sweep of energies", _footprint(stacks.order))
+            memory.members_that_fit(be, need)  # before the blocks are made dense
+        stacks.require_readable()
+        layers = Layers(*(to_complex(be, M) for M in stacks.operands(Piece(())).dense()))
         damping = convert(be, numbers["eta"], precision)
         known_eta = _value_of(be, eta, damping)
         if known_eta is not None and not 0 <= known_eta < math.inf:
             raise ValueError(f"eta must be zero or positive for the retarded Green's function; got {known_eta}")
-        stack = (*shape, *H0.shape)
-        memory.require_matrices(be, working_set(Options()), stack, entry_bytes(be, H0), "a sweep of energies")
-        return Arguments(be, layers, convert(be, numbers["energy"], precision), damping, known_eta)
+        return Arguments(be, layers, convert(be, numbers["energy"], precision), damping, known_eta, need)
+
+
+def _footprint(n: int) -> Footprint:
+    of_solve = working_set(Options(), n)
+    return of_solve.plus(_OWN_MATRICES)._replace(results=of_solve.results + _OWN_RESULTS)
 
 
 def _value_of(be: Backend, given: Any, converted: Array) -> float | None:

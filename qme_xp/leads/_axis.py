@@ -12,7 +12,7 @@ from .._accuracy.leads import Surface, judge_outgoing, refused
 from .._equation.companion import is_singular
 from .._equation.results import Status
 from .._linalg.members import for_each_member
-from ._cell import scaled_cell
+from ._cell import require_room_for_modes, scaled_cell
 from ._layers import Layers, Sweep
 from ._modes import WIDTHS, Overlap, outgoing, schur_form
 
@@ -22,6 +22,7 @@ _BREAKDOWNS = (np.linalg.LinAlgError, ValueError)
 
 def on_the_axis(be: Backend, layers: Layers, energy: Array) -> Sweep:
     xp = be.xp
+    require_room_for_modes(layers.H0.shape[-1])
     H0, H1, S0, S1 = (np.asarray(be.to_host(M), complex) for M in layers)
     on_host = Layers(H0 / 2 + H0.conj().T / 2, H1, S0 / 2 + S0.conj().T / 2, S1)
     shape = tuple(energy.shape)

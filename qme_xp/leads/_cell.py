@@ -5,9 +5,16 @@ import numpy as np
 from qme_backends import HOST
 
 from .._accuracy.lead_subspace import Cell
+from .._linalg import memory
 from ._layers import Coefficients
 
 _MAX_SWEEPS = 16  # each halves the exponents that are left, and those have eleven bits
+
+_MODES_MATRICES = 90  # complex ones, in double precision
+
+
+def require_room_for_modes(n: int) -> None:
+    memory.require_matrices(HOST, _MODES_MATRICES, (n, n), np.dtype(complex).itemsize, "finding a lead's modes")
 
 
 def scaled_cell(coefficients: Coefficients) -> Cell:

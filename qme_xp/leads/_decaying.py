@@ -16,7 +16,7 @@ from .._linalg.dtypes import epsilon
 from .._linalg.failed import harmless_unless
 from .._linalg.members import for_each_member
 from .._linalg.scalars import each
-from ._cell import scaled_cell
+from ._cell import require_room_for_modes, scaled_cell
 from ._layers import Coefficients, Layers, Sweep
 
 
@@ -52,6 +52,7 @@ def _green(be: Backend, W: Array, solved: _Solved) -> _Green:
         if be.can_read(W, solved.T) and W.shape[-1] <= QZ_MAX_ORDER:
             is_doubtful = succeeded(solved.status) & ~succeeded(green.status)
             if bool(be.any(is_doubtful)):
+                require_room_for_modes(W.shape[-1])
                 green = for_each_member(be, is_doubtful, _by_modes, (solved.coefficients, solved.T), green)
         return (be.xp.where(each(succeeded(green.status)), green.g, 0.0),), green.status
 

@@ -1,6 +1,11 @@
 """Which way a lead is solved."""
 
+from qme_backends import Backend
+
+from .._equation.results import succeeded
 from .._linalg.dtypes import to_complex
+from .._linalg.failed import nan_unless
+from .._linalg.pieces import Piece, in_pieces
 from .._linalg.scalars import unboxed
 from ._arguments import Arguments
 from ._axis import on_the_axis
@@ -11,7 +16,8 @@ from ._noise import NOISE, Cleaned, cleaned_hamiltonian, cleaned_overlap
 
 
 def sweep(arguments: Arguments, *, is_orthogonal: bool) -> Sweep:
-    be, layers, energy, eta, known_eta = arguments
+    """The matrices of a failed energy are NaN."""
+    be, layers, energy, eta, known_eta, need = arguments
     if known_eta == 0 and not all(be.can_read(M) and be.detach(M) is M for M in (*layers, energy, eta)):
         raise TypeError("at eta = 0 a lead's modes are chosen on the host, so to trace or differentiate it use eta > 0")
 
@@ -25,11 +31,25 @@ def sweep(arguments: Arguments, *, is_orthogonal: bool) -> Sweep:
 
     if known_eta == 0:
         _forbid_gain("H0", hamiltonian, ", or else only absorb")
-        if bool(hamiltonian.is_hermitian):
-            return on_the_axis(be, layers, energy)
-    energies = unboxed(to_complex(be, energy) + 1j * to_complex(be, eta))
-    found = by_chains(be, layers, energies, known_eta) if is_orthogonal and known_eta is not None else None
-    return by_solvent(be, layers, energies) if found is None else found
+    is_on_the_axis = known_eta == 0 and bool(hamiltonian.is_hermitian)
+
+    def solve_piece(piece: Piece) -> Sweep:
+        own = energy if piece.is_whole else energy[piece.slices]
+        if is_on_the_axis:
+            return _masked(be, on_the_axis(be, layers, own))
+        energies = unboxed(to_complex(be, own) + 1j * to_complex(be, eta))
+        found = by_chains(be, layers, energies, known_eta) if is_orthogonal and known_eta is not None else None
+        return _masked(be, by_solvent(be, layers, energies) if found is None else found)
+
+    return solve_piece(Piece(tuple(energy.shape))) if need is None else in_pieces(be, need, solve_piece)
+
+
+def _masked(be: Backend, found: Sweep) -> Sweep:
+    success = succeeded(found.status)
+    if be.can_read(success) and not bool(be.any(~success)):
+        return found
+    T, g, sigma = (nan_unless(be, success, M) for M in (found.T, found.g, found.sigma))
+    return found._replace(T=T, g=g, sigma=sigma)
 
 
 def _forbid_gain(name: str, block: Cleaned, alternative: str) -> None:

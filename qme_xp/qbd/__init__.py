@@ -7,17 +7,20 @@ invalid chain gives NaN.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple, get_args
 
 from qme_backends import Array
 
 from .._api import arguments
 from .._linalg.scalars import each, unboxed
+from ._batch import read_chains
 from ._boundary import named_blocks, read_level_zero, read_levels
 from ._chain import generator
-from ._law import Stationary
+from ._law import Stationary, law_of
 from ._law import _WithBoundary as _WithBoundary  # pickles look for it here
 from ._reader import Reader
+from ._series import Series
 from ._solver import find_law, find_passage
 
 __all__ = ["Matrices", "Stationary", "solve", "stationary"]
@@ -74,24 +77,27 @@ def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: _
     """
     killing = arguments.flag("killing", killing)
     precision = arguments.choice("precision", precision, get_args(_Precision))
-    reader = Reader({"down": down, "local": local, "up": up}, boundary={})
+    chains = read_chains({"down": down, "local": local, "up": up}, boundary={})
+    chains.stacks.be.register(Matrices)
+    return chains.each(partial(_matrices, killing=killing, precision=precision), results=3)
+
+
+def _matrices(reader: Reader, *, killing: bool, precision: _Precision) -> Matrices:
     be = reader.be
     validity = reader.validity
-    with be.scope():
-        chain = reader.chain(killing=killing)
-        may_be_quick = validity.is_eager and precision == "standard" and not killing
-        passage, drift = find_passage(validity, chain, may_be_quick=may_be_quick)
-        U = generator(be, passage.watched.moves, passage.watched.exits)
-        if not validity.is_eager or bool(be.any(reader.is_discrete)):
-            U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.watched.returns, U)
-        be.register(Matrices)
-        return Matrices(
-            G=validity.result(passage.G),
-            R=validity.result(passage.R),
-            U=validity.result(U),
-            drift=unboxed(validity.result(drift.value)),
-            iterations=passage.solution.iterations,
-        )
+    chain = reader.chain(killing=killing)
+    may_be_quick = validity.is_eager and precision == "standard" and not killing
+    passage, drift = find_passage(validity, chain, may_be_quick=may_be_quick)
+    U = generator(be, passage.watched.moves, passage.watched.exits)
+    if not validity.is_eager or bool(be.any(reader.is_discrete)):
+        U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.watched.returns, U)
+    return Matrices(
+        G=validity.result(passage.G),
+        R=validity.result(passage.R),
+        U=validity.result(U),
+        drift=unboxed(validity.result(drift.value)),
+        iterations=passage.solution.iterations,
+    )
 
 
 def stationary(
@@ -134,10 +140,14 @@ def stationary(
     if boundary is None:
         blocks["local0"] = local0
     lowest = {} if boundary is None else named_blocks(boundary)
-    reader = Reader(blocks, lowest)
-    validity = reader.validity
-    with reader.be.scope():
+    chains = read_chains(blocks, lowest)
+
+    def find(reader: Reader) -> tuple[Series, Array]:
+        validity = reader.validity
         chain = reader.chain()
         levels = [read_level_zero(reader, chain)] if boundary is None else read_levels(reader, chain, lowest)
         may_be_quick = validity.is_eager and precision == "standard"
         return find_law(validity, chain, levels, repeats_from_zero=boundary is None, may_be_quick=may_be_quick)
+
+    series, mean_level = chains.each(find, results=2)
+    return law_of(chains.stacks.be, series, mean_level)

@@ -8,8 +8,7 @@ import numpy as np
 from qme_backends import Array
 
 from .._accuracy.queues import Level
-from .._api.inputs import as_numbers, convert, require_finite
-from .._linalg.dtypes import is_single
+from .._api.inputs import as_numbers
 from ._chain import Chain
 from ._reader import Reader
 
@@ -84,15 +83,21 @@ def _numbers_of_phases(blocks: Mapping[str, Any], count: int, repeating: int) ->
 def _block(reader: Reader, blocks: Mapping[str, Any], name: str, shape: tuple[int, int]) -> Array:
     """The block as a dense matrix of that shape, for each member of the batch."""
     be = reader.be
-    like = reader.given["up"]
-    stacked = (*like.shape[:-2], *shape)
+    block = blocks[name]
+    given = tuple(np.shape(block))
     rows, columns = shape
-    M = convert(be, blocks[name], "float32" if is_single(be, like) else "float64")
-    if rows == columns and tuple(M.shape) in ((), (rows,)):
+    is_diagonal = rows == columns and given in ((), (rows,))
+    is_flat = 1 in shape and given == (rows * columns,)
+    if not (is_diagonal or is_flat or given in (shape, (*reader.stacks.batch, *shape))):
+        raise ValueError(f"{name} must have shape {shape}, to fit the levels that it links; got {given}")
+
+    alone = reader.stacks._replace(values={name: block}, order=max(shape), batch=given[:-2], linked=0)
+    if not any(reader.piece.origin):  # the first piece looks at the whole block
+        alone.require_readable()
+    M = alone.converted(reader.piece)[name]
+    if is_diagonal:
         M = M * be.eye(rows, M.dtype)
-    elif 1 in shape and tuple(M.shape) == (rows * columns,):
+    elif is_flat:
         M = be.xp.reshape(M, shape)
-    if tuple(M.shape) not in (shape, stacked):
-        raise ValueError(f"{name} must have shape {shape}, to fit the levels that it links; got {tuple(M.shape)}")
-    require_finite(be, {name: M})
+    stacked = (*reader.piece.batch, *shape)
     return M if tuple(M.shape) == stacked else be.xp.broadcast_to(M, stacked)

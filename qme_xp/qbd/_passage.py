@@ -7,6 +7,8 @@ from qme_backends import Array, Backend
 from .._accuracy.queues import Watched, judge_in_norm, judge_passage
 from .._engine import Options, solve_equation
 from .._equation.results import Solution, succeeded
+from .._linalg import memory
+from .._linalg.dtypes import entry_bytes
 from .._linalg.matrix import off_diagonal
 from .._linalg.patterns import pattern_product
 from .._linalg.scalars import each
@@ -14,6 +16,8 @@ from ._chain import Chain, times_before_exit, totals, without
 from ._drift import Drift
 from ._shift import by_shift
 from ._validity import Validity
+
+CAREFUL_MATRICES = 22  # that the careful way holds, beside the chain
 
 
 class Passage(NamedTuple):
@@ -43,6 +47,10 @@ def careful_passage(validity: Validity, chain: Chain, drift: Drift) -> Passage:
     """With no subtraction, so that every entry has its digits however stiff the chain is."""
     be = validity.be
     xp = be.xp
+    if validity.is_eager:
+        memory.require_matrices(
+            be, CAREFUL_MATRICES, tuple(chain.up.shape), entry_bytes(be, chain.up), "a careful solve"
+        )
     options = Options(precision="entrywise")
     solution = solve_equation(be, options, chain.up, chain.local(be), chain.down, slack=be.detach(chain.slack)).solution
     rule = "the chain must leave each level for good or go below it, in time"

@@ -1,13 +1,14 @@
 """Check the caller's blocks, and turn them into rates."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qme_backends import Array
 
-from .._api.inputs import as_numbers, backend_for, prepare, require_finite, require_real
+from .._api.stacks import Stacks
 from .._linalg.dtypes import epsilon
 from .._linalg.matrix import diagonal, off_diagonal
+from .._linalg.pieces import Piece
 from .._linalg.scalars import each
 from ._chain import Chain, without
 from ._validity import Validity
@@ -22,23 +23,18 @@ class _RowSums(NamedTuple):
 
 
 class Reader:
-    """The blocks of one call. It knows their backend, and whether time is discrete."""
+    """The blocks of one piece of a batch. It knows their backend, and whether time is discrete."""
 
-    def __init__(self, blocks: Mapping[str, Any], boundary: Mapping[str, Any]) -> None:
-        """`blocks` have the order of the repeating levels. Those of the `boundary` have a say in the backend."""
-        numbers = {name: as_numbers(name, block) for name, block in blocks.items()}
-        require_real({**numbers, **boundary})
-        operands = prepare(numbers, backend_for(numbers, boundary))
-        be = operands.be
+    def __init__(self, stacks: Stacks, piece: Piece) -> None:
+        be = stacks.be
         self.be = be
-        self.given = dict(zip(blocks, operands.dense(), strict=True))
-        require_finite(be, self.given)
+        self.stacks = stacks
+        self.piece = piece
+        self.given = dict(zip(stacks.values, stacks.operands(piece).dense(), strict=True))
         self._eps = epsilon(be, self.given["up"])
-        with be.scope():
-            is_eager = be.can_read(*self.given.values(), *boundary.values())
-            self.validity = Validity(be, operands.batch, is_eager=is_eager)
-            self._repeating = self._row_sums([self.given[name] for name in ("down", "local", "up")])
-            self.is_discrete = self._is_discrete()
+        self.validity = Validity(be, piece, is_eager=stacks.is_eager)
+        self._repeating = self._row_sums([self.given[name] for name in ("down", "local", "up")])
+        self.is_discrete = self._is_discrete()
 
     def chain(self, *, killing: bool = False) -> Chain:
         be = self.be

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
+from qme_backends import Array
+
 from .._accuracy.queues import Level, judge_levels
 from .._linalg.matrix import off_diagonal
 from ._chain import Chain
 from ._drift import Drift, find_drift
 from ._geometric import careful_geometric, quick_geometric
-from ._law import Stationary, law_of
 from ._passage import Passage, careful_passage, quick_passage
 from ._series import Series, moment
 from ._validity import Validity
@@ -27,7 +28,8 @@ def find_passage(validity: Validity, chain: Chain, *, may_be_quick: bool) -> tup
 
 def find_law(
     validity: Validity, chain: Chain, boundary: Sequence[Level], *, repeats_from_zero: bool, may_be_quick: bool
-) -> Stationary:
+) -> tuple[Series, Array]:
+    """The law, and its mean level."""
     be = validity.be
     drift = _checked_drift(validity, chain, may_be_quick=may_be_quick)
     rule = "the queue is unstable and has no stationary distribution: its drift must be negative beyond rounding"
@@ -54,7 +56,7 @@ def find_law(
         R=validity.result(passage.R),
         sums=validity.result(sums),
     )
-    return law_of(be, series, validity.result(moment(be, weights, 1) / total))
+    return series, validity.result(moment(be, weights, 1) / total)
 
 
 def _checked_drift(validity: Validity, chain: Chain, *, may_be_quick: bool) -> Drift:

@@ -2,10 +2,10 @@
 
 from qme_backends import Array, Backend
 
-from .._equation.failures import Cause, report
-from .._equation.results import Solution, SolveError, Status, succeeded
+from .._equation.results import Solution, succeeded
 from .._linalg.conditions import first_flagged, quote
 from .._linalg.failed import harmless_unless, nan_unless
+from .._linalg.pieces import Piece
 
 ADVICE = (
     "to the promised accuracy. The chain's times or probabilities may leave the range of this precision, or hang on "
@@ -13,13 +13,25 @@ ADVICE = (
 )
 
 
+class Unverified(Exception):
+    """A check has failed in a piece of the batch. The public error speaks of the whole."""
+
+    def __init__(self, what: str, solution: Solution, *, is_whole: bool) -> None:
+        super().__init__(what)
+        self.what = what
+        self.solution = solution
+        self.is_whole = is_whole
+
+
 class Validity:
     """Which members of the batch are still sound. In an eager call all are, or it has raised."""
 
-    def __init__(self, be: Backend, batch: tuple[int, ...], *, is_eager: bool) -> None:
+    def __init__(self, be: Backend, piece: Piece, *, is_eager: bool) -> None:
         self.be = be
         self.is_eager = is_eager
-        self._valid = be.full(batch, True, be.xp.bool)
+        self.solution: Solution | None = None  # for G, once it has been checked
+        self._piece = piece
+        self._valid = be.full(piece.batch, True, be.xp.bool)
 
     def forbid(self, broken: Array, rule: str, name: str, values: Array) -> None:
         """The caller's chain is at fault where `broken`. The message quotes the first such entry of `values`."""
@@ -29,17 +41,17 @@ class Validity:
             return
         index = first_flagged(self.be, broken)
         if index is not None:
-            raise ValueError(f"{rule}, but {quote(name, self.be.detach(values), index)}")
+            raise ValueError(f"{rule}, but {quote(name, self.be.detach(values), index, self._piece.origin)}")
 
     def require(self, status: Array, what: str, solution: Solution) -> None:
         """`status` is the verifier's word on `what`. The error carries the `solution` for G, with that status."""
         success = succeeded(status)
         if not self.is_eager:
             self._valid = self._valid & success
-        elif bool(self.be.any(~success)):
-            cause = Cause(f"{what} could not be found {ADVICE}")
-            message = report(self.be.to_host(status), Status, lambda code, first: cause, "chains")
-            raise SolveError(message, solution._replace(status=status, success=success))
+            return
+        self.solution = solution._replace(status=status, success=success)
+        if bool(self.be.any(~success)):
+            raise Unverified(what, self.solution, is_whole=self._piece.is_whole)
 
     def harmless(self, M: Array, substitute: float = 1.0) -> Array:
         """M, with a constant for the members that have failed, so that their NaN reaches no masked derivative."""

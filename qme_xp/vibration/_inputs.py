@@ -6,12 +6,16 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .._api.inputs import as_numbers, common_backend, convert, prepare, require_concrete, require_finite, require_real
+from .._api.inputs import as_numbers, common_backend, convert, require_concrete, require_finite, require_real
+from .._api.stacks import checked, prepare
 from .._engine import Options, solve_equation
 from .._equation.quadratic import Quadratic
 from .._equation.results import Solution
+from .._linalg import memory
 from .._linalg.probes import is_hermitian
 
+_HOST_MATRICES = 17  # in double precision, for the modes of a symmetric system
+_HOST_VECTORS = 100
 _QZ_ORDER = 100  # above this the roots are a quicker rescue for a failed solve than two ordered Schur forms
 
 
@@ -48,13 +52,16 @@ def read_system(M: Any, D: Any, K: Any, **others: Any) -> System:
     require_real({**given, **others})
     # A system given by three numbers takes its order from the initial state.
     lengths = [others[name].shape[0] for name in ("x0", "v0") if getattr(others.get(name), "ndim", 0) > 0]
-    operands = prepare(given, common_backend({**given, **others}), default_order=max([1, *lengths]))
-    if operands.batch != ():
-        raise ValueError(f"vibration takes one system at a time, but M, D and K have batch shape {operands.batch}")
-    be = operands.be
-    matrices = operands.dense()
+    stacks = checked(given, common_backend({**given, **others}), default_order=max([1, *lengths]))
+    if stacks.batch != ():
+        raise ValueError(f"vibration takes one system at a time, but M, D and K have batch shape {stacks.batch}")
+    be = stacks.be
+    n = stacks.order
+    memory.require_matrices(HOST, _HOST_MATRICES + _HOST_VECTORS / n, (n, n), np.dtype(float).itemsize, "vibration")
+    matrices = prepare(stacks).dense()
     require_concrete(be, "vibration", *matrices, *others.values())
-    require_finite(be, dict(zip(given, matrices, strict=True)))
+    with be.scope():
+        stacks.require_readable()
     copies = [be.to_host(N) for N in matrices]
     return System(be, matrices, Quadratic(*copies), copies[0].dtype)
 
@@ -68,7 +75,7 @@ def read_vector(system: System, name: str, value: Any, length: int | None) -> np
     if vector.ndim > 1 or has_wrong_length:
         wanted = "be 1-D" if length is None else f"have shape ({length},)"
         raise ValueError(f"{name} must {wanted} or be a number; got shape {vector.shape}")
-    require_finite(HOST, {name: vector})
+    require_finite(HOST, name, vector)
     if vector.ndim == 0:
         return np.full(1 if length is None else length, vector, float)
     return vector.astype(float)

@@ -9,6 +9,7 @@ from .._accuracy.eigenpairs import judge_pairs
 from .._api.certify import certify
 from .._engine import eigenpairs
 from .._equation.results import Solution
+from .._linalg import memory
 from .._linalg.levelling import unit_columns
 from .._linalg.staircase import Pairs
 from ._inputs import System
@@ -40,6 +41,7 @@ def examine(system: System) -> Finding:
 
 def _checked_modes(system: System, solution: Solution) -> Pairs | None:
     """None for a singular system."""
+    memory.require_schur_form(system.host.order, is_complex=False)
     if bool(solution.success):
         # The host takes the eigenvalues, because it gives exact conjugates, and so one order on every device.
         slow, of_X = np.linalg.eig(system.be.to_host(solution.X).astype(float))

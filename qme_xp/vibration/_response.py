@@ -13,6 +13,7 @@ from .._accuracy.eigenpairs import Spectrum
 from .._accuracy.motion import Response, Start, judge_motion
 from .._equation.failures import Cause
 from .._equation.quadratic import Quadratic
+from .._linalg import memory
 from .._linalg.levelling import shifted
 from .._linalg.probes import is_hermitian
 from ._basis import Basis, basis_of
@@ -24,6 +25,9 @@ from ._spectrum import checked_spectrum, refuse
 # few digits. The second takes all but defective modes, as a stiff link makes good ones look dependent. The last, none.
 _CONDITIONS = (2.0**12, 2.0**40, 0)
 _ROUNDS = 3  # of projection. Newton's steps between them take four correct digits to sixteen
+_MATRICES = 100  # the roots from both sides, and the basis of the motion
+_COPIES_OF_X = 16  # the amplitudes of 2n complex modes at each time, and their sums
+
 _MEANING = (
     "the response is not determined to half the digits. It may grow out of range, swing through too many periods, or "
     "hang on the rounding of the coefficients: try shorter times, or multipliers in place of penalties"
@@ -39,6 +43,9 @@ class _Side(NamedTuple):
 
 def free_response(system: System, x0: np.ndarray, v0: np.ndarray, times: np.ndarray) -> np.ndarray:
     """A row for each time, in the system's dtype."""
+    n = system.host.order
+    matrices = _MATRICES + _COPIES_OF_X * len(times) / n
+    memory.require_matrices(HOST, matrices, (n, n), np.dtype(float).itemsize, "a response")
     x = np.zeros((len(times), system.host.order), system.dtype)
     is_past = times < 0
     for part in _parts(system.host):

@@ -9,6 +9,7 @@ from .._engine import eigenpairs
 from .._equation.failures import Cause, report
 from .._equation.quadratic import Quadratic
 from .._equation.results import SolveError, Status
+from .._linalg import memory
 
 _DESCRIBED_ORDER = 300  # above this, finding all roots is too long a wait for an error message
 _SPLIT = 10  # rounding splits a double root by up to this many √eps
@@ -16,6 +17,7 @@ _SINGULAR = "the system is singular: some degree of freedom has no mass, damping
 
 
 def checked_spectrum(system: Quadratic) -> Spectrum:
+    memory.require_schur_form(system.order, is_complex=False)
     spectrum = eigenpairs(*system.coefficients)
     if spectrum is None:
         raise np.linalg.LinAlgError(_SINGULAR)

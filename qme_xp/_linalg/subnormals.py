@@ -1,0 +1,74 @@
+"""Find input that a device would take for zero, where that could change the answer.
+
+The solver and the verifier would both see the zeros, and agree on the answer to another equation. A subnormal entry is
+harmless if it is far below the rounding of its neighbours, whatever the units of its row and its column.
+"""
+
+import math
+from collections.abc import Sequence
+
+from qme_backends import Array, Backend
+
+from .dtypes import epsilon, is_complex, smallest_normal
+from .matrix import is_column
+from .scalars import each
+
+
+def has_subnormals(be: Backend, static: None, arrays: Sequence[Array]) -> Array:
+    """One flag for all members of all arrays."""
+    found = be.full((), False, be.xp.bool)
+    for M in arrays:
+        found = found | be.xp.any(_marks(be, M))
+    return found
+
+
+def losses(be: Backend, linked: int, arrays: Sequence[Array]) -> tuple[Array, ...]:
+    """For each scalar, diagonal or stack of matrices, the members that lose too much.
+
+    The first `linked` of them have the same rows and columns, whose units they show together.
+    """
+    xp = be.xp
+    matrices = [M if M.ndim > 1 else xp.reshape(M, (-1, 1)) for M in arrays]
+    row_shares: Array = 0.0
+    column_shares: Array = 0.0
+    for M in matrices[:linked]:
+        rows, columns = _shares(be, M)
+        row_shares = row_shares + rows
+        column_shares = column_shares + columns
+
+    flags = []
+    for i, M in enumerate(matrices):
+        rows, columns = (row_shares, column_shares) if i < linked else _shares(be, M)
+        largest = xp.max(xp.abs(M), axis=(-2, -1), keepdims=True)
+        neighbours = largest * rows * (columns.mT if is_column(M) else columns)
+        # A loss of eps² stays below rounding in any problem that is conditioned well enough to be solved.
+        matters = neighbours < smallest_normal(be, M) / epsilon(be, M) ** 2
+        flags.append(xp.any(_marks(be, M) & matters, axis=(-2, -1)))
+    return tuple(flags)
+
+
+def spoiled(be: Backend, M: Array, is_lost: Array) -> Array:
+    """M, with NaN in the members that are lost. They then fail alone, as any input does that is not finite."""
+    if M.ndim < 2 and is_lost.ndim > 0:
+        is_lost = be.xp.any(is_lost)  # a diagonal has no members of its own
+    nothing = be.full((), 0, M.dtype)
+    return M + be.xp.where(each(is_lost), math.nan, nothing)
+
+
+def _shares(be: Backend, M: Array) -> tuple[Array, Array]:
+    """The largest entry of each row, as a column, and of each column, as a row, over the largest of all."""
+    xp = be.xp
+    sizes = xp.abs(M)
+    rows = xp.max(sizes, axis=-1, keepdims=True)
+    columns = rows.mT if is_column(M) else xp.max(sizes, axis=-2, keepdims=True)
+    largest = xp.max(rows, axis=-2, keepdims=True)
+    divisor = xp.where(largest > 0, largest, 1.0)
+    return rows / divisor, columns / divisor
+
+
+def _marks(be: Backend, M: Array) -> Array:
+    if not be.flushes(M.dtype):
+        return be.full((1, 1), False, be.xp.bool)
+    if is_complex(be, M):
+        return be.subnormals(be.xp.real(M)) | be.subnormals(be.xp.imag(M))
+    return be.subnormals(M)

@@ -1,0 +1,68 @@
+"""The argument `shock`, which may have batch axes that the model lacks."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qme_backends import Array
+
+from .._api.inputs import broadcast, common_dtype
+from .._api.stacks import Stacks
+from .._linalg.pieces import Piece
+
+_SQUARES = 4  # n × n matrices that each Q takes to find and check
+_COLUMNS = 8  # and matrices of its own shape
+
+
+class Shock(NamedTuple):
+    stacks: Stacks  # of the shock alone. Its dtype has the model's precision, and is complex if either is
+    own_axes: int  # in front of the model's batch
+    working_matrices: float  # in the model's n × n matrices, for each draw
+    result_matrices: float
+
+    def columns(self, piece: Piece) -> Array:
+        be = self.stacks.be
+        (columns,) = self.stacks.converted(piece).values()
+        if columns.ndim == 0:
+            return columns * be.eye(self.stacks.order, columns.dtype)
+        return columns[:, None] if columns.ndim == 1 else columns
+
+    def with_own_axes_last(self, Q: Array) -> Array:
+        """Pieces are gathered along the first axes, which have to be those of the draws."""
+        return self._rolled(Q, self.own_axes)
+
+    def with_own_axes_first(self, Q: Array) -> Array:
+        return self._rolled(Q, -self.own_axes)
+
+    def _rolled(self, Q: Array, shift: int) -> Array:
+        if shift == 0:
+            return Q
+        axes = tuple(range(Q.ndim))
+        return self.stacks.be.xp.permute_dims(Q, axes[shift:] + axes[:shift])
+
+
+def read_shock(model: Stacks, shock: Any) -> Shock:
+    be = model.be
+    n = model.order
+    shape = tuple(np.shape(shock))
+    if len(shape) == 0:
+        rows, count = n, n
+    elif len(shape) == 1:
+        rows, count = shape[0], 1
+    else:
+        rows, count = shape[-2:]
+    if rows != n:
+        raise ValueError(f"shock must have a row for each of the {n} equations; got shape {shape}")
+
+    dtype = np.dtype(model.dtype)
+    if common_dtype(be, {"shock": shock}).startswith("complex"):
+        dtype = np.result_type(dtype, np.complex64)
+    is_eager = model.is_eager and be.can_read(shock)
+    stacks = Stacks(be, {"shock": shock}, n, shape[:-2], dtype.name, is_eager, linked=0)
+    whole = broadcast(model.batch, stacks.batch)
+    own_axes = len(whole) - len(model.batch)
+    if not is_eager:  # sizes may be symbolic, and no memory is reckoned
+        return Shock(stacks, own_axes, working_matrices=0, result_matrices=0)
+    copies = math.prod(whole) / math.prod(model.batch) * dtype.itemsize / np.dtype(model.dtype).itemsize
+    return Shock(stacks, own_axes, copies * (_SQUARES + _COLUMNS * count / n), copies * count / n)

@@ -1,8 +1,10 @@
 """A stand-in for CuPy on top of NumPy, as strict as the real one and as silent about failures.
 
 It refuses implicit copies between host and device, work on any but the current device, and broadcasting in the
-solvers. It has only the names of CuPy 14.2, flushes float32 subnormals, and answers a singular or indefinite
-matrix with finite rubbish. It logs calls, uploads, waits for the device and factorisations.
+solvers. It has only the names of CuPy 14.2, and answers a singular or indefinite matrix with finite
+rubbish. Its arithmetic reads and writes float32 subnormals as zero, `concat` uploads a table for nine arrays or more,
+an assignment through a mask waits, and its pool keeps to a limit.
+It logs calls, uploads, waits for the device and factorisations.
 """
 
 import contextlib
@@ -16,7 +18,7 @@ import scipy.linalg
 
 RUBBISH = 7.0
 log = types.SimpleNamespace(waits=0, calls=0, uploads=0, copied=[], factored=[], devices=[0])
-pool = types.SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
+_MOVES = ("ascontiguousarray", "broadcast_to", "imag", "permute_dims", "real", "reshape")  # they keep every bit
 _BUFFERS = weakref.WeakValueDictionary()  # by the pointers that were handed out
 _NAMES = """
 broadcast_shapes complexfloating floating inexact integer signedinteger
@@ -33,6 +35,50 @@ _LINALG = """
 cross det eig eigh eigvals eigvalsh lstsq matmul matrix_power matrix_rank norm pinv qr slogdet svd tensorinv
 tensorsolve LinAlgError
 """
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class _Pool:
+    def __init__(self):
+        self._limit = 0
+        self._used = 0
+        self._claimed = set()
+
+    def set_limit(self, size):
+        self._limit = size
+
+    def get_limit(self):
+        return self._limit
+
+    def used_bytes(self):
+        return self._used
+
+    def free_bytes(self):
+        return 0
+
+    def free_all_blocks(self):
+        pass
+
+    def claim(self, values):
+        while isinstance(values.base, np.ndarray):
+            values = values.base
+        if id(values) in self._claimed:
+            return
+        if 0 < self._limit < self._used + values.nbytes:
+            raise OutOfMemoryError(f"Out of memory allocating {values.nbytes} bytes")
+        self._claimed.add(id(values))
+        self._used += values.nbytes
+        weakref.finalize(values, self._release, id(values), values.nbytes)
+
+    def _release(self, key, size):
+        self._claimed.remove(key)
+        self._used -= size
+
+
+pool = _Pool()
 
 
 class Device:
@@ -65,6 +111,7 @@ class ndarray:
 
     def __init__(self, data, device=None):
         self._values, self.device = np.asarray(data), device or Device()
+        pool.claim(self._values)
 
     def __array__(self, *_, **__):
         raise TypeError("an implicit copy to the host")
@@ -78,6 +125,9 @@ class ndarray:
             return lambda *args, **options: _kernel(getattr(np.ndarray, name))(self, *args, **options)
         raise AttributeError(name)
 
+    def view(self, dtype):
+        return ndarray(self._values.view(dtype), self.device)
+
     def get(self):
         log.waits += 1
         log.copied.append(self.shape)
@@ -87,6 +137,7 @@ class ndarray:
         return ndarray(self._values[_unwrap(index)], self.device)
 
     def __setitem__(self, index, value):
+        log.waits += getattr(index, "dtype", None) == np.bool
         self._values[_unwrap(index)] = _unwrap(value)
 
     def __len__(self):
@@ -112,22 +163,45 @@ def _unwrap(x):
     return type(x)(map(_unwrap, x)) if type(x) in (list, tuple) else x
 
 
+def _flushed(x):
+    if type(x) in (list, tuple):
+        return type(x)(map(_flushed, x))
+    if not (isinstance(x, np.ndarray | np.generic) and x.dtype in (np.float32, np.complex64)):
+        return x
+    tiny = np.finfo(np.float32).smallest_normal
+    real, imaginary = ((part != 0) & (np.abs(part) < tiny) for part in (x.real, x.imag))
+    if not (real.any() or imaginary.any()):
+        return x
+    x = np.array(x)
+    x.real[real] = 0
+    if x.dtype == np.complex64:
+        x.imag[imaginary] = 0
+    return x
+
+
 def _wrap(x):
     if isinstance(x, tuple):
         return tuple(map(_wrap, x))
-    if isinstance(x, np.ndarray | np.generic) and x.dtype == np.float32:
-        subnormal = (x != 0) & (np.abs(x) < np.finfo(np.float32).smallest_normal)
-        x = np.where(subnormal, np.float32(0), x) if subnormal.any() else x
     return ndarray(x) if isinstance(x, np.ndarray | np.generic) else x
 
 
-def _kernel(function):
+def _kernel(function, *, flushes=True):
     def kernel(*args, **options):
         log.calls += 1
+        args = _unwrap(args)
+        options = {key: _unwrap(value) for key, value in options.items()}
         with np.errstate(all="ignore"):
-            return _wrap(function(*_unwrap(args), **{key: _unwrap(value) for key, value in options.items()}))
+            return _wrap(_flushed(function(*_flushed(args), **options)) if flushes else function(*args, **options))
 
     return kernel
+
+
+def _joining(function):
+    def join(arrays, **options):
+        log.uploads += len(arrays) > 8
+        return _kernel(function)(arrays, **options)
+
+    return join
 
 
 for _name in ("add", "sub", "mul", "truediv", "pow", "mod", "matmul", "and", "or"):
@@ -150,7 +224,7 @@ def _silently(function):
                 result[member] = function(*(M[member] for M in stacks))
         return result
 
-    return _kernel(solver)
+    return _kernel(solver, flushes=False)  # cuSOLVER is not compiled as CuPy's kernels are
 
 
 def _syrk(trans, a, lower=False):
@@ -193,7 +267,8 @@ def _module(name, source=None, names="", **members):
     for key in names.split():
         value = getattr(source, key)
         if not isinstance(value, types.ModuleType) and not key.startswith("_"):
-            setattr(module, key, _kernel(value) if callable(value) and not isinstance(value, type) else value)
+            is_function = callable(value) and not isinstance(value, type)
+            setattr(module, key, _kernel(value, flushes=key not in _MOVES) if is_function else value)
     vars(module).update(members)
     return module
 
@@ -220,6 +295,9 @@ def install():
         asarray=_asarray,
         array=_asarray,
         nonzero=_nonzero,
+        stack=_joining(np.stack),
+        concat=_joining(np.concat),
+        concatenate=_joining(np.concat),
         is_available=lambda: True,
         get_default_memory_pool=lambda: pool,
         cuda=_module("cupy.cuda", Device=Device, device=device, runtime=runtime, Stream=type("Stream", (), {})),

@@ -14,6 +14,8 @@ import pytest
 import qme_xp
 from qme_xp import Status
 
+from .conftest import REAL_CUPY, library
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCKS = {page: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL) for page in PAGES}
@@ -26,12 +28,22 @@ def python(code, directory, **environment):
     return result.stdout
 
 
+def cupy_or_its_double():
+    """Lines of code, after which `import cupy` works."""
+    if REAL_CUPY:
+        library("cupy")  # which skips if there is no device
+        return ""
+    return f"import sys\nsys.path.append({str(ROOT / 'tests')!r})\nimport cupy_double\ncupy_double.install()\n"
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCKS[page]], ids=lambda page: page.name)
 def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path):
     code = "\n".join(BLOCKS[page])
     for word, module in (("import jax", "jax"), ("plot_history", "matplotlib"), ("pyplot", "matplotlib")):
         if word in code:
             pytest.importorskip(module)
+    if "import cupy" in code:
+        code = cupy_or_its_double() + code
     printed = python(code, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=4", PYTHONUTF8="1")
     assert printed.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
 

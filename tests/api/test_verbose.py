@@ -51,7 +51,7 @@ def test_it_is_harmless_under_jit(jax):
 def test_a_nan_is_named_by_its_entry(eager):
     B = np.stack([4 * np.eye(3)] * 2)
     B[1, 2, 1] = np.nan
-    with pytest.raises(SolveError, match=r"A\[0, 1, 1\] = inf, B\[1, 2, 1\] = nan"):
+    with pytest.raises(SolveError, match=r"A\[1\] = inf, B\[1, 2, 1\] = nan"):
         eager.solve(np.array([1, np.inf, 1]), B, 1)
-    with pytest.raises(SolveError, match=r"B\[2, 2\] = nan"):
+    with pytest.raises(SolveError, match=r"B\[2\] = nan"):
         eager.solve(1, np.array([4, 4, np.nan]), 1)

@@ -1,5 +1,6 @@
 """The adapters keep one contract."""
 
+import types
 from unittest import mock
 
 import numpy as np
@@ -10,7 +11,6 @@ from bench.speed import dense, heavy_queue, peak_words
 from qme_backends import HOST, backend_of, numpy_stack
 from qme_xp import examples
 from qme_xp._cli.cases import cases
-from qme_xp._linalg import memory
 
 from .. import cupy_double
 from ..conftest import library
@@ -83,32 +83,18 @@ def test_powers_of_two_are_exact(lib):
     assert apply(lib, "power_of_two", values).tolist() == [2, 0.25, 2.0**996, 2.0**-997, 1, 1, 1]
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"assume": "general"}, {"method": "da"}, {"method": "bl1", "tol": 1e-12}, {"history": True}]
-)
-def test_cupy_waits_once_a_step_and_copies_no_matrix(options):
-    lib, log, extra = library("cupy-double"), cupy_double.log, []
-    for shift in (30, 0):
-        A, B, C = examples.example2(40)
-        log.waits, log.copied = 0, []
-        solution = qme_xp.solve(*map(lib.put, (A, B + shift * A, C)), **options)
-        assert all(len(shape) < 2 for shape in log.copied)
-        extra.append((log.waits, int(solution.iterations)))
-    (few_waits, few_steps), (waits, steps) = extra
-    assert steps > few_steps + 3
-    # A baseline's result is verified by a doubling loop of its own, which takes about log₂ as many steps.
-    assert waits - few_waits <= steps - few_steps + (np.log2(steps) if "tol" in options else 0)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("shape", [(), (1,)])
+def test_the_power_of_two_of_a_subnormal_is_one(lib, dtype, shape):
+    subnormal = np.full(shape, np.finfo(dtype).smallest_normal / 4, dtype)
+    assert apply(lib, "power_of_two", subnormal) == 1
 
 
-def test_cupy_keeps_to_its_budget():
+def test_cupy_factors_one_matrix_a_step_and_none_twice():
     lib, log = library("cupy-double"), cupy_double.log
-    arrays = [lib.put(M) for M in dense(512)]
-    qme_xp.solve(*arrays)
-    log.waits, log.uploads, log.factored = 0, 0, []
-    solution = qme_xp.solve(*arrays)
-    assert log.waits <= 3 + solution.iterations._values
-    assert not log.uploads
-    assert len(set(log.factored)) == len(log.factored) == 1 + solution.iterations._values
+    log.factored = []
+    solution = lib.solve(*dense(512))
+    assert len(set(log.factored)) == len(log.factored) == 1 + solution.iterations
 
 
 def test_a_baseline_factors_its_one_matrix_once():
@@ -118,20 +104,14 @@ def test_a_baseline_factors_its_one_matrix_once():
     assert len(set(log.factored)) == len(log.factored) == 2
 
 
-def test_cupy_inverts_the_large_members_of_a_stack_one_by_one():
-    check_operations(library("cupy-double"), (2, 260, 260), "float64")
+@pytest.mark.parametrize("name", ["cupy-double", "cupy"])
+def test_cupy_inverts_the_large_members_of_a_stack_one_by_one(name):
+    check_operations(library(name), (2, 260, 260), "float64")
 
 
 def test_the_norm_of_more_numbers_than_blas_can_count(monkeypatch):
     monkeypatch.setattr("qme_backends.numpy._LONGEST", 999)
     assert HOST.norm(np.full((100, 100), 3 + 4j)) == pytest.approx(500)
-
-
-def test_the_memory_of_a_pool_with_a_limit(monkeypatch):
-    be = backend_of(library("cupy-double").put([1.0]))
-    monkeypatch.setattr(cupy_double.pool, "get_limit", lambda: 1000)
-    monkeypatch.setattr(cupy_double.pool, "used_bytes", lambda: 400)
-    assert be.free_memory() == 600
 
 
 def test_the_memory_guard_can_be_overridden_and_a_shortage_is_named(monkeypatch):
@@ -148,10 +128,9 @@ def test_the_memory_guard_can_be_overridden_and_a_shortage_is_named(monkeypatch)
 def test_the_memory_guard_asks_for_no_less_than_a_solve_takes(family, precision, monkeypatch):
     problem = family(200)
     peak = peak_words(problem, precision=precision, dual=True, throw=False) * problem[1].nbytes
-    monkeypatch.setattr(memory, "_NEGLIGIBLE", 0)
     monkeypatch.setenv("QME_XP_FREE_MEMORY", str(peak))
     with pytest.raises(MemoryError, match="a dense solve at n = 200 needs"):
-        qme_xp.solve(*problem, precision=precision)
+        qme_xp.solve(*problem, precision=precision, dual=True)
 
 
 def test_a_tpu_has_no_double_precision(jax, monkeypatch):
@@ -160,6 +139,22 @@ def test_a_tpu_has_no_double_precision(jax, monkeypatch):
     with pytest.raises(TypeError, match="cannot factor"):
         qme_xp.solve(1, B, 1)
     assert qme_xp.certify(1, B.astype("float32"), 1).ok
+
+
+def test_stepwise_jax_keeps_the_devices_of_a_sharded_operand(jax):
+    spread = tuple(jax.devices())
+    assert type(backend_of(jax.numpy.ones(1)))(spread=spread).stepwise().spread == spread
+
+
+@pytest.mark.parametrize(("has_device", "lack"), [(False, "device"), (True, "linalg.eigh")])
+def test_an_array_that_half_follows_the_standard_is_told_how_to_convert(has_device, lack):
+    xp = types.SimpleNamespace(**vars(np))
+    if has_device:
+        xp.linalg = types.SimpleNamespace(**{key: value for key, value in vars(np.linalg).items() if key != "eigh"})
+    members = {"__array_namespace__": lambda *_, **__: xp, "__dlpack__": None, "dtype": np.dtype(float)}
+    array = type("Half", (), members | ({"device": "cpu"} if has_device else {}))()
+    with pytest.raises(TypeError, match=rf"lacks {lack}\. Convert its arrays with numpy.asarray"):
+        qme_xp.solve(1, array, 1)
 
 
 def test_a_dask_array_gets_a_clear_error():

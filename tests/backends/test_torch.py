@@ -1,13 +1,17 @@
-"""Derivatives through PyTorch's autograd."""
+"""PyTorch as its users have it: autograd, their settings, and their devices."""
+
+import dataclasses
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import qme_xp
+from qme_backends import backend_of
 from qme_xp import examples
 
 from ..conftest import library
-from ..reference import planted, stack
+from ..reference import error, planted, stack
 
 torch = pytest.importorskip("torch")
 
@@ -63,3 +67,124 @@ def test_a_solution_with_a_gradient_prints():
 def test_a_sparse_tensor_is_refused():
     with pytest.raises(TypeError, match="sparse tensors"):
         qme_xp.solve(1, torch.eye(2).to_sparse(), 1)
+
+
+def single_problem():
+    (A, B, C), X = planted(40)
+    return [torch.tensor(M, dtype=torch.float32) for M in (A, B, C)], X
+
+
+def test_autocast_reaches_neither_the_solve_nor_its_gradient():
+    (A, B, C), X = single_problem()
+    C.requires_grad_()
+    [expected] = torch.autograd.grad(qme_xp.solve(A, B, C).X.sum(), C)
+    with torch.autocast("cpu"):
+        found = qme_xp.solve(A, B, C).X
+        [gradient] = torch.autograd.grad(found.sum(), C)
+        assert torch.is_autocast_enabled("cpu")
+    assert error(found.detach().numpy(), X) < 1e-5
+    assert torch.equal(gradient, expected)
+
+
+PRODUCTS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+SHORTCUTS = {
+    "high": lambda: torch.set_float32_matmul_precision("high"),
+    "medium": lambda: torch.set_float32_matmul_precision("medium"),
+    "allow_tf32": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+    "for CUDA": lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+    "for all": lambda: setattr(torch.backends, "fp32_precision", "tf32"),
+}
+
+
+def settings():
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        overall = None
+    return overall, *(product.fp32_precision for product in PRODUCTS)
+
+
+@pytest.fixture(params=SHORTCUTS)
+def shortcut(request):
+    SHORTCUTS[request.param]()
+    yield
+    torch.set_float32_matmul_precision("highest")
+    for owner in (torch.backends, *PRODUCTS):
+        owner.fp32_precision = "none"
+
+
+def test_tf32_is_off_in_every_product_and_is_left_as_it_was(shortcut, monkeypatch):
+    (A, B, C), _ = single_problem()
+    before = settings()
+    seen = set()
+
+    def matmul(be, a, b):
+        seen.update(product.fp32_precision for product in PRODUCTS)
+        return a @ b
+
+    monkeypatch.setattr(type(backend_of(A)), "matmul", matmul)
+    qme_xp.solve(A, B.requires_grad_(), C).X.sum().backward()
+    with pytest.raises(qme_xp.SolveError):
+        qme_xp.solve(1, torch.ones(1), 1)
+    assert seen == {"ieee"}
+    assert settings() == before
+
+
+@pytest.mark.parametrize("transform", ["grad", "vmap", "jacfwd"])
+def test_torch_func_is_refused_by_name(transform):
+    with pytest.raises(TypeError, match=r"torch\.func"):
+        getattr(torch.func, transform)(lambda b: qme_xp.solve(1, b, 1).X.sum())(torch.full((2,), 4.0))
+
+
+def test_singular_members_cost_no_further_inversions(monkeypatch):
+    counts = []
+    for name in ("inv", "inv_ex"):
+        monkeypatch.setattr(torch.linalg, name, mock.Mock(wraps=getattr(torch.linalg, name)))
+    for singular in (1, 256):
+        B = np.tile([[4.0, 1], [0, 4]], (1024, 1, 1))
+        B[: 4 * singular : 4] = 1
+        torch.linalg.inv_ex.reset_mock()
+        library("torch").solve(np.eye(2), B, np.eye(2), method="cr", throw=False)
+        counts.append(torch.linalg.inv_ex.call_count)
+    assert counts[0] == counts[1] > 0
+    assert torch.linalg.inv.call_count == 0
+
+
+@pytest.mark.parametrize("operation", ["inv", "inverse_cholesky", "power_of_two"])
+def test_an_operation_reads_no_value(operation):
+    a = torch.empty((4, 3, 3), device="meta")  # which has none to read
+    assert getattr(backend_of(a), operation)(a).shape == a.shape
+
+
+def test_powers_of_two_do_not_rest_on_pow():
+    x = torch.tensor(np.nextafter(2.0 ** np.arange(-1000, 1000), 0))  # log2 rounds these up to whole numbers
+    assert np.array_equal(backend_of(x).power_of_two(x), 2.0 ** np.arange(-1001, 999))
+
+
+@pytest.mark.parametrize("kind", ["cuda", "xpu", "mps"])
+def test_a_gpu_is_waited_for_and_measured(kind, monkeypatch):
+    module = getattr(torch, kind)
+    if kind == "mps":
+        readings = {"recommended_max_memory": 1000, "current_allocated_memory": 300}
+    else:
+        readings = {"mem_get_info": (500, 1000), "memory_reserved": 500, "memory_allocated": 300}
+    for name, value in {"synchronize": None, **readings}.items():
+        monkeypatch.setattr(module, name, mock.Mock(return_value=value))
+    x = torch.ones(1)
+    be = dataclasses.replace(backend_of(x), device=torch.device(kind))
+    be.wait(x)
+    assert module.synchronize.call_count == 1
+    assert be.free_memory() == 700
+    assert (be.burst() > 1, backend_of(x).burst()) == (True, 1)
+
+
+def test_flushing_that_the_caller_has_turned_on_is_noticed():
+    tiny = torch.tensor([[1e-38]], dtype=torch.float32)
+    B = torch.tensor([[2.5e-38]], dtype=torch.float32)
+    if not torch.set_flush_denormal(True):
+        pytest.skip("this processor does not flush")
+    try:
+        with pytest.raises(qme_xp.SolveError, match="subnormal"):
+            qme_xp.solve(tiny, B, tiny)
+    finally:
+        torch.set_flush_denormal(False)

@@ -3,6 +3,7 @@ import re
 import signal
 import subprocess
 import sys
+import types
 
 import numpy as np
 import pytest
@@ -131,6 +132,28 @@ def test_the_self_check_passes_and_fails_on_a_broken_adapter(run, monkeypatch):
     monkeypatch.setattr(type(HOST), "matmul", lambda _, a, b: a @ b * (1 + 1e-9))
     status, output = run("check --backend numpy")
     assert (status, "FAILED" in output) == (1, True)
+
+
+@pytest.mark.parametrize(("mixed_seconds", "choice"), [(0.25, "mixed"), (0.95, "standard"), (2, "standard")])
+def test_the_self_check_advises_the_quicker_precision(run, monkeypatch, mixed_seconds, choice):
+    clock = [0.0]
+
+    def solve(*arrays, precision="standard"):
+        clock[0] += mixed_seconds if precision == "mixed" else 1
+        return qme_xp.solve(*arrays, precision=precision)
+
+    def read_clock():
+        clock[0] += 1e-6
+        return clock[0]
+
+    monkeypatch.setattr(check, "_LARGE", 20)
+    monkeypatch.setattr(check, "cases", lambda double: [])
+    monkeypatch.setattr(check, "solve", solve)
+    monkeypatch.setattr(check, "time", types.SimpleNamespace(perf_counter=read_clock))
+    status, output = run("check --backend numpy")
+    assert status == 0
+    assert f"takes 1 s and the mixed one {mixed_seconds} s" in output
+    assert f'Use precision="{choice}"' in output
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from .._linalg.conditions import first_flagged, place
 
 NOT_FINITE = "There is NaN or inf in the input"
 
+_NUMBERS = (int, float, complex)
 _FLOATING = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
 _DOUBLE = {"float64", "complex128"}
 _COMPLEX = {"complex64", "complex128"}
@@ -25,10 +26,10 @@ class Shape(NamedTuple):
 
 def as_numbers(name: str, value: Any) -> Any:
     """A Python number, a sparse matrix, or an array of a supported dtype."""
-    if isinstance(value, int | float | complex) and not isinstance(value, np.generic):
+    if isinstance(value, _NUMBERS) and not isinstance(value, np.generic):
         return value
     be = backend_of(value)
-    if be is HOST and not scipy.sparse.issparse(value):
+    if be is HOST and type(value) is not np.ndarray and not scipy.sparse.issparse(value):
         if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries; fill them first")
         try:
@@ -156,6 +157,8 @@ def common_dtype(be: Backend, values: Mapping[str, Any]) -> str:
 def convert(be: Backend, value: Any, dtype: str) -> Array:
     """`value` as a dense array on the backend, in the named dtype."""
     if backend_of(value) is HOST:
+        if be is HOST and type(value) is np.ndarray:  # the usual case, in which a small solve feels every call
+            return np.asarray(value, dtype)
         return be.asarray(np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, dtype=dtype))
     value = be.place(value)
     wanted = getattr(be.xp, dtype)

@@ -10,6 +10,7 @@ from .._linalg import memory, subnormals
 from .._linalg.matrix import dense
 from .._linalg.memory import Footprint, Need
 from .._linalg.pieces import Piece, in_pieces, pieces_of
+from .._linalg.subnormals import Usage
 from .inputs import (
     NOT_FINITE,
     as_numbers,
@@ -28,7 +29,7 @@ T = TypeVar("T")
 FLUSHING = "which takes subnormal numbers for zero. Change the units, or use NumPy"
 
 _ENTRY_BYTES = {"float32": 4, "float64": 8, "complex64": 8, "complex128": 16}
-_COEFFICIENTS = 3  # the first arguments of every call are those of its equation
+_OF_AN_EQUATION = Usage(linked=3)  # the first arguments are its coefficients
 _RECORDED = 5  # times the results: what a library holds until it is asked for a gradient
 _LOOKING = Footprint(usual=8, resting=0, worst=8, results=0)  # a look for NaN and subnormal numbers
 
@@ -67,7 +68,7 @@ class Stacks(NamedTuple):
     batch: tuple[int, ...]
     dtype: str
     is_eager: bool
-    linked: int = _COEFFICIENTS  # how many of the first have the same rows and columns
+    usage: Usage = _OF_AN_EQUATION
 
     def need(self, work: str, footprint: Footprint) -> Need:
         """With the copies that conversion makes, and with what is recorded for a gradient."""
@@ -88,7 +89,8 @@ class Stacks(NamedTuple):
         return Need(work, self.batch, self.order, _ENTRY_BYTES[self.dtype], footprint)
 
     def in_pieces(self, work: str, footprint: Footprint, function: Callable[[Piece], T]) -> T:
-        if not self.is_eager:
+        size = footprint.worst * self.order**2 * _ENTRY_BYTES[self.dtype]
+        if not self.is_eager or (self.batch == () and memory.is_negligible(size)):
             return function(Piece(self.batch))
         return in_pieces(self.be, self.need(work, footprint), function)
 
@@ -154,11 +156,14 @@ class Stacks(NamedTuple):
         uncast = tuple(self._uncast(values[name], M) for name, M in arrays.items())
         if not any(be.flushes(M.dtype) for M in uncast):
             return arrays, []
-        if self.is_eager and not bool(be.run(subnormals.has_subnormals, None, uncast)):
+        if self.is_eager and self.usage.is_rescaled and not bool(be.run(subnormals.has_subnormals, None, uncast)):
             return arrays, []
 
-        losses = dict(zip(arrays, be.run(subnormals.losses, self.linked, uncast), strict=True))
-        names = [name for name in arrays if not self.is_eager or bool(be.any(losses[name]))]
+        losses = dict(zip(arrays, be.run(subnormals.losses, self.usage, uncast), strict=True))
+        names = list(arrays)
+        if self.is_eager:
+            on_host = be.read(tuple(losses.values()))  # one wait for the device
+            names = [name for name, is_lost in zip(arrays, on_host, strict=True) if is_lost.any()]
         for name in names:
             arrays[name] = subnormals.spoiled(be, arrays[name], losses[name])
         return arrays, names

@@ -11,8 +11,10 @@ from qme_backends import Array, Backend
 from .._engine import solve_stein_equation
 from .._equation.failures import Cause, report
 from .._equation.results import Solution, SolveError, Status, succeeded
+from .._linalg import memory
 from .._linalg.memory import Footprint
 from .._linalg.pieces import Piece
+from .._linalg.subnormals import Usage
 from . import arguments
 from .inputs import as_numbers, broadcast, common_backend, common_dtype, common_shape
 from .stacks import Stacks
@@ -73,7 +75,7 @@ def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solutio
     shapes = _shapes(values)
     *batch, m, n = shapes["R"]
     is_eager = be.can_read(*values.values())
-    stacks = Stacks(be, values, max(m, n), tuple(batch), common_dtype(be, values), is_eager, linked=0)
+    stacks = Stacks(be, values, max(m, n), tuple(batch), common_dtype(be, values), is_eager, usage=Usage(linked=0))
 
     def solve_piece(piece: Piece) -> tuple[Solution[None], Array]:
         converted = stacks.converted(piece)
@@ -81,7 +83,7 @@ def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solutio
         right = be.adjoint(arrays["P"]) if Q is None else arrays["Q"]
         return solve_stein_equation(be, arrays["P"], arrays["R"], right)
 
-    with be.scope():
+    with be.scope(), memory.naming_shortage(be, shapes["R"]):
         solution, radii = stacks.in_pieces("solve_stein", _footprint(m, n), solve_piece)
         if throw and is_eager:
             status = be.to_host(solution.status)

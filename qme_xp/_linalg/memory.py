@@ -54,6 +54,11 @@ class Need(NamedTuple):
         return matrices * self.order**2 * self.entry_bytes
 
 
+def is_negligible(needed: float) -> bool:
+    """Whether that many bytes are too few to reckon with."""
+    return needed < _NEGLIGIBLE and _VARIABLE not in os.environ
+
+
 def fits(be: Backend, needed: float) -> bool:
     """Whether that many bytes can be had."""
     return needed <= _free_bytes(be, needed)

@@ -6,6 +6,7 @@ harmless if it is far below the rounding of its neighbours, whatever the units o
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
@@ -22,11 +23,16 @@ def has_subnormals(be: Backend, static: None, arrays: Sequence[Array]) -> Array:
     return found
 
 
-def losses(be: Backend, linked: int, arrays: Sequence[Array]) -> tuple[Array, ...]:
-    """For each scalar, diagonal or stack of matrices, the members that lose too much.
+class Usage(NamedTuple):
+    """What is done with the arguments of a call."""
 
-    The first `linked` of them have the same rows and columns, whose units they show together.
-    """
+    linked: int  # how many of the first have the same rows and columns, whose units they show together
+    is_rescaled: bool = True  # False where sums and products are formed in the caller's units, and may be flushed
+
+
+def losses(be: Backend, usage: Usage, arrays: Sequence[Array]) -> tuple[Array, ...]:
+    """For each scalar, diagonal or stack of matrices, the members that lose too much."""
+    linked = usage.linked
     xp = be.xp
     matrices = [M if M.ndim > 1 else xp.reshape(M, (-1, 1)) for M in arrays]
     row_shares: Array = 0.0
@@ -44,7 +50,17 @@ def losses(be: Backend, linked: int, arrays: Sequence[Array]) -> tuple[Array, ..
         # A loss of eps² stays below rounding in any problem that is conditioned well enough to be solved.
         matters = neighbours < smallest_normal(be, M) / epsilon(be, M) ** 2
         flags.append(xp.any(_marks(be, M) & matters, axis=(-2, -1)))
+    if not usage.is_rescaled:
+        is_tiny = _is_tiny(be, matrices[:linked])
+        flags[:linked] = [is_lost | is_tiny for is_lost in flags[:linked]]
     return tuple(flags)
+
+
+def _is_tiny(be: Backend, matrices: Sequence[Array]) -> Array:
+    """Whether they are all so small, without being zero, that a flushed result could be √eps of them."""
+    size = sum(be.xp.max(be.xp.abs(M), axis=(-2, -1)) for M in matrices)
+    least = max(smallest_normal(be, M) * M.shape[-2] / math.sqrt(epsilon(be, M)) for M in matrices)
+    return (size > 0) & (size < least)
 
 
 def spoiled(be: Backend, M: Array, is_lost: Array) -> Array:

@@ -29,7 +29,10 @@ _MEANINGS = {
     ),
 }
 _SINGULAR = "the rank condition fails: the equations do not determine the variables, whatever the roots"
-_SENSITIVE = "the roots are as they should be, but P or Q is too sensitive for this precision, or a shock is not finite"
+_SENSITIVE = (
+    "the roots are as they should be, but P or Q is too sensitive for this precision, or a shock is not finite or "
+    "too small for the device"
+)
 _NOT_FINITE = "the coefficients hold NaN or inf"
 
 _GENERIC_POINT = np.exp(1j)

@@ -10,6 +10,7 @@ from qme_backends import Array
 from .._api.inputs import broadcast, common_dtype
 from .._api.stacks import Stacks
 from .._linalg.pieces import Piece
+from .._linalg.subnormals import Usage
 
 _SQUARES = 4  # n × n matrices that each Q takes to find and check
 _COLUMNS = 8  # and matrices of its own shape
@@ -59,7 +60,7 @@ def read_shock(model: Stacks, shock: Any) -> Shock:
     if common_dtype(be, {"shock": shock}).startswith("complex"):
         dtype = np.result_type(dtype, np.complex64)
     is_eager = model.is_eager and be.can_read(shock)
-    stacks = Stacks(be, {"shock": shock}, n, shape[:-2], dtype.name, is_eager, linked=0)
+    stacks = Stacks(be, {"shock": shock}, n, shape[:-2], dtype.name, is_eager, usage=Usage(linked=0))
     whole = broadcast(model.batch, stacks.batch)
     own_axes = len(whole) - len(model.batch)
     if not is_eager:  # sizes may be symbolic, and no memory is reckoned

@@ -16,6 +16,7 @@ from .._linalg import memory
 from .._linalg.dtypes import to_complex
 from .._linalg.memory import Footprint, Need
 from .._linalg.pieces import Piece
+from .._linalg.subnormals import Usage
 from ._layers import Layers
 
 _OWN_MATRICES = 10  # an energy's coefficients, g and sigma, and the blocks as complex matrices
@@ -42,7 +43,7 @@ def checked(blocks: Mapping[str, Any], energy: Any, eta: Any) -> Arguments:
             f"energy must be a number or a 1-D array with entries, and eta a number; energy has shape {shape}"
         )
     be = backend_for(blocks, numbers)
-    stacks = checked_stacks(blocks, be)
+    stacks = checked_stacks(blocks, be)._replace(usage=Usage(linked=2, is_rescaled=False))  # H0 and H1
     if len(stacks.batch) > 0:
         raise ValueError(f"leads.solve takes one lead at a time, but its blocks have batch shape {stacks.batch}")
     precision = np.finfo(stacks.dtype).dtype.name

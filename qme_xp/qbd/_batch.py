@@ -10,6 +10,7 @@ from .._equation.failures import Cause, report
 from .._equation.results import Solution, SolveError, Status
 from .._linalg.memory import Footprint
 from .._linalg.pieces import Piece
+from .._linalg.subnormals import Usage
 from ._passage import CAREFUL_MATRICES
 from ._reader import Reader
 from ._validity import ADVICE, Unverified
@@ -69,4 +70,4 @@ def read_chains(blocks: Mapping[str, Any], boundary: Mapping[str, Any]) -> Chain
     require_real({**numbers, **boundary})
     stacks = checked(numbers, backend_for(numbers, boundary))
     is_eager = stacks.is_eager and stacks.be.can_read(*boundary.values())
-    return Chains(stacks._replace(is_eager=is_eager), boundary)
+    return Chains(stacks._replace(is_eager=is_eager, usage=Usage(linked=3, is_rescaled=False)), boundary)

@@ -9,6 +9,7 @@ from qme_backends import Array
 
 from .._accuracy.queues import Level
 from .._api.inputs import as_numbers
+from .._linalg.subnormals import Usage
 from ._chain import Chain
 from ._reader import Reader
 
@@ -91,7 +92,7 @@ def _block(reader: Reader, blocks: Mapping[str, Any], name: str, shape: tuple[in
     if not (is_diagonal or is_flat or given in (shape, (*reader.stacks.batch, *shape))):
         raise ValueError(f"{name} must have shape {shape}, to fit the levels that it links; got {given}")
 
-    alone = reader.stacks._replace(values={name: block}, order=max(shape), batch=given[:-2], linked=0)
+    alone = reader.stacks._replace(values={name: block}, order=max(shape), batch=given[:-2], usage=Usage(linked=0))
     if not any(reader.piece.origin):  # the first piece looks at the whole block
         alone.require_readable()
     M = alone.converted(reader.piece)[name]

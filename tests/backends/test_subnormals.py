@@ -69,6 +69,7 @@ def test_subnormals_are_seen_before_a_cast_flushes_them(flushing):
         (qme_xp.qbd.solve, (2e-38, -3e-38, 1e-38)),
         (qme_xp.vibration.modes, (1e-38, 2.5e-38, 1e-38)),
         (lambda H0, H1: qme_xp.leads.solve(H0, H1, 0), (2e-38, 1e-38)),
+        (lambda H1, energy: qme_xp.leads.solve(0, H1, energy[0], eta=2e-38), (2e-38, 1e-38)),
     ],
 )
 def test_every_function_refuses_what_the_device_cannot_read(flushing, function, arguments):

@@ -23,7 +23,7 @@ from .stacks import Stacks, checked
 
 _NAN = complex(math.nan, math.nan)
 _MATRICES = 50  # in double precision, on the host
-_VECTORS = 40
+_VECTORS = 300  # most of them are the workspace of QZ
 
 
 @dataclass(frozen=True, repr=False, eq=False)

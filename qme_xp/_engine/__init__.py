@@ -1,9 +1,10 @@
 """The engine, and its one door: the public functions and the fields import these names, and no module inside."""
 
 from .._methods.loop import Control
+from .band_route import try_band
 from .banded import BandAnswer, solve_band
 from .dense import nearest_solvent
-from .door import Answer, solve_equation, try_band
+from .door import Answer, solve_equation
 from .eigenpairs import eigenpairs
 from .few_roots import few_roots, nearest_first
 from .options import PRECISIONS, Options, Precision, working_set

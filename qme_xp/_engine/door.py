@@ -1,36 +1,26 @@
 """One solve from end to end: survey the equation, take the band or the dense ladder, and attach the derivative."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from qme_backends import Array, Backend
 
 from .._accuracy.underflow import underflows
-from .._equation.band import Band, as_band
-from .._equation.problem import Equation, Problem, Units
+from .._equation.problem import Equation, Units
 from .._equation.results import Solution, Status, succeeded
 from .._equation.structure import Structure
 from .._equation.survey import survey
 from .._linalg import memory
-from .._linalg.dtypes import is_single, real_dtype
+from .._linalg.dtypes import is_single
 from .._linalg.failed import nan_like
-from .._linalg.matrix import is_column
 from .._linalg.scalars import each, first_that_holds, has
 from . import progress
-from .banded import BandAnswer, solve_band
+from .band_route import by_band, suits_band
 from .dense import Solvents, solve_dense
 from .derivative import sensitivity, tangents
-from .ladder import Climbed, Outcome
-from .options import Options, working_set
-
-_BAND_SHARE = 8  # the band is the cheaper way while X's bandwidth is below n over this
-_BAND_GROWTH = 8  # and X's bandwidth is seldom less than this many times the coefficients'
-_WIDEST_BAND = 512  # beyond this the windows are large dense problems themselves
+from .options import Options
 
 
 class Answer(NamedTuple):
@@ -42,7 +32,7 @@ class Answer(NamedTuple):
     structure: Structure
 
 
-_Solvents = tuple[Array, Array | None]  # X and Y
+_XAndY = tuple[Array, Array | None]
 
 
 class _Start(NamedTuple):
@@ -99,7 +89,7 @@ def solve_equation(
     blind = _blind_structure(options, B.shape[-1])
     notes = _Notes(blind)
 
-    def solvents(coefficients: Sequence[Array], start: _Start) -> tuple[_Solvents, _Extras]:
+    def solvents(coefficients: Sequence[Array], start: _Start) -> tuple[_XAndY, _Extras]:
         # Under JAX's grad the values can be read here, though they could not be outside.
         if be.can_read(*coefficients, *start):
             return _solve(be, options, coefficients, start, notes)
@@ -124,32 +114,21 @@ def _blind_structure(options: Options, n: int) -> Structure:
     return Structure(n, is_hermitian=options.assume == "hermitian")
 
 
-def try_band(be: Backend, options: Options, band: Band) -> BandAnswer | None:
-    """The band's answer; None if a dense solve is expected to be cheaper, or if the band is too wide to try."""
-    if not memory.fits(be, working_set(options, band.order).usual * band.order**2 * band.B.dtype.itemsize):
-        is_banded = band.bandwidth <= _WIDEST_BAND
-        return solve_band(be, band, options.control.tol, _WIDEST_BAND, is_thrifty=True) if is_banded else None
-    widest = min(band.order // _BAND_SHARE, _WIDEST_BAND)
-    if _BAND_GROWTH * band.bandwidth > widest:
-        return None
-    return solve_band(be, band, options.control.tol, widest, is_thrifty=True)
-
-
 def _solve_traced(
     be: Backend, static: tuple[Options, Structure], coefficients: Sequence[Array], start: _Start
-) -> tuple[_Solvents, _Extras]:
+) -> tuple[_XAndY, _Extras]:
     options, structure = static
     return _solve(be, options._replace(assume=structure), coefficients, start, _Notes(structure))
 
 
 def _solve(
     be: Backend, options: Options, coefficients: Sequence[Array], start: _Start, notes: _Notes
-) -> tuple[_Solvents, _Extras]:
+) -> tuple[_XAndY, _Extras]:
     problem, structure, fits = survey(be, options.assume, *coefficients, expects_wild_units=options.expects_wild_units)
     progress.surveyed(structure, is_rescaled=problem.units is not None)
     guess = None if start.guess is None else problem.to_scaled(start.guess)
     problem = problem._replace(guess=guess, slack=start.slack)
-    solvents = _by_band(be, options, problem) if _suits_band(be, options, structure, problem) else None
+    solvents = by_band(be, options, problem) if suits_band(be, options, structure, problem) else None
     if solvents is None:
         solvents = solve_dense(be, options, problem, structure)
     notes.structure = structure
@@ -166,41 +145,6 @@ def _solve(
         Y = None if Y is None else be.xp.where(success, Y, nan_like(be, Y))
     outcome = solvents.X.outcome
     return (X, Y), _Extras(solution._replace(X=None, Y=None), outcome.moduli, outcome.verdict.error, problem.units)
-
-
-def _suits_band(be: Backend, options: Options, structure: Structure, problem: Problem) -> bool:
-    if not (structure.is_sparse and options.allows_band and options.control.tol is None):
-        return False
-    return problem.given.B.ndim == 2 and be.can_read(problem.given.B)
-
-
-def _by_band(be: Backend, options: Options, problem: Problem) -> Solvents | None:
-    """For dense arrays that are mostly zero; None unless the band succeeds."""
-    X = _dense_from_band(be, options, problem.given)
-    if X is None or not options.dual:
-        return None if X is None else Solvents(X, None)
-    Y = _dense_from_band(be, options, problem.given.dual())
-    return None if Y is None else Solvents(X, Y)
-
-
-def _dense_from_band(be: Backend, options: Options, eq: Equation) -> Climbed | None:
-    A, B, C = (be.to_host(M[..., 0] if is_column(M) else M) for M in eq.coefficients)
-    found = try_band(be, options, as_band(A, B, C, len(B), B.dtype))
-    if found is None or not succeeded(found.verdict.status):
-        return None
-
-    def sent(value: np.generic, dtype: object) -> Array:
-        return be.full((), value.item(), dtype)
-
-    real = real_dtype(be, eq.B)
-    verdict = found.verdict._replace(
-        X=be.asarray(found.verdict.X.toarray()),
-        status=sent(found.verdict.status, be.xp.int32),
-        residual=sent(found.verdict.residual, real),
-        error=sent(found.verdict.error, real),
-    )
-    outcome = Outcome(verdict, sent(found.steps, be.xp.int32), history=None, moduli=be.full((2,), math.nan, real))
-    return Climbed(outcome, may_have_failed=False)
 
 
 def _solution(be: Backend, solvents: Solvents, fits: Array | None) -> Solution:
@@ -243,9 +187,9 @@ def _tangents(
     notes: _Notes,
     coefficients: Sequence[Array],
     changes: Sequence[Array | None],
-    solvents: _Solvents,
+    solvents: _XAndY,
     extras: _Extras,
-) -> _Solvents:
+) -> _XAndY:
     X, Y = solvents
     units = extras.units
     success = extras.solution.success

@@ -73,7 +73,7 @@ def climb(be: Backend, task: Task, rungs: list[Rung], problem: Problem, first: O
     # A compiler meets each rung once in this body, and the verifier's measurement only once.
     def turn(state: _Turn) -> _Turn:
         best = state.best
-        is_eager = isinstance(state.number, int)
+        is_eager = isinstance(state.number, int)  # a compiled loop counts in an array
         start = time.perf_counter()
         for number, rung in enumerate(rungs[1:], start=1):
             if not is_eager or state.number == number:
@@ -81,7 +81,7 @@ def climb(be: Backend, task: Task, rungs: list[Rung], problem: Problem, first: O
         best = best._replace(verdict=conclude(be, task.demand, task.structure, problem, best.verdict))
         if is_eager and state.number == 0:
             _report(be, rungs[0], since, None, best)
-        elif is_eager and best.verdict is not state.best.verdict:
+        elif is_eager and best.verdict is not state.best.verdict:  # no member may have wanted this rung
             _report(be, rungs[state.number], start, state.best.verdict.status, best)
         return _Turn(state.number + 1, best)
 

@@ -29,7 +29,7 @@ _RESULT_SCALARS = 6
 
 
 class Options(NamedTuple):
-    """They have been checked, and nothing changes them on the way."""
+    """They have been checked. No rung changes them."""
 
     method: MethodName = "auto"
     precision: Precision = "standard"

@@ -25,6 +25,7 @@ _PROMISING = 0.01  # singular values that have fallen this far reach eps within 
 _ROUNDING = 32  # eps below which a singular value is rounding
 _EDGE = 8  # the last diagonal entries of R, whose largest stands for all that the sketch misses
 _SPARE_COLUMNS = 4  # kept beyond the numerical rank, as a random sketch needs a few more
+_GRAIN = 16  # ranks are multiples of this, so that new values seldom mean a new compilation
 
 
 class Collapse:
@@ -66,7 +67,7 @@ class Collapse:
             missed = float(levels[-_EDGE:].max())
             if missed <= floor:
                 last = int(np.flatnonzero(levels > max(2 * missed, eps)).max(initial=0))
-                basis = Q[..., : min(width, last + _SPARE_COLUMNS)]
+                basis = Q[..., : min(width, _GRAIN * math.ceil((last + _SPARE_COLUMNS) / _GRAIN))]
                 return Thin(basis, be.matmul(be.adjoint(basis), M))
             if missed < _PROMISING:
                 break

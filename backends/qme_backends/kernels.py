@@ -100,7 +100,7 @@ class Kernels:
         return self.xp.linalg.qr(a)
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
-        """Ascending eigenvalues and orthonormal eigenvectors of one Hermitian matrix."""
+        """Ascending eigenvalues and orthonormal eigenvectors of each Hermitian member."""
         return self.xp.linalg.eigh(a)
 
     def eig(self, a: Array) -> tuple[Array, Array]:

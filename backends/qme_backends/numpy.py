@@ -205,6 +205,8 @@ class NumpyBackend(Backend):
         return qr(a, mode="economic", check_finite=False)
 
     def eigh(self, a: Array) -> tuple[Array, Array]:
+        if a.ndim > 2:
+            return super().eigh(a)
         # The quicker driver's workspace of 2 n² words must fit a 32-bit length.
         driver = "evd" if 2 * a.size < _LONGEST else "evr"
         return eigh(a, driver=driver, check_finite=False)

@@ -133,14 +133,15 @@ def judge_chains(be: Backend, H0: Array, t: Array, z: Array, chains: Chains, T: 
     shifted = levels - z[..., None]
     size = be.norm_inf(H0)
     skew = be.norm(be.gram(U) - be.eye(U.shape[-1], U.dtype))
-    of_basis = be.norm((be.matmul(H0, U) - U * levels) / xp.abs(t)) * xp.abs(t) + skew * size
-    of_levels = xp.abs(t * roots + shifted + xp.conj(t) / roots)
-    error = skew + be.largest((of_basis + of_levels) / xp.abs(2 * t * roots + shifted))
+    of_basis = be.norm((be.matmul(H0, U) - U * levels[..., None, :]) / each(xp.abs(t))) * xp.abs(t) + skew * size
+    hopped = t[..., None] * roots
+    of_levels = xp.abs(hopped + shifted + xp.conj(t)[..., None] / roots)
+    error = skew + be.largest((of_basis[..., None] + of_levels) / xp.abs(2 * hopped + shifted))
 
     # The assembled T is tried on one column.
     v = stacked_like(be, probes(be, T)[:, :1], T)
     Tv = be.matmul(T, v)
-    image = t * be.matmul(T, Tv) + be.matmul(H0, Tv) - each(z) * Tv + xp.conj(t) * v
+    image = each(t) * be.matmul(T, Tv) + be.matmul(H0, Tv) - each(z) * Tv + each(xp.conj(t)) * v
     radius = be.largest(xp.abs(roots))
     terms = (xp.abs(t) * (radius**2 + 1) + (size + xp.abs(z)) * radius) * be.norm(v)
     residual = be.norm(image / each(terms))

@@ -11,14 +11,14 @@ from .._api import arguments
 from .._equation.failures import Cause, report
 from .._equation.results import Result, SolveError, Status, describe, succeeded, tally
 from .._linalg.scalars import unboxed
-from ._arguments import checked
+from ._arguments import Arguments, checked
 from ._sweep import sweep
 
 __all__ = ["Lead", "solve"]
 
 _CAUSES = {
     Status.POLE: "the surface Green's function has a pole there, from a bound state or a flat band. Use an eta > 0",
-    Status.NONFINITE_INPUT: "the energy or the Hamiltonian is not finite",
+    Status.NONFINITE_INPUT: "the energy or the Hamiltonian is not finite, or a traced energy has Im z < 0",
     Status.INACCURATE: (
         "T and g could not be found to the promised accuracy, as happens very near a pole or the edge of a flat band. "
         "Use double precision, or a larger eta; under jit, an eager call may succeed"
@@ -68,11 +68,15 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
 
     Parameters
     ----------
-    H0, H1, S0, S1 : scalar, (n,) or (n, n)
+    H0, H1, S0, S1 : scalar, (n,) or (..., n, n)
+        Stacks, such as one for each k-point, broadcast against each other.
         The overlaps are I and 0 by default. Where H0 or S0 is Hermitian only to the digits of a file, its Hermitian
         part is taken. An absorbing potential in H0 is kept. At eta = 0 nothing else may be non-Hermitian.
-    energy : real number or 1-D array
-        An array adds a leading axis to the results.
+    energy : number or 1-D array
+        It may be complex, with no negative imaginary part. An array adds an axis to the results, in front of the
+        blocks' own.
+    eta : number or 1-D array
+        Zero or positive. It broadcasts against `energy`, and adds to its imaginary part.
     throw : bool
         Whether an energy that fails raises `qme_xp.SolveError`, whose ``solution`` is the `Lead`.
 
@@ -83,24 +87,28 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
     (array([[0.6-0.8j]]), 1)
     """
     throw = arguments.flag("throw", throw)
-    blocks = {"H0": H0, "H1": H1, "S0": 1 if S0 is None else S0, "S1": 0 if S1 is None else S1}
-    given = checked(blocks, energy, eta)
+    given = checked(H0, H1, S0, S1, energy, eta)
     be = given.be
     with be.scope():
-        found = sweep(given, is_orthogonal=S0 is None and S1 is None)
+        found = sweep(given)
         success = succeeded(found.status)
     be.register(Lead)
     lead = Lead(found.T, found.g, found.sigma, unboxed(found.channels), unboxed(found.status), unboxed(success))
     if throw and be.can_read(found.status, found.T):
         status = be.to_host(found.status)
         if not succeeded(status).all():
-            raise SolveError(_explain(status, be.to_host(given.energy)), lead)
+            raise SolveError(_explain(status, given), lead)
     return lead
 
 
-def _explain(status: np.ndarray, energies: np.ndarray) -> str:
+def _explain(status: np.ndarray, given: Arguments) -> str:
+    be = given.be
+    energies = np.broadcast_to(be.to_host(be.detach(given.energies.real)), status.shape)
+    etas = np.broadcast_to(be.to_host(be.detach(given.energies.eta)), status.shape)
+
     def cause_of(code: Status, first: tuple[int, ...]) -> Cause:
         where = "first at" if np.sum(status == code) > 1 else "at"
-        return Cause(f"{where} energy {energies[first]:.12g}: {_CAUSES.get(code, _UNRESOLVED)}")
+        height = "" if etas[first] == 0 else f" + {etas[first]:.3g}i"
+        return Cause(f"{where} energy {energies[first]:.12g}{height}: {_CAUSES.get(code, _UNRESOLVED)}")
 
-    return report(status, Status, cause_of, "energies")
+    return report(status, Status, cause_of, "energies" if len(given.blocks.batch) == 0 else "points")

@@ -1,19 +1,20 @@
-"""Check the arguments of `leads.solve`, and bring them to one backend and precision."""
+"""Check the arguments of a lead, and bring them to one backend and precision."""
 
 import math
-from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qme_backends import Array, Backend
+from qme_backends import HOST, Array, Backend, backend_of
 
 from .._api.inputs import as_numbers, backend_for, convert, require_real
+from .._api.stacks import Stacks
 from .._api.stacks import checked as checked_stacks
 from .._engine import Options, working_set
 from .._linalg import memory
-from .._linalg.dtypes import to_complex
+from .._linalg.dtypes import is_complex, to_complex
+from .._linalg.failed import harmless_unless
 from .._linalg.memory import Footprint, Need
 from .._linalg.pieces import Piece
 from .._linalg.subnormals import Usage
@@ -23,34 +24,53 @@ _OWN_MATRICES = 10  # an energy's coefficients, g and sigma, and the blocks as c
 _OWN_RESULTS = 2  # g and sigma, beside the solvent
 
 
+class Energies(NamedTuple):
+    """The points z = real + i eta. Each part is a number, or has their axis and then a one for each of the blocks'."""
+
+    real: Array
+    eta: Array  # with the imaginary part of a complex energy
+    known_eta: np.ndarray | None  # the same on the host and before it was rounded; None if it is traced
+
+    @property
+    def touch_the_axis(self) -> bool:
+        return self.known_eta is not None and bool((self.known_eta == 0).any())
+
+    def of(self, piece: Piece) -> "Energies":
+        def part(values: Array) -> Array:
+            return values if piece.is_whole or values.ndim == 0 else values[piece.slices[0], ...]
+
+        return Energies(part(self.real), part(self.eta), None if self.known_eta is None else part(self.known_eta))
+
+
 class Arguments(NamedTuple):
     be: Backend
-    layers: Layers
-    energy: Array  # real
-    eta: Array
-    known_eta: float | None  # None if it is traced
+    blocks: Stacks  # with the fields of `Layers`
+    is_orthogonal: bool
+    energies: Energies
+    batch: tuple[int, ...]  # the axis of the energies, if they have one, and then those of the blocks
     need: Need | None  # None in traced code
 
+    def layers(self, piece: Piece) -> Layers:
+        """With the blocks' axes alone, so that all energies share what is done to them."""
+        own = piece.batch[len(self.batch) - len(self.blocks.batch) :]
+        operands = self.blocks.operands(piece)._replace(batch=own)
+        return Layers(*(to_complex(self.be, M) for M in operands.dense()))
 
-def checked(blocks: Mapping[str, Any], energy: Any, eta: Any) -> Arguments:
-    """`blocks` has the fields of `Layers`."""
-    blocks = {name: as_numbers(name, block) for name, block in blocks.items()}
-    numbers = {"energy": as_numbers("energy", energy), "eta": eta if isinstance(eta, Real) else as_numbers("eta", eta)}
-    require_real(numbers)
-    shape = tuple(getattr(numbers["energy"], "shape", ()))
-    if len(shape) > 1 or 0 in shape or getattr(numbers["eta"], "ndim", 0) > 0:
-        raise ValueError(
-            f"energy must be a number or a 1-D array with entries, and eta a number; energy has shape {shape}"
-        )
+
+def checked(H0: Any, H1: Any, S0: Any, S1: Any, energy: Any, eta: Any) -> Arguments:
+    given = {"H0": H0, "H1": H1, "S0": 1 if S0 is None else S0, "S1": 0 if S1 is None else S1}
+    blocks = {name: as_numbers(name, block) for name, block in given.items()}
+    energy = as_numbers("energy", energy)
+    eta = float(eta) if isinstance(eta, Real) else as_numbers("eta", eta)
+    require_real({"eta": eta})
+    points = _shape_of_points(energy, eta)
+    numbers = {"energy": energy, "eta": eta}
     be = backend_for(blocks, numbers)
     stacks = checked_stacks(blocks, be)._replace(usage=Usage(linked=2, is_rescaled=False))  # H0 and H1
-    if len(stacks.batch) > 0:
-        raise ValueError(f"leads.solve takes one lead at a time, but its blocks have batch shape {stacks.batch}")
-    precision = np.finfo(stacks.dtype).dtype.name
+    batch = (*points, *stacks.batch)
+    dtype = np.result_type(stacks.dtype, np.complex64).name
     is_eager = be.can_read(*blocks.values(), *numbers.values())
-    of_sweep = stacks._replace(
-        values={**blocks, **numbers}, batch=shape, dtype=np.result_type(precision, np.complex64).name, is_eager=is_eager
-    )
+    of_sweep = stacks._replace(values={**blocks, **numbers}, batch=batch, dtype=dtype, is_eager=is_eager)
 
     with be.scope():
         need = None
@@ -58,20 +78,65 @@ def checked(blocks: Mapping[str, Any], energy: Any, eta: Any) -> Arguments:
             need = of_sweep.need("a sweep of energies", _footprint(stacks.order))
             memory.members_that_fit(be, need)  # before the blocks are made dense
         stacks.require_readable()
-        layers = Layers(*(to_complex(be, M) for M in stacks.operands(Piece(())).dense()))
-        damping = convert(be, numbers["eta"], precision)
-        known_eta = _value_of(be, eta, damping)
-        if known_eta is not None and not 0 <= known_eta < math.inf:
-            raise ValueError(f"eta must be zero or positive for the retarded Green's function; got {known_eta}")
-        return Arguments(be, layers, convert(be, numbers["energy"], precision), damping, known_eta, need)
+        shape = () if len(points) == 0 else (*points, *[1] * len(stacks.batch))
+        energies = _energies(be, energy, eta, shape, np.finfo(dtype).dtype.name)
+    return Arguments(be, stacks, S0 is None and S1 is None, energies, batch, need)
+
+
+def _shape_of_points(energy: Any, eta: Any) -> tuple[int, ...]:
+    of_energy = tuple(getattr(energy, "shape", ()))
+    of_eta = tuple(getattr(eta, "shape", ()))
+    lengths = {*of_energy, *of_eta} - {1}
+    if len(of_energy) > 1 or len(of_eta) > 1 or len(lengths) > 1 or 0 in lengths:
+        raise ValueError(
+            "energy must be a number or a 1-D array with entries, and so must eta, which broadcasts against it; "
+            f"energy has shape {of_energy} and eta {of_eta}"
+        )
+    return np.broadcast_shapes(of_energy, of_eta)
+
+
+def _energies(be: Backend, energy: Any, eta: Any, shape: tuple[int, ...], precision: str) -> Energies:
+    xp = be.xp
+    known_eta = _known(be, "eta", eta)
+    if known_eta is not None and not np.isfinite(known_eta).all():
+        raise ValueError(f"eta must be finite; got {known_eta[~np.isfinite(known_eta)][0]}")
+    damping = convert(be, eta, precision)
+    if has_imaginary_part(energy):
+        own = backend_of(energy).xp
+        known_height = _known(be, "the imaginary part of energy", own.imag(energy))
+        known_eta = None if known_eta is None or known_height is None else np.asarray(known_eta + known_height)
+        damping = damping + convert(be, own.imag(energy), precision)
+        energy = own.real(energy)
+    if known_eta is None:
+        damping = harmless_unless(be, damping >= 0, damping, math.nan)  # traced code cannot raise
+
+    real = xp.reshape(xp.broadcast_to(convert(be, energy, precision), shape[:1]), shape)
+    if damping.ndim > 0:
+        damping = xp.reshape(xp.broadcast_to(damping, shape[:1]), shape)
+        known_eta = None if known_eta is None else np.broadcast_to(known_eta, shape[:1]).reshape(shape)
+    return Energies(real, damping, known_eta)
+
+
+def has_imaginary_part(energy: Any) -> bool:
+    """By its type."""
+    return is_complex(backend_of(energy), energy) if hasattr(energy, "dtype") else isinstance(energy, complex)
+
+
+def _known(be: Backend, name: str, heights: Any) -> np.ndarray | None:
+    """Heights above the real axis on the host, or None if they are traced."""
+    if backend_of(heights) is not HOST:
+        if not be.can_read(heights):
+            return None
+        heights = be.to_host(be.detach(heights))
+    heights = np.asarray(heights, float)
+    is_wrong = heights < 0
+    if is_wrong.any():
+        raise ValueError(
+            f"{name} must be zero or positive for the retarded Green's function; got {heights[is_wrong][0]}"
+        )
+    return heights
 
 
 def _footprint(n: int) -> Footprint:
     of_solve = working_set(Options(), n)
     return of_solve.plus(_OWN_MATRICES)._replace(results=of_solve.results + _OWN_RESULTS)
-
-
-def _value_of(be: Backend, given: Any, converted: Array) -> float | None:
-    if isinstance(given, Real):
-        return float(given)
-    return float(be.detach(converted)) if be.can_read(converted) else None

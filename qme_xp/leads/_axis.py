@@ -1,7 +1,6 @@
 """A Hermitian lead at real energies: the limit as eta falls to zero, on the host and in double precision."""
 
 import contextlib
-from functools import partial
 
 import numpy as np
 
@@ -13,28 +12,30 @@ from .._equation.companion import is_singular
 from .._equation.results import Status
 from .._linalg.members import for_each_member
 from ._cell import require_room_for_modes, scaled_cell
-from ._layers import Layers, Sweep
+from ._layers import Layers, Sweep, unsolved
 from ._modes import WIDTHS, Overlap, outgoing, schur_form
 
 # LAPACK has met a singular matrix or has not converged, or SciPy has met a matrix that is not finite.
 _BREAKDOWNS = (np.linalg.LinAlgError, ValueError)
 
 
-def on_the_axis(be: Backend, layers: Layers, energy: Array) -> Sweep:
-    xp = be.xp
+def on_the_axis(be: Backend, layers: Layers, energy: Array, wanted: Array) -> Sweep:
+    """For the `wanted` members. The blocks and the energies broadcast to their shape."""
     require_room_for_modes(layers.H0.shape[-1])
-    H0, H1, S0, S1 = (np.asarray(be.to_host(M), complex) for M in layers)
-    on_host = Layers(H0 / 2 + H0.conj().T / 2, H1, S0 / 2 + S0.conj().T / 2, S1)
-    shape = tuple(energy.shape)
-    nothing = be.full((*shape, *H0.shape), 0, layers.H0.dtype)
-    not_finite = Sweep(
-        T=nothing,
-        g=nothing,
-        sigma=nothing,
-        channels=be.full(shape, 0, xp.int32),
-        status=be.full(shape, Status.NONFINITE_INPUT.value, xp.int32),
-    )
-    return for_each_member(be, xp.isfinite(energy), partial(_at_one_energy, on_host), (energy,), not_finite)
+    batch = tuple(wanted.shape)
+
+    def solve(layers: Layers, energy: np.ndarray, wanted: np.ndarray) -> Sweep:
+        operands = (hermitian(layers).spread(HOST, batch), np.broadcast_to(energy, batch))
+        not_finite = unsolved(HOST, batch, layers.H0, Status.NONFINITE_INPUT)
+        return for_each_member(HOST, wanted & np.isfinite(energy), _at_one_energy, operands, not_finite)
+
+    return be.on_host(solve, unsolved(be, batch, layers.H0, Status.NONFINITE_INPUT), layers, energy, wanted)
+
+
+def hermitian(layers: Layers) -> Layers:
+    """In double precision, and with no rounding left between H0 or S0 and its adjoint."""
+    H0, H1, S0, S1 = (np.asarray(M, complex) for M in layers)
+    return Layers(H0 / 2 + HOST.adjoint(H0) / 2, H1, S0 / 2 + HOST.adjoint(S0) / 2, S1)
 
 
 def _at_one_energy(layers: Layers, energy: np.ndarray) -> Sweep:

@@ -10,23 +10,24 @@ from .._accuracy.leads import Chains, judge_chains
 from .._engine import Options, solve_equation
 from .._equation.results import succeeded
 from .._linalg.dtypes import epsilon
+from .._linalg.scalars import each
 from ._layers import Layers, Sweep
 
 _MARGIN = 16  # the square of "well below"
 
 
-def by_chains(be: Backend, layers: Layers, energies: Array, eta: float) -> Sweep | None:
-    """For an orthogonal basis. None if the lead does not come apart, or if any energy fails."""
+def by_chains(be: Backend, layers: Layers, energies: Array) -> Sweep | None:
+    """For constant blocks in an orthogonal basis. None if a lead does not come apart, or if any energy fails."""
     xp = be.xp
     H0 = layers.H0
-    if not _comes_apart(be, layers, energies, eta):
+    if not _comes_apart(be, layers, energies):
         return None
-    t = layers.H1[0, 0]
+    t = layers.H1[..., 0, 0]
     levels, U = be.eigh(H0)
     levels = xp.astype(levels, H0.dtype)
     B = (levels - energies[..., None])[..., None, None]
-    ones = xp.ones_like(B)
-    solution = solve_equation(be, Options(), t * ones, B, xp.conj(t) * ones).solution
+    A = t[..., None, None, None] * xp.ones_like(B)
+    solution = solve_equation(be, Options(), A, B, xp.conj(A)).solution
     if not bool(xp.all(solution.success)):
         return None
 
@@ -35,18 +36,17 @@ def by_chains(be: Backend, layers: Layers, energies: Array, eta: float) -> Sweep
     status = judge_chains(be, H0, t, energies, Chains(U, levels, roots), T)
     if not bool(xp.all(succeeded(status))):
         return None
-    return Sweep(T, g=T * (1 / xp.conj(t)), sigma=T * t, channels=xp.zeros_like(status), status=status)
+    return Sweep(T, g=T * each(1 / xp.conj(t)), sigma=T * each(t), channels=xp.zeros_like(status), status=status)
 
 
-def _comes_apart(be: Backend, layers: Layers, energies: Array, eta: float) -> bool:
+def _comes_apart(be: Backend, layers: Layers, energies: Array) -> bool:
     xp = be.xp
     H0 = layers.H0
     H1 = layers.H1
     n = H0.shape[-1]
-    is_constant = all(be.can_read(M) and be.detach(M) is M for M in (H0, H1, energies))
-    if n == 1 or not is_constant:
+    if n == 1:
         return False
-    t = H1[0, 0]
-    is_separable = xp.all(t * be.eye(n, H1.dtype) == H1) & xp.all(be.adjoint(H0) == H0)
-    hides_rounding = eta * xp.abs(t) > _MARGIN * n * epsilon(be, H0) * be.norm_inf(H0) ** 2
-    return bool(is_separable & hides_rounding)
+    t = H1[..., 0, 0]
+    is_separable = xp.all(each(t) * be.eye(n, H1.dtype) == H1) & xp.all(be.adjoint(H0) == H0)
+    hides_rounding = xp.imag(energies) * xp.abs(t) > _MARGIN * n * epsilon(be, H0) * be.norm_inf(H0) ** 2
+    return bool(is_separable & xp.all(hides_rounding))

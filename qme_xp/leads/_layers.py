@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
+from .._equation.results import Status
 from .._linalg.scalars import each
 
 
@@ -31,6 +32,10 @@ class Layers(NamedTuple):
             C=be.adjoint(self.H1) - z * be.adjoint(self.S1),
         )
 
+    def spread(self, be: Backend, batch: tuple[int, ...]) -> "Layers":
+        """Views with that batch shape."""
+        return Layers(*(be.xp.broadcast_to(M, (*batch, *M.shape[-2:])) for M in self))
+
 
 class Sweep(NamedTuple):
     """The results at each energy. The matrices of one that has failed may hold anything."""
@@ -40,3 +45,14 @@ class Sweep(NamedTuple):
     sigma: Array
     channels: Array
     status: Array
+
+
+def unsolved(be: Backend, batch: tuple[int, ...], H0: Array, status: Status) -> Sweep:
+    nothing = be.xp.broadcast_to(be.full((1, 1), 0, H0.dtype), (*batch, *H0.shape[-2:]))
+    return Sweep(
+        T=nothing,
+        g=nothing,
+        sigma=nothing,
+        channels=be.full(batch, 0, be.xp.int32),
+        status=be.full(batch, status.value, be.xp.int32),
+    )

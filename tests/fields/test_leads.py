@@ -84,7 +84,15 @@ def test_jit_and_derivatives(jax):
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"eta": -1}, "eta must be"), ({"H0": LINK}, "H0 must be Hermitian"), ({"energy": 1j}, "energy must be real")],
+    [
+        ({"eta": -1}, "eta must be"),
+        ({"H0": LINK}, "H0 must be Hermitian"),
+        ({"energy": -1j}, "imaginary part of energy must be"),
+        ({"eta": 1j}, "eta must be real"),
+        ({"eta": [0, np.nan]}, "eta must be finite"),
+        ({"energy": [1, 2], "eta": [1, 2, 3]}, "broadcasts"),
+        ({"H0": [CELL, LINK], "eta": [1, 0]}, "H0 must be Hermitian"),
+    ],
 )
 def test_bad_input_is_named(options, words):
     with pytest.raises((ValueError, TypeError), match=words):

@@ -25,14 +25,14 @@ _MOST_MISFIT = EPS**0.75  # a form that is further from the pencil says too litt
 def by_schur(be: Backend, problem: Problem) -> Proposal:
     eq = problem.scaled
     no_steps = np.int32(0)
-    form = _ordered_schur(eq)
+    form = inverted_schur(eq, is_ordered=True)
     if form is None:
         return Proposal(np.full_like(eq.B, math.nan), np.int32(Stop.BROKE_DOWN), no_steps)
     return Proposal(form.solvent(), np.int32(Stop.SETTLED), no_steps, evidence=form)
 
 
-def _ordered_schur(eq: Equation) -> SchurForm | None:
-    """With the n smallest roots first, or all of a conjugate pair that the n-th belongs to."""
+def inverted_schur(eq: Equation, *, is_ordered: bool) -> SchurForm | None:
+    """An ordered form has the n smallest roots first, or all of a conjugate pair that the n-th belongs to."""
     mul = HOST.matmul
     n = len(eq.B)
     shifts = _COMPLEX_SHIFTS if np.iscomplexobj(eq.B) else _REAL_SHIFTS
@@ -46,11 +46,12 @@ def _ordered_schur(eq: Equation) -> SchurForm | None:
     except np.linalg.LinAlgError:
         return None
 
-    is_first = np.zeros(2 * n, np.int32)
-    is_first[np.argsort(np.abs(_roots(U, shift)))[:n]] = 1
-    U, Z, *_, info = scipy.linalg.get_lapack_funcs("trsen", (U,))(is_first, U, Z, job="N")
-    if info != 0:
-        return None
+    if is_ordered:
+        is_first = np.zeros(2 * n, np.int32)
+        is_first[np.argsort(np.abs(_roots(U, shift)))[:n]] = 1
+        U, Z, *_, info = scipy.linalg.get_lapack_funcs("trsen", (U,))(is_first, U, Z, job="N")
+        if info != 0:
+            return None
 
     # With (M − σ N) Z = Q R, Qᴴ N Z is R U.
     M, N = companion(*eq.coefficients)

@@ -1,6 +1,7 @@
 """A Hermitian lead at real energies: the limit as eta falls to zero, on the host and in double precision."""
 
 import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,10 +14,7 @@ from .._equation.results import Status
 from .._linalg.members import for_each_member
 from ._cell import require_room_for_modes, scaled_cell
 from ._layers import Layers, Sweep, unsolved
-from ._modes import WIDTHS, Overlap, outgoing, schur_form
-
-# LAPACK has met a singular matrix or has not converged, or SciPy has met a matrix that is not finite.
-_BREAKDOWNS = (np.linalg.LinAlgError, ValueError)
+from ._modes import BREAKDOWNS, Outgoing, Overlap, outgoing, schur_forms
 
 
 def on_the_axis(be: Backend, layers: Layers, energy: Array, wanted: Array) -> Sweep:
@@ -45,26 +43,31 @@ def _at_one_energy(layers: Layers, energy: np.ndarray) -> Sweep:
     if all(np.isfinite(M).all() for M in coefficients):
         cell = scaled_cell(coefficients)
         surface = refused(n, Status.INACCURATE)
-        with contextlib.suppress(*_BREAKDOWNS):
+        with contextlib.suppress(*BREAKDOWNS):
             surface = _surface(cell, _scaled_overlap(layers, cell))
     return Sweep(surface.T, surface.g, coefficients.V @ surface.T, surface.channels, surface.status)
 
 
 def _surface(cell: Cell, overlap: Overlap) -> Surface:
-    """Each width of the unit circle proposes its modes, until the verifier has a word on them."""
+    """Modes are proposed until the verifier has a word on them."""
     n = len(cell.B)
     if is_singular(cell.V, cell.B, cell.C):  # a flat band at this very energy
         return refused(n, Status.POLE)
-    form = schur_form(cell)
-    for width in WIDTHS:
-        with contextlib.suppress(*_BREAKDOWNS):
-            modes = outgoing(cell.V, overlap, form, width)
-            if modes.basis.shape[1] != n:
-                continue
-            surface = judge_outgoing(cell, np.linalg.qr(modes.basis).Q, modes.channels)
+    for modes in proposals(cell, overlap):
+        with contextlib.suppress(*BREAKDOWNS):
+            surface = judge_outgoing(cell, modes.basis, modes.channels)
             if surface.status != Status.INACCURATE:
                 return surface
     return refused(n, Status.INACCURATE)
+
+
+def proposals(cell: Cell, overlap: Overlap) -> Iterator[Outgoing]:
+    """Choices of n modes, each with an orthonormal basis."""
+    for form, width in schur_forms(cell.V, cell.B, cell.C):
+        with contextlib.suppress(*BREAKDOWNS):
+            modes = outgoing(cell.V, overlap, form, width)
+            if modes.basis.shape[1] == len(cell.B):
+                yield modes._replace(basis=np.linalg.qr(modes.basis).Q)
 
 
 def _scaled_overlap(layers: Layers, cell: Cell) -> Overlap:

@@ -13,12 +13,19 @@ import scipy.linalg
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from .._accuracy.lead_subspace import Cell
+from qme_backends import HOST
+
 from .._equation.companion import SchurForm, companion
+from .._equation.problem import equation
 from .._linalg.dtypes import EPS
 from .._linalg.pencil import quotient
+from .._methods.schur import inverted_schur
+
+# LAPACK has met a singular matrix or has not converged, or SciPy has met a matrix that is not finite.
+BREAKDOWNS = (np.linalg.LinAlgError, ValueError)
 
 WIDTHS = (1e-6, 1e-5, 1e-3, 3e-2)  # of the unit circle. Rounding splits a root of multiplicity m by eps^(1/m)
+_SCHUR_MIN_ORDER = 16  # below this QZ is as quick
 _CLUSTER = 3  # roots within this many widths of each other may be one
 _SPLIT = 0.1  # and those within this many are first taken to be one
 _WIDEST_SPLIT = 1e-5  # no double root is split further, even in a layer of a thousand sites
@@ -33,7 +40,7 @@ class Overlap(NamedTuple):
     S1: np.ndarray
 
 
-class Modes(NamedTuple):
+class Outgoing(NamedTuple):
     basis: np.ndarray
     channels: int  # how many of them propagate
 
@@ -51,13 +58,19 @@ class _Cluster(NamedTuple):
     overlap: np.ndarray
 
 
-def schur_form(cell: Cell) -> SchurForm:
-    """In no order."""
-    S, T, Q, Z = scipy.linalg.qz(*companion(cell.V, cell.B, cell.C), output="complex", check_finite=False)
-    return SchurForm(S, T, Q, Z, quotient(S.diagonal(), T.diagonal()))
+def schur_forms(V: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[tuple[SchurForm, float]]:
+    """The forms to try, cheapest first and in no order, each with a width of the unit circle."""
+    if len(B) >= _SCHUR_MIN_ORDER:
+        form = inverted_schur(equation(HOST, V, B, C), is_ordered=False)
+        if form is not None:
+            yield form, WIDTHS[0]  # a multiple root needs all the digits of QZ
+    S, T, Q, Z = scipy.linalg.qz(*companion(V, B, C), output="complex", check_finite=False)
+    form = SchurForm(S, T, Q, Z, quotient(S.diagonal(), T.diagonal()))
+    for width in WIDTHS:
+        yield form, width
 
 
-def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> Modes:
+def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> Outgoing:
     """Roots within `width` of the unit circle are taken to be on it. If that is wrong, there may not be n modes."""
     moduli = np.abs(form.roots)
     parts = [_subspace(form, moduli < 1 - width).basis]
@@ -74,7 +87,7 @@ def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> 
         chosen = _choose(cluster, width)
         parts.append(basis @ chosen.basis)
         channels += chosen.channels
-    return Modes(np.concatenate(parts, axis=1), channels)
+    return Outgoing(np.concatenate(parts, axis=1), channels)
 
 
 def _subspace(form: SchurForm, is_wanted: np.ndarray) -> _Subspace:
@@ -94,12 +107,12 @@ def _clusters(circle: _Subspace, distance: float) -> Iterator[_Subspace]:
         yield _Subspace(circle.basis @ turn[:, :size], step[:size, :size])
 
 
-def _choose(cluster: _Cluster, width: float) -> Modes:
+def _choose(cluster: _Cluster, width: float) -> Outgoing:
     """The modes to take, in the cluster's coordinates."""
     size = len(cluster.step)
     count = int(np.sum(np.linalg.eigvalsh(cluster.current) > 0))
     if count in (0, size):
-        return Modes(np.eye(size)[:, :count], count)
+        return Outgoing(np.eye(size)[:, :count], count)
     modes = _at_a_crossing(cluster, count)
     if modes is None:
         modes = _at_a_multiple_root(cluster, split=min(_SPLIT * width, _WIDEST_SPLIT))
@@ -108,7 +121,7 @@ def _choose(cluster: _Cluster, width: float) -> Modes:
     return modes
 
 
-def _at_a_crossing(cluster: _Cluster, count: int) -> Modes | None:
+def _at_a_crossing(cluster: _Cluster, count: int) -> Outgoing | None:
     """Bands that cross are told apart by their velocities, if only rounding couples them."""
     step, current, overlap = cluster
     if not np.linalg.eigvalsh(overlap)[0] > _DEFINITE * np.linalg.norm(overlap):
@@ -117,10 +130,10 @@ def _at_a_crossing(cluster: _Cluster, count: int) -> Modes | None:
     leaving = np.linalg.qr(modes[:, -count:]).Q
     image = step @ leaving
     coupling = np.linalg.norm(image - leaving @ (leaving.conj().T @ image))
-    return Modes(leaving, count) if coupling <= len(step) * _ROUNDING else None
+    return Outgoing(leaving, count) if coupling <= len(step) * _ROUNDING else None
 
 
-def _at_a_multiple_root(cluster: _Cluster, split: float) -> Modes | None:
+def _at_a_multiple_root(cluster: _Cluster, split: float) -> Outgoing | None:
     """A band edge gives its standing mode, and the other modes go by their velocity. Rounding may `split` it."""
     step, current, overlap = cluster
     size = len(step)
@@ -132,7 +145,7 @@ def _at_a_multiple_root(cluster: _Cluster, split: float) -> Modes | None:
         return None
     standing = left[:, :edges]
     if 2 * edges == size:
-        return Modes(standing, 0)
+        return Outgoing(standing, 0)
 
     chains = np.concatenate([standing, right[:edges].conj().T], axis=1)
     rest = np.linalg.qr(chains, mode="complete").Q[:, 2 * edges :]
@@ -140,10 +153,10 @@ def _at_a_multiple_root(cluster: _Cluster, split: float) -> Modes | None:
     rest = rest - standing @ np.linalg.solve(weighed @ standing, weighed @ rest)
     velocities, modes = scipy.linalg.eig(rest.conj().T @ current @ rest, rest.conj().T @ overlap @ rest)
     moving = rest @ modes[:, velocities.real > 0]
-    return Modes(np.concatenate([standing, moving], axis=1), moving.shape[1])
+    return Outgoing(np.concatenate([standing, moving], axis=1), moving.shape[1])
 
 
-def _by_a_small_eta(cluster: _Cluster, count: int) -> Modes:
+def _by_a_small_eta(cluster: _Cluster, count: int) -> Outgoing:
     """Distinct roots close together. An eta just above rounding orders them by modulus."""
     size = len(cluster.step)
     pull = np.linalg.solve(cluster.current, cluster.overlap)
@@ -153,4 +166,4 @@ def _by_a_small_eta(cluster: _Cluster, count: int) -> Modes:
     is_chosen = np.argsort(np.argsort(np.abs(roots))) < count
     is_moving = 1 - np.abs(roots) < _RADIAL * np.abs(roots - roots.mean())
     _, ordered, *_ = lapack.ztrsen(is_chosen, form, turn, job="N")
-    return Modes(ordered[:, :count], int(np.sum(is_chosen & is_moving)))
+    return Outgoing(ordered[:, :count], int(np.sum(is_chosen & is_moving)))

@@ -10,7 +10,7 @@ import scipy.linalg
 from bench import leads as references
 from bench.campaign.leads import LEADS
 from bench.campaign.results import Outcome
-from bench.fields import zigzag
+from bench.fields import strip, zigzag
 from qme_xp import Status, leads
 from qme_xp._accuracy import verdict
 from qme_xp.leads import _axis, _modes
@@ -52,6 +52,13 @@ def test_a_breakdown_in_lapack_loses_only_its_energy(monkeypatch):
 
     monkeypatch.setattr(scipy.linalg, "qz", failing_once)
     assert leads.solve(0, 1, [0.1, 0.2], throw=False).status.tolist() == [Status.INACCURATE, Status.CONVERGED]
+
+
+@pytest.mark.parametrize("missing", ["inverted_schur", "companion"])
+def test_the_schur_form_and_qz_each_find_the_modes_alone(monkeypatch, missing):
+    monkeypatch.setattr(_modes, missing, lambda *operands, **options: None)
+    H0 = -np.eye(20, k=1) - np.eye(20, k=-1)
+    assert error(leads.solve(H0, -1, 0.37).T, strip(20, 0.37 + 0j)[1]) < 1e-13
 
 
 @pytest.mark.parametrize("wall", [1e12, 1e100])

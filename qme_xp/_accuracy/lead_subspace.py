@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from qme_backends import HOST
+from qme_backends import HOST, Array, Backend
 
 from .._equation.companion import companion
 from .._linalg.exact import Doubled, compensated_sum, exact_terms
@@ -141,21 +141,23 @@ def _jacobian(M: np.ndarray, N: np.ndarray, basis: np.ndarray, resolution: float
 def _residual(cell: Cell, U: Doubled, step: np.ndarray) -> np.ndarray:
     """M U − N U Λ, rounded only at the end."""
     here, ahead = _halves(U)
-    upper = _sum(iter(ahead), _times_right(here, -step))
-    hopped = _sum(_times(cell.V, ahead))
-    lower = _sum(_times(-cell.C, here), _times(-cell.B, ahead), _times_right(hopped, -step))
+    upper = doubled_sum(iter(ahead), _times_right(here, -step))
+    hopped = doubled_sum(doubled_terms(HOST, cell.V, ahead))
+    lower = doubled_sum(
+        doubled_terms(HOST, -cell.C, here), doubled_terms(HOST, -cell.B, ahead), _times_right(hopped, -step)
+    )
     return np.concatenate([upper.high + upper.low, lower.high + lower.low])
 
 
 def _corrected(cell: Cell, old: Estimate, U: Doubled) -> Estimate:
     here, ahead = _halves(U)
-    F = _sum(_times(-cell.B, here), _times(-cell.V, ahead))
+    F = doubled_sum(doubled_terms(HOST, -cell.B, here), doubled_terms(HOST, -cell.V, ahead))
     return Estimate(U, T=_better_quotient(old.T, ahead, here), g=_better_quotient(old.g, here, F))
 
 
 def _better_quotient(X: np.ndarray, top: Doubled, bottom: Doubled) -> np.ndarray:
     """One correction of X towards top · bottom⁻¹."""
-    misfit = _sum(iter(top), _times(-X, bottom))
+    misfit = doubled_sum(iter(top), doubled_terms(HOST, -X, bottom))
     return X + (misfit.high + misfit.low) @ HOST.inv(bottom.high + bottom.low)
 
 
@@ -170,9 +172,10 @@ def _halves(U: Doubled) -> tuple[Doubled, Doubled]:
     return Doubled(U.high[:n], U.low[:n]), Doubled(U.high[n:], U.low[n:])
 
 
-def _times(M: np.ndarray, X: Doubled) -> Iterator[np.ndarray]:
-    yield from exact_terms(HOST, M, X.high)
-    yield M @ X.low
+def doubled_terms(be: Backend, M: Array, X: Doubled) -> Iterator[Array]:
+    """Matrices that add up to M X."""
+    yield from exact_terms(be, M, X.high)
+    yield be.matmul(M, X.low)
 
 
 def _times_right(X: Doubled, M: np.ndarray) -> Iterator[np.ndarray]:
@@ -180,6 +183,6 @@ def _times_right(X: Doubled, M: np.ndarray) -> Iterator[np.ndarray]:
     yield X.low @ M
 
 
-def _sum(*groups: Iterator[np.ndarray]) -> Doubled:
+def doubled_sum(*groups: Iterator[Array]) -> Doubled:
     terms = chain(*groups)
     return compensated_sum(next(terms), terms)

@@ -19,10 +19,10 @@ from .verdict import Demand, accepts, grant
 
 # Rounding splits a double root by √eps times a number that grows with the length of a layer. Roots that are nearer than
 # one of these may be one.
-_RESOLUTIONS = (64 * math.sqrt(EPS), 1024 * math.sqrt(EPS))
+RESOLUTIONS = (64 * math.sqrt(EPS), 1024 * math.sqrt(EPS))
 _BACKWARD = 128  # roundings of the scaled blocks, by which the modes of such roots may miss their equation
 _POLE = 100  # a g this many roundings of n terms from infinity has a pole
-_FLUX_NOISE = 8  # times the error of the modes: a current below that may be none
+FLUX_NOISE = 8  # times the error of the modes: a current below that may be none
 _DEVIATIONS = 4  # of the rounding errors, taken as independent, that an estimate allows for
 
 
@@ -47,7 +47,7 @@ def judge_outgoing(cell: Cell, basis: np.ndarray, channels: int) -> Surface:
     into the lead. So n modes of which none grows, and no combination carries current out, are the retarded ones.
     The `channels` that were proposed count only at a band edge or a crossing, within what the current allows.
     """
-    for resolution in _RESOLUTIONS:
+    for resolution in RESOLUTIONS:
         surface = _judge_outgoing(cell, measure(cell, basis, resolution), resolution, channels)
         if surface.status != Status.INACCURATE:
             break
@@ -60,7 +60,7 @@ def _judge_outgoing(cell: Cell, found: Measured, resolution: float, channels: in
         return refused(n, Status.POLE)
     currents = _currents(cell, found.estimate.U.high)
     # The mode of a double root is off by the root of its residual.
-    noise = _FLUX_NOISE * (n * EPS + found.turn + math.sqrt(found.leftover)) * HOST.norm_inf(cell.V)
+    noise = FLUX_NOISE * (n * EPS + found.turn + math.sqrt(found.leftover)) * HOST.norm_inf(cell.V)
     flowing = int(np.sum(currents > noise))
     undamped = int(np.sum(np.abs(found.roots) > 1 - resolution / 2))
     is_retarded = currents[0] >= -noise and np.abs(found.roots).max() < 1 + resolution

@@ -13,8 +13,10 @@ from .._equation.companion import is_singular
 from .._equation.results import Status
 from .._linalg.members import for_each_member
 from ._cell import require_room_for_modes, scaled_cell
-from ._layers import Layers, Sweep, unsolved
+from ._contacts import find_contacts
+from ._layers import Coefficients, Layers, Sweep, unsolved
 from ._modes import BREAKDOWNS, Outgoing, Overlap, outgoing, schur_forms
+from ._reduced import outgoing_on_contacts
 
 
 def on_the_axis(be: Backend, layers: Layers, energy: Array, wanted: Array) -> Sweep:
@@ -23,7 +25,11 @@ def on_the_axis(be: Backend, layers: Layers, energy: Array, wanted: Array) -> Sw
     batch = tuple(wanted.shape)
 
     def solve(layers: Layers, energy: np.ndarray, wanted: np.ndarray) -> Sweep:
-        operands = (hermitian(layers).spread(HOST, batch), np.broadcast_to(energy, batch))
+        exact = hermitian(layers)
+        contacts = find_contacts(exact.H1, exact.S1)
+        if contacts is not None:
+            contacts = np.broadcast_to(contacts, (*batch, *contacts.shape[-2:]))
+        operands = (exact.spread(HOST, batch), contacts, np.broadcast_to(energy, batch))
         not_finite = unsolved(HOST, batch, layers.H0, Status.NONFINITE_INPUT)
         return for_each_member(HOST, wanted & np.isfinite(energy), _at_one_energy, operands, not_finite)
 
@@ -36,16 +42,22 @@ def hermitian(layers: Layers) -> Layers:
     return Layers(H0 / 2 + HOST.adjoint(H0) / 2, H1, S0 / 2 + HOST.adjoint(S0) / 2, S1)
 
 
-def _at_one_energy(layers: Layers, energy: np.ndarray) -> Sweep:
+def _at_one_energy(layers: Layers, contacts: np.ndarray | None, energy: np.ndarray) -> Sweep:
     coefficients = layers.at(HOST, np.float64(energy))
-    n = len(layers.H0)
-    surface = refused(n, Status.NONFINITE_INPUT)
-    if all(np.isfinite(M).all() for M in coefficients):
-        cell = scaled_cell(coefficients)
-        surface = refused(n, Status.INACCURATE)
-        with contextlib.suppress(*BREAKDOWNS):
-            surface = _surface(cell, _scaled_overlap(layers, cell))
+    surface = None if contacts is None else outgoing_on_contacts(layers, coefficients, contacts)
+    if surface is None:
+        surface = _on_the_full_pencil(layers, coefficients)
     return Sweep(surface.T, surface.g, coefficients.V @ surface.T, surface.channels, surface.status)
+
+
+def _on_the_full_pencil(layers: Layers, coefficients: Coefficients) -> Surface:
+    n = len(layers.H0)
+    if not all(np.isfinite(M).all() for M in coefficients):
+        return refused(n, Status.NONFINITE_INPUT)
+    cell = scaled_cell(coefficients)
+    with contextlib.suppress(*BREAKDOWNS):
+        return _surface(cell, _scaled_overlap(layers, cell))
+    return refused(n, Status.INACCURATE)
 
 
 def _surface(cell: Cell, overlap: Overlap) -> Surface:

@@ -15,6 +15,7 @@ from ._chains import by_chains
 from ._decaying import by_solvent
 from ._layers import Layers, Sweep
 from ._noise import cleaned
+from ._reduced import decaying_on_contacts
 
 
 def sweep(arguments: Arguments) -> Sweep:
@@ -59,7 +60,14 @@ def are_constant(be: Backend, layers: Layers, energies: Energies) -> bool:
 def _decaying(be: Backend, layers: Layers, z: Array, *, is_orthogonal: bool) -> Sweep:
     """Constant blocks can be searched for a cheaper way."""
     found = by_chains(be, layers, z) if is_orthogonal else None
-    return by_solvent(be, layers, z) if found is None else found
+    if found is not None:
+        return found
+    found = decaying_on_contacts(be, layers, z)
+    if found is None:
+        return by_solvent(be, layers, z)
+    batch = tuple(found.status.shape)
+    operands = (layers.spread(be, batch), be.xp.broadcast_to(z, batch))
+    return be.repair(~succeeded(found.status), partial(by_solvent, be), operands, found)
 
 
 def _masked(be: Backend, found: Sweep) -> Sweep:

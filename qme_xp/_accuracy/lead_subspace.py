@@ -50,7 +50,7 @@ class Estimate(NamedTuple):
 
 class Measured(NamedTuple):
     estimate: Estimate
-    roots: np.ndarray  # of the chosen modes
+    step: np.ndarray  # Λ, whose eigenvalues are the roots of the chosen modes
     error: float  # the larger of T's and g's, relative and in the caller's units
     turn: float  # the error of U
     is_resolved: bool  # whether every chosen root is apart from those left out
@@ -90,8 +90,8 @@ def measure(cell: Cell, basis: np.ndarray, resolution: float) -> Measured:
         estimate = better
         if error <= _SETTLED or not is_converging:
             break
-    roots = np.linalg.eigvals(step_of(estimate.U.high))
-    return Measured(estimate, roots, error, turn, is_resolved=not jacobian.is_close.any(), leftover=leftover)
+    step = step_of(estimate.U.high)
+    return Measured(estimate, step, error, turn, is_resolved=not jacobian.is_close.any(), leftover=leftover)
 
 
 class _Jacobian(NamedTuple):

@@ -20,7 +20,7 @@ from .verdict import Demand, accepts, grant
 # Rounding splits a double root by √eps times a number that grows with the length of a layer. Roots that are nearer than
 # one of these may be one.
 RESOLUTIONS = (64 * math.sqrt(EPS), 1024 * math.sqrt(EPS))
-_BACKWARD = 128  # roundings of the scaled blocks, by which the modes of such roots may miss their equation
+BACKWARD = 128  # roundings of the scaled blocks, by which the modes of such roots may miss their equation
 _POLE = 100  # a g this many roundings of n terms from infinity has a pole
 FLUX_NOISE = 8  # times the error of the modes: a current below that may be none
 _DEVIATIONS = 4  # of the rounding errors, taken as independent, that an estimate allows for
@@ -33,6 +33,16 @@ class Surface(NamedTuple):
     g: Array
     channels: Array
     status: Array
+
+
+class Count(NamedTuple):
+    """Bounds on the channels. They differ only within rounding of a band edge or a crossing."""
+
+    least: int
+    most: int
+
+    def nearest(self, proposed: int) -> int:
+        return min(max(proposed, self.least), self.most)
 
 
 def refused(n: int, status: Status) -> Surface:
@@ -58,15 +68,25 @@ def _judge_outgoing(cell: Cell, found: Measured, resolution: float, channels: in
     n = len(cell.B)
     if not HOST.norm(found.estimate.g) * _POLE * n * EPS < 1:
         return refused(n, Status.POLE)
+    count = count_channels(cell, found, resolution)
+    if count is None:
+        return refused(n, Status.INACCURATE)
+    return _surface(cell, found, found.error, count.nearest(channels))
+
+
+def count_channels(cell: Cell, found: Measured, resolution: float) -> Count | None:
+    """None unless the modes are the retarded ones."""
+    n = len(cell.B)
     currents = _currents(cell, found.estimate.U.high)
+    moduli = np.abs(np.linalg.eigvals(found.step))
     # The mode of a double root is off by the root of its residual.
     noise = FLUX_NOISE * (n * EPS + found.turn + math.sqrt(found.leftover)) * HOST.norm_inf(cell.V)
     flowing = int(np.sum(currents > noise))
-    undamped = int(np.sum(np.abs(found.roots) > 1 - resolution / 2))
-    is_retarded = currents[0] >= -noise and np.abs(found.roots).max() < 1 + resolution
+    undamped = int(np.sum(moduli > 1 - resolution / 2))
+    is_retarded = currents[0] >= -noise and moduli.max() < 1 + resolution
     is_counted = flowing == undamped if found.is_resolved else flowing <= undamped
-    is_sound = is_retarded and is_counted and found.leftover <= _BACKWARD * EPS
-    return _surface(cell, found, found.error if is_sound else math.inf, channels=min(max(channels, flowing), undamped))
+    is_sound = is_retarded and is_counted and found.leftover <= BACKWARD * EPS
+    return Count(flowing, undamped) if is_sound else None
 
 
 def judge_decaying(cell: Cell, basis: np.ndarray, T: np.ndarray, eps: float) -> Surface:

@@ -1,4 +1,4 @@
-"""A semi-infinite lead in quantum transport: its transfer matrix, surface Green's function and self-energy."""
+"""A semi-infinite lead in quantum transport: its transfer matrix, surface Green's function, self-energy and modes."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +8,15 @@ import numpy as np
 from qme_backends import Array
 
 from .._api import arguments
+from .._api.inputs import as_numbers, convert
 from .._equation.failures import Cause, report
 from .._equation.results import Result, SolveError, Status, describe, succeeded, tally
 from .._linalg.scalars import unboxed
-from ._arguments import Arguments, checked
+from ._arguments import Arguments, checked, has_imaginary_part
+from ._channels import find_channels
 from ._sweep import sweep
 
-__all__ = ["Lead", "solve"]
+__all__ = ["Lead", "Modes", "modes", "solve"]
 
 _CAUSES = {
     Status.POLE: "the surface Green's function has a pole there, from a bound state or a flat band. Use an eta > 0",
@@ -28,6 +30,14 @@ _UNRESOLVED = (
     "the outgoing modes could not be told from the incoming ones to this precision. Use double precision, or a "
     "larger eta; or, if eta is near rounding and nothing absorbs, eta = 0, which chooses them by their velocity"
 )
+_CAUSES_FOR_MODES = {
+    Status.POLE: "a flat band lies there, whose modes have every momentum and no velocity. Move the energy off it",
+    Status.NONFINITE_INPUT: "the energy or the Hamiltonian is not finite",
+    Status.INACCURATE: (
+        "the modes could not be found to the promised accuracy, as happens at the very edge of a flat band, or if the "
+        "overlap is not positive definite. Move the energy a little"
+    ),
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,6 +67,28 @@ class Lead(Result):
 
     def __repr__(self) -> str:
         return f"Lead({tally(self.status, Status)}{describe('g', self.g)})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Modes(Result):
+    """The outgoing propagating modes at one energy, by ascending momentum and then velocity.
+
+    Attributes
+    ----------
+    momenta : (channels,) real array
+        Between −π and π. A mode is ``exp(i k j)`` times its vector in layer j.
+    velocities : (channels,) real array
+        dE/dk, which is positive.
+    vectors : (n, channels) complex array
+        Each carries a unit of current into the lead, and no two carry any together.
+    """
+
+    momenta: Array
+    velocities: Array
+    vectors: Array
+
+    def __repr__(self) -> str:
+        return f"Modes({describe('vectors', self.vectors)})"
 
 
 def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: Any = None, throw: bool = True) -> Lead:
@@ -99,6 +131,41 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
         if not succeeded(status).all():
             raise SolveError(_explain(status, given), lead)
     return lead
+
+
+def modes(H0: Any, H1: Any, energy: Any, *, S0: Any = None, S1: Any = None) -> Modes:
+    """The modes that propagate into the lead at one real energy. They are found on the host.
+
+    With ``H(k) = H0 + H1 exp(i k) + H1ᴴ exp(−i k)``, and S(k) likewise, each solves ``H(k) φ = energy S(k) φ``.
+    The blocks are those of `solve`, for one Hermitian lead. A failure raises `qme_xp.SolveError`.
+
+    Examples
+    --------
+    >>> found = modes(0, -1, 0.0)
+    >>> found.momenta.round(4), found.velocities.round(4)
+    (array([1.5708]), array([2.]))
+    """
+    if has_imaginary_part(as_numbers("energy", energy)):
+        raise TypeError("energy must be real for a mode to propagate")
+    given = checked(H0, H1, S0, S1, energy, 0.0)
+    if len(given.batch) > 0:
+        raise ValueError(
+            f"leads.modes takes one lead at one energy, as the number of modes varies; got the batch {given.batch}"
+        )
+    be = given.be
+    with be.scope():
+        found = find_channels(given)
+        if isinstance(found, Status):
+            where = f"at energy {float(given.energies.real):.12g}"
+            raise SolveError(f"{found.name}: {where}: {_CAUSES_FOR_MODES[found]}.", None)
+        dtype = np.result_type(given.blocks.dtype, np.complex64)
+        real = np.finfo(dtype).dtype
+        be.register(Modes)
+        return Modes(
+            momenta=convert(be, found.momenta, real.name),
+            velocities=convert(be, found.velocities, real.name),
+            vectors=convert(be, found.vectors, dtype.name),
+        )
 
 
 def _explain(status: np.ndarray, given: Arguments) -> str:

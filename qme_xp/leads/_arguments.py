@@ -13,7 +13,7 @@ from .._api.stacks import Stacks
 from .._api.stacks import checked as checked_stacks
 from .._engine import Options, working_set
 from .._linalg import memory
-from .._linalg.dtypes import is_complex, to_complex
+from .._linalg.dtypes import to_complex
 from .._linalg.failed import harmless_unless
 from .._linalg.memory import Footprint, Need
 from .._linalg.pieces import Piece
@@ -119,7 +119,9 @@ def _energies(be: Backend, energy: Any, eta: Any, shape: tuple[int, ...], precis
 
 def has_imaginary_part(energy: Any) -> bool:
     """By its type."""
-    return is_complex(backend_of(energy), energy) if hasattr(energy, "dtype") else isinstance(energy, complex)
+    if not hasattr(energy, "dtype"):
+        return isinstance(energy, complex)
+    return bool(backend_of(energy).xp.isdtype(energy.dtype, "complex floating"))
 
 
 def _known(be: Backend, name: str, heights: Any) -> np.ndarray | None:

@@ -56,7 +56,7 @@ def _on_the_full_pencil(layers: Layers, coefficients: Coefficients) -> Surface:
         return refused(n, Status.NONFINITE_INPUT)
     cell = scaled_cell(coefficients)
     with contextlib.suppress(*BREAKDOWNS):
-        return _surface(cell, _scaled_overlap(layers, cell))
+        return _surface(cell, scaled_overlap(layers, cell))
     return refused(n, Status.INACCURATE)
 
 
@@ -82,7 +82,7 @@ def proposals(cell: Cell, overlap: Overlap) -> Iterator[Outgoing]:
                 yield modes._replace(basis=np.linalg.qr(modes.basis).Q)
 
 
-def _scaled_overlap(layers: Layers, cell: Cell) -> Overlap:
+def scaled_overlap(layers: Layers, cell: Cell) -> Overlap:
     """In the cell's units, and with a unit of energy that makes it of size one."""
     S0, S1 = (cell.units[:, None] * M * cell.units for M in (layers.S0, layers.S1))
     size = HOST.power_of_two(np.abs(S0).max())

@@ -45,7 +45,7 @@ class Outgoing(NamedTuple):
     channels: int  # how many of them propagate
 
 
-class _Subspace(NamedTuple):
+class Subspace(NamedTuple):
     basis: np.ndarray  # orthonormal
     step: np.ndarray  # Λ, which is triangular
 
@@ -75,7 +75,7 @@ def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> 
     moduli = np.abs(form.roots)
     parts = [_subspace(form, moduli < 1 - width).basis]
     channels = 0
-    for basis, step in _clusters(_subspace(form, np.abs(moduli - 1) <= width), _CLUSTER * width):
+    for basis, step in clusters(_subspace(form, np.abs(moduli - 1) <= width), _CLUSTER * width):
         here, ahead = np.split(basis, 2)
         flow = here.conj().T @ V @ ahead
         across = here.conj().T @ overlap.S1 @ ahead
@@ -90,13 +90,13 @@ def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> 
     return Outgoing(np.concatenate(parts, axis=1), channels)
 
 
-def _subspace(form: SchurForm, is_wanted: np.ndarray) -> _Subspace:
+def _subspace(form: SchurForm, is_wanted: np.ndarray) -> Subspace:
     S, T, _, _, _, Z, count, *_ = lapack.ztgsen(is_wanted, form.S, form.T, form.Q, form.Z, ijob=0)
     step = scipy.linalg.solve_triangular(T[:count, :count], S[:count, :count], check_finite=False)
-    return _Subspace(Z[:, :count], step)
+    return Subspace(Z[:, :count], step)
 
 
-def _clusters(circle: _Subspace, distance: float) -> Iterator[_Subspace]:
+def clusters(circle: Subspace, distance: float) -> Iterator[Subspace]:
     roots = circle.step.diagonal()
     if len(roots) == 0:
         return
@@ -104,7 +104,7 @@ def _clusters(circle: _Subspace, distance: float) -> Iterator[_Subspace]:
     identity = np.eye(len(roots), dtype=complex)
     for label in range(count):
         step, turn, _, size, *_ = lapack.ztrsen(labels == label, circle.step, identity, job="N")
-        yield _Subspace(circle.basis @ turn[:, :size], step[:size, :size])
+        yield Subspace(circle.basis @ turn[:, :size], step[:size, :size])
 
 
 def _choose(cluster: _Cluster, width: float) -> Outgoing:

@@ -37,6 +37,10 @@ def test_eta_adds_to_the_imaginary_part_and_may_bring_the_axis():
     np.testing.assert_allclose(lead.g[:, 0, 0], chain(np.array([0.3 + 0.1j, 0.3 + 0.3j])))
 
 
+def test_energies_may_be_integers():
+    np.testing.assert_allclose(leads.solve(0, 1, [0, 1], eta=[1, 0]).g[:, 0, 0], chain(np.array([1j, 1])))
+
+
 def test_stacks_of_blocks_broadcast_against_each_other():
     hoppings = np.array([1, 2j])[:, None, None, None]
     lead = leads.solve(LEVELS[:, None, None], hoppings, 0.3)

@@ -1,0 +1,77 @@
+"""The Bloch waves among a lead's retarded modes, with their momenta and velocities. This only proposes them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from qme_backends import HOST
+
+from .._accuracy.lead_modes import DEGENERATE, Retarded, Waves
+from .._accuracy.lead_subspace import Cell
+from .._accuracy.leads import BACKWARD, RESOLUTIONS
+from .._linalg.dtypes import EPS
+from ._modes import Overlap, Subspace, clusters
+
+_ON_THE_CIRCLE = 1e-12  # the vectors of a root that is further off, beside a band edge, are found anew
+_NULL = 1e-11  # an eigenvalue of the scaled H(k) − E S(k) that is below this is zero
+
+
+class _Wave(NamedTuple):
+    momentum: float
+    vector: np.ndarray  # of length one
+    current: float
+
+
+def bloch_waves(cell: Cell, overlap: Overlap, modes: Retarded, channels: int) -> Waves:
+    """By ascending momentum, and then velocity. The overlaps are in the cell's units."""
+    moving = [wave for wave in _undamped(cell, overlap, modes) if wave.current > 0]
+    strongest = sorted(moving, key=lambda wave: -wave.current)[:channels]
+    momenta = np.array([wave.momentum for wave in strongest], float)
+    vectors = np.array([wave.vector for wave in strongest], complex).reshape(len(strongest), len(cell.B)).T
+    phases = np.exp(1j * momenta)
+    vectors = _of_unit_current(cell.V, vectors, phases)
+    densities = np.sum(vectors.conj() * (overlap.S0 @ vectors + 2 * overlap.S1 @ vectors * phases), axis=0).real
+    velocities = 1 / densities
+    order = np.lexsort((velocities, momenta))
+    return Waves(momenta[order], velocities[order], vectors[:, order])
+
+
+def _undamped(cell: Cell, overlap: Overlap, modes: Retarded) -> Iterator[_Wave]:
+    """At each momentum, the waves that diagonalise the velocity. The standing wave of a band edge is among them."""
+    form, turn = scipy.linalg.schur(modes.step, output="complex")
+    is_undamped = np.abs(form.diagonal()) > 1 - RESOLUTIONS[-1] / 2
+    form, turn, _, count, *_ = lapack.ztrsen(is_undamped, form, turn, job="N")
+    circle = Subspace(modes.here @ turn[:, :count], form[:count, :count])
+    for cluster in clusters(circle, DEGENERATE):
+        root = cluster.step.diagonal().mean()
+        phase = root / abs(root)
+        basis = np.linalg.qr(cluster.basis).Q
+        if abs(root - phase) > _ON_THE_CIRCLE:
+            basis = _nearest_null_vectors(cell.V * phase + cell.B + cell.C / phase, basis)
+        flow = basis.conj().T @ cell.V @ basis * phase
+        across = basis.conj().T @ overlap.S1 @ basis * phase
+        current = 1j * (flow - flow.conj().T)
+        density = basis.conj().T @ overlap.S0 @ basis + across + across.conj().T
+        _, mixtures = scipy.linalg.eigh(current, density)
+        for mixture in (mixtures / np.linalg.norm(mixtures, axis=0)).T:
+            yield _Wave(float(np.angle(phase)), basis @ mixture, float((mixture.conj() @ current @ mixture).real))
+
+
+def _nearest_null_vectors(H: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(H)
+    count = max(basis.shape[1], int(np.sum(np.abs(values) < _NULL)))
+    null = vectors[:, np.argsort(np.abs(values))[:count]]
+    return null @ np.linalg.qr(null.conj().T @ basis).Q
+
+
+def _of_unit_current(V: np.ndarray, vectors: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """Rounding mixes waves of nearly one momentum. Gram and Schmidt's process in the current parts them again."""
+    flow = vectors.conj().T @ V @ vectors * phases
+    current = 1j * (flow - flow.conj().T)
+    is_rounding = np.abs(current) < BACKWARD / 4 * EPS * HOST.norm_inf(V)
+    np.fill_diagonal(is_rounding, False)
+    factor = np.linalg.cholesky(np.where(is_rounding, 0, current))
+    return vectors @ np.linalg.inv(factor).conj().T

@@ -26,6 +26,7 @@ SECTIONS = {
         applications.few_modes,
         applications.queues,
         applications.leads,
+        applications.long_layers,
         applications.entrywise,
     )
 }
@@ -40,6 +41,7 @@ DEFAULT = (
     "modes",
     "queues",
     "leads",
+    "long_layers",
     "entrywise",
 )
 NEED_JAX = ("jit", "models", "compiling", "gradient", "mesh")

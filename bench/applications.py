@@ -107,6 +107,41 @@ def leads(device: Device, n: int) -> None:
     table(["lead", "n", "energies", "leads.solve", "Sancho-Rubio", "lead", "difference in g"], rows())
 
 
+def long_layers(device: Device, n: int) -> None:
+    """leads.solve on a layer of n / 5 sites with a hopping of rank n / 100, against QZ on the full pencil."""
+    width = max(n // 100, 1)
+    length = 20
+    order = width * length
+    rng = np.random.default_rng(0)
+    along, across = (-np.eye(size, k=1) - np.eye(size, k=-1) for size in (length, width))
+    wire = np.kron(along, np.eye(width)) + np.kron(np.eye(length), across) + np.diag(rng.uniform(-0.2, 0.2, order))
+    link = -np.eye(order, k=width - order)
+    real, imaginary = rng.standard_normal((2, order, order))
+    U = np.linalg.qr(real + 1j * imaginary).Q
+    energy = 0.3
+
+    def row(name: str, H0: np.ndarray, H1: np.ndarray, eta: float) -> list[str]:
+        arrays = [device.put(M) for M in (H0, H1)]
+        pencil = companion(H1 + 0j, H0 - complex(energy, eta) * np.eye(order), H1.conj().T)
+        contenders = {
+            "ours": lambda: device.wait(lead.solve(*arrays, energy, eta=eta).g),
+            "qz": lambda: scipy.linalg.qz(*pencil, output="complex"),
+        }
+        times, _ = race(contenders, 2)
+        return [
+            name,
+            str(order),
+            str(width),
+            f"{eta:g}",
+            *map(seconds, times.values()),
+            goal(times["qz"] / times["ours"], 10),
+        ]
+
+    blocks = {"dense blocks": (U @ wire @ U.conj().T, U @ link @ U.conj().T), "sparse wire": (wire, link)}
+    rows = (row(name, H0, H1, eta) for name, (H0, H1) in blocks.items() for eta in (0.0, 1e-6))
+    table(["lead", "n", "rank", "eta", "leads.solve", "QZ", "lead"], rows)
+
+
 def entrywise(device: Device, n: int) -> None:
     """The time of precision="entrywise" over the standard solve's, and the teletraffic queue's worst entry."""
 

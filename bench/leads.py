@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import mpmath
 import numpy as np
+import scipy.linalg
 
 from .fields import zigzag
 from .queues import inverse
@@ -100,6 +101,23 @@ def of_dimers(blocks: Blocks, z: complex) -> np.ndarray:
     return inverse(np.array([[z, -v], [-v, z - w**2 * first]]))
 
 
+def of_long_layers(basis: np.ndarray, length: int, blocks: Blocks, z: complex) -> np.ndarray:
+    """For chains whose two bonds take turns, of which a layer holds `length` sites each, in a unitary `basis`."""
+    basis = exact(basis)
+    closed = adjoint(basis) @ (blocks.S0 * z - blocks.H0) @ basis
+    for first in range(0, len(closed), length):
+        distance = closed[first, first]
+        v = closed[first, first + 1]
+        w = closed[first + 1, first + 2]  # which also joins the layers
+        middle = distance**2 + w**2 - v**2
+        root = mpmath.sqrt(middle**2 - 4 * distance**2 * w**2)
+        surfaces = [(middle + sign * root) / (2 * distance * w**2) for sign in (1, -1)]
+        decaying = min(surfaces, key=lambda x, v=v, w=w, d=distance: abs(v * w * x / (d - w**2 * x)))
+        last = first + length - 1
+        closed[last, last] -= w**2 * decaying
+    return basis @ inverse(closed) @ adjoint(basis)
+
+
 # The families. `digits` is the number that the dtype has.
 
 
@@ -191,6 +209,51 @@ def ribbon(rng: np.random.Generator, digits: int) -> Lead:
     energy = rng.choice([0, 1]) + 10 ** -rng.uniform(0, 0.7 * digits)
     return Lead(orthogonal(*zigzag(4)), energy, _eta(rng, digits), by_decimation)
 
+
+def _long_layers(rng: np.random.Generator, digits: int, weak: float, special: Callable[[int], float]) -> Lead:
+    """One, two or four chains on 16 sites, often in Hadamard's basis, where the hopping is dense and nothing rounds."""
+    length = rng.choice([16, 8, 4])
+    chains = np.eye(16 // length)
+    within = np.diag(np.resize([weak, 1], length - 1), 1)
+    bonds = np.kron(chains, within + within.T)
+    link = np.kron(chains, np.eye(length, k=1 - length))
+    levels = np.diag(np.repeat([0, *rng.integers(-2, 3, len(chains) - 1) / 2], length))
+    overlap = rng.choice([0, 0, 0.125])
+    basis = np.eye(16) if rng.random() < 0.3 else 1j ** rng.integers(4, size=(16, 1)) * scipy.linalg.hadamard(16) / 4
+    plain = (levels + bonds, link, np.eye(16) + overlap * bonds, overlap * link)
+    blocks = Blocks(*(basis @ M @ adjoint(basis) for M in plain))
+    energy = special(length)
+    eta = _eta(rng, digits) if rng.random() < 0.7 else 10 ** -rng.uniform(1, 0.5 * digits)
+    return Lead(blocks, energy / (1 + overlap * energy), eta, partial(of_long_layers, basis, length))
+
+
+def low_rank(rng: np.random.Generator, digits: int) -> Lead:
+    """Anywhere, or near a level of a layer alone or of its inner sites."""
+
+    def energy(length: int) -> float:
+        sites = length - rng.choice([0, 2])
+        level = 2 * np.cos(np.pi * rng.integers(1, sites + 1) / (sites + 1))
+        return rng.uniform(-2.5, 2.5) if rng.integers(2) else _near(rng, level, digits)
+
+    return _long_layers(rng, digits, 1.0, energy)
+
+
+def low_rank_crossing(rng: np.random.Generator, digits: int) -> Lead:
+    def energy(length: int) -> float:
+        return _near(rng, 2 * np.cos(np.pi * rng.integers(length + 1) / length), digits)
+
+    return _long_layers(rng, digits, 1.0, energy)
+
+
+def low_rank_pole(rng: np.random.Generator, digits: int) -> Lead:
+    return _long_layers(rng, digits, rng.choice([0.25, 0.75]), lambda length: 10 ** -rng.uniform(1, 0.7 * digits))
+
+
+LOW_RANK_FAMILIES = {
+    "low rank": low_rank,
+    "low rank, crossing": low_rank_crossing,
+    "low rank, edge state": low_rank_pole,
+}
 
 FAMILIES = {
     "hard wall": hard_wall,

@@ -1,6 +1,5 @@
 """Hard walls, poles and noisy blocks, and the checks that stand behind a lead's answers."""
 
-from collections import Counter
 
 import mpmath
 import numpy as np
@@ -165,5 +164,6 @@ def test_the_current_counts_the_channels_and_not_the_proposal(monkeypatch):
 
 
 def test_a_slice_of_the_campaign_is_all_solved():
-    outcomes = Counter(result.finding.outcome for seed in LEADS.seeds[:76] for result in LEADS.run(seed))
-    assert outcomes == {Outcome.RIGHT: 76}
+    results = [result for seed in (*LEADS.seeds[:76], *LEADS.seeds[-8:]) for result in LEADS.run(seed)]
+    assert {result.finding.outcome for result in results} == {Outcome.RIGHT}
+    assert sum(result.call.startswith("leads.solve") for result in results) == 84

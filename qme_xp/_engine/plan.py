@@ -33,7 +33,7 @@ def plan(options: Options, structure: Structure, *, is_eager: bool) -> list[Rung
     if structure.supports is not None and not control.is_watched:
         chosen.append(rungs.BLOCKS)  # the full matrices would have the same iterates, so they are not tried after it
     else:
-        if may_steer and structure.order >= LOW_RANK_MIN_ORDER:
+        if may_steer and (structure.order >= LOW_RANK_MIN_ORDER or options.expects_collapse):
             chosen.append(rungs.LOW_RANK)  # it uses Cholesky factors itself, where it can
         elif structure.is_definite and control.callback is None:
             chosen.append(rungs.CHOLESKY)  # B may turn out indefinite, and a callback is not to see a false start

@@ -16,6 +16,8 @@ from .matrix import Thin
 from .probes import noise
 
 LOW_RANK_MIN_ORDER = 96  # below this a step costs little more than its calls
+_STACKED_MIN_ORDER = 16  # unless a stack shares them. Below this a sketch has no room to show a rank
+_STACKED_MIN_ENTRIES = 2**15  # of such a stack
 
 _FIRST_LOOK = 3  # the step before which only an exact low rank could show
 _NARROW_WIDTH = 24  # a sketch this wide costs next to nothing, so the first look takes it
@@ -24,8 +26,22 @@ _NEARLY_DONE = 1e-3  # powers this small vanish within three steps, which a sket
 _PROMISING = 0.01  # singular values that have fallen this far reach eps within three squarings
 _ROUNDING = 32  # eps below which a singular value is rounding
 _EDGE = 8  # the last diagonal entries of R, whose largest stands for all that the sketch misses
+_STACKED_EDGE = 3  # the same, in the narrow sketches of small matrices
+_SAMPLE = 8  # members of a stack, whose sketches cost little beside a step
 _SPARE_COLUMNS = 4  # kept beyond the numerical rank, as a random sketch needs a few more
 _GRAIN = 16  # ranks are multiples of this, so that new values seldom mean a new compilation
+
+
+def is_worth_watching(shape: tuple[int, ...]) -> bool:
+    """Whether steps on a stack of this shape cost enough to repay the sketches."""
+    order = min(shape[-2:])
+    return order >= LOW_RANK_MIN_ORDER or (order >= _STACKED_MIN_ORDER and math.prod(shape) >= _STACKED_MIN_ENTRIES)
+
+
+def _sample(be: Backend, M: Array) -> Array:
+    """A few members, evenly spaced. While they have their rank, the stack needs no sketch."""
+    members = be.xp.reshape(M, (-1, *M.shape[-2:]))
+    return members[:: max(1, members.shape[0] // _SAMPLE), ...]
 
 
 class Collapse:
@@ -43,7 +59,7 @@ class Collapse:
         is_slow = size > _SLOW_SHRINKING * self.size
         self.steps += 1
         self.size = size
-        is_due = self.steps >= self.next_look and first.shape[-1] >= LOW_RANK_MIN_ORDER
+        is_due = self.steps >= self.next_look and is_worth_watching(tuple(first.shape))
         could_repay = size > _NEARLY_DONE and (is_slow or self.is_expected)
         if not (is_due and could_repay):
             return None
@@ -62,9 +78,18 @@ class Collapse:
         # Where the singular values should have fallen below eps, what is left is the rounding of the steps.
         floor = eps ** (2 / 3) if self.is_expected else _ROUNDING * eps
         widths = [_NARROW_WIDTH] if self.steps <= _FIRST_LOOK else [n // 4, n // 2]
+        edge = _EDGE
+        if n < LOW_RANK_MIN_ORDER:
+            widths = [n // 2]
+            edge = _STACKED_EDGE
+            _, levels = self._sketch(_sample(be, M), n // 2)
+            missed = float(levels[-edge:].max())
+            if missed > floor:
+                self._postpone(missed, eps)
+                return None
         for width in widths:
             Q, levels = self._sketch(M, width)
-            missed = float(levels[-_EDGE:].max())
+            missed = float(levels[-edge:].max())
             if missed <= floor:
                 last = int(np.flatnonzero(levels > max(2 * missed, eps)).max(initial=0))
                 basis = Q[..., : min(width, _GRAIN * math.ceil((last + _SPARE_COLUMNS) / _GRAIN))]

@@ -11,7 +11,7 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
-from .collapse import LOW_RANK_MIN_ORDER, Collapse
+from .collapse import Collapse, is_worth_watching
 from .dtypes import epsilon, smallest_normal
 from .exact import Doubled, exact_square
 from .failed import nan_like
@@ -89,7 +89,7 @@ def _finish(be: Backend, start: _Sum) -> Series:
     vanished = math.sqrt(eps)  # the terms left out after such a step are of size eps
     exploded = smallest_normal(be, start.D) ** -0.5  # the next squares would overflow
     limit = doubling_limit(eps)
-    is_large = min(start.D.shape[-2:]) >= LOW_RANK_MIN_ORDER
+    is_large = is_worth_watching(tuple(start.D.shape))
     watcher = Collapse(be) if is_large and be.can_read(start.P, start.Q, start.D) and start.squarings == 0 else None
 
     def double(old: _Sum) -> _Sum:

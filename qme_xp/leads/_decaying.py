@@ -12,6 +12,7 @@ from .._engine import QZ_MAX_ORDER, Options, solve_equation
 from .._equation.companion import ordered_qz
 from .._equation.problem import equation
 from .._equation.results import Status, succeeded
+from .._linalg.collapse import is_worth_watching
 from .._linalg.dtypes import epsilon
 from .._linalg.failed import harmless_unless
 from .._linalg.members import for_each_member
@@ -33,7 +34,9 @@ class _Solved(NamedTuple):
 
 def by_solvent(be: Backend, layers: Layers, energies: Array) -> Sweep:
     coefficients = layers.at(be, energies)
-    solution = solve_equation(be, Options(), *coefficients).solution
+    # Within a few steps only the propagating modes are left, and a small eta needs many more.
+    options = Options(expects_collapse=is_worth_watching(tuple(coefficients.B.shape)))
+    solution = solve_equation(be, options, *coefficients).solution
     # A failed energy is replaced by a harmless one, so that its NaN reaches no masked derivative.
     V = harmless_unless(be, solution.success, coefficients.V, 0.0)
     T = harmless_unless(be, solution.success, solution.X, 0.0)

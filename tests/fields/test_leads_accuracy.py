@@ -1,6 +1,5 @@
 """Hard walls, poles and noisy blocks, and the checks that stand behind a lead's answers."""
 
-
 import mpmath
 import numpy as np
 import pytest

@@ -78,7 +78,8 @@ def proposals(cell: Cell, overlap: Overlap) -> Iterator[Outgoing]:
     for form, width in schur_forms(cell.V, cell.B, cell.C):
         with contextlib.suppress(*BREAKDOWNS):
             modes = outgoing(cell.V, overlap, form, width)
-            if modes.basis.shape[1] == len(cell.B):
+            needs_qz = modes.parts_a_cluster and form.excess is not None  # nothing corrects how close roots mix
+            if modes.basis.shape[1] == len(cell.B) and not needs_qz:
                 yield modes._replace(basis=np.linalg.qr(modes.basis).Q)
 
 

@@ -31,6 +31,7 @@ _SPLIT = 0.1  # and those within this many are first taken to be one
 _WIDEST_SPLIT = 1e-5  # no double root is split further, even in a layer of a thousand sites
 _DEFINITE = 1e-6  # an overlap that is singular to this share belongs to a band edge, whose modes are dependent
 _ROUNDING = 8 * EPS  # of an entry of Λ
+_SHORT = 4  # sites of a layer, up to which that holds
 _JORDAN = 1e-11  # a singular value of Λ less its mean that is above this is a link in a Jordan chain
 _RADIAL = 0.1  # a root that lies inside the circle by this share of its way from its cluster's centre has split off it
 
@@ -43,6 +44,7 @@ class Overlap(NamedTuple):
 class Outgoing(NamedTuple):
     basis: np.ndarray
     channels: int  # how many of them propagate
+    parts_a_cluster: bool = False  # whether some roots that were taken are close to some that were not
 
 
 class Subspace(NamedTuple):
@@ -56,6 +58,7 @@ class _Cluster(NamedTuple):
     step: np.ndarray
     current: np.ndarray
     overlap: np.ndarray
+    sites: int  # of a layer
 
 
 def schur_forms(V: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[tuple[SchurForm, float]]:
@@ -63,7 +66,7 @@ def schur_forms(V: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[tuple[S
     if len(B) >= _SCHUR_MIN_ORDER:
         form = inverted_schur(equation(HOST, V, B, C), is_ordered=False)
         if form is not None:
-            yield form, WIDTHS[0]  # a multiple root needs all the digits of QZ
+            yield form, WIDTHS[0]  # the others are for multiple roots, which need QZ
     S, T, Q, Z = scipy.linalg.qz(*companion(V, B, C), output="complex", check_finite=False)
     form = SchurForm(S, T, Q, Z, quotient(S.diagonal(), T.diagonal()))
     for width in WIDTHS:
@@ -75,6 +78,7 @@ def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> 
     moduli = np.abs(form.roots)
     parts = [_subspace(form, moduli < 1 - width).basis]
     channels = 0
+    parts_a_cluster = False
     for basis, step in clusters(_subspace(form, np.abs(moduli - 1) <= width), _CLUSTER * width):
         here, ahead = np.split(basis, 2)
         flow = here.conj().T @ V @ ahead
@@ -83,11 +87,13 @@ def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> 
             step=step,
             current=1j * (flow - flow.conj().T),
             overlap=here.conj().T @ overlap.S0 @ here + across + across.conj().T,
+            sites=len(V),
         )
         chosen = _choose(cluster, width)
         parts.append(basis @ chosen.basis)
         channels += chosen.channels
-    return Outgoing(np.concatenate(parts, axis=1), channels)
+        parts_a_cluster = parts_a_cluster or 0 < chosen.basis.shape[1] < len(step)
+    return Outgoing(np.concatenate(parts, axis=1), channels, parts_a_cluster)
 
 
 def _subspace(form: SchurForm, is_wanted: np.ndarray) -> Subspace:
@@ -123,19 +129,21 @@ def _choose(cluster: _Cluster, width: float) -> Outgoing:
 
 def _at_a_crossing(cluster: _Cluster, count: int) -> Outgoing | None:
     """Bands that cross are told apart by their velocities, if only rounding couples them."""
-    step, current, overlap = cluster
+    step, current, overlap, sites = cluster
     if not np.linalg.eigvalsh(overlap)[0] > _DEFINITE * np.linalg.norm(overlap):
         return None
     _, modes = scipy.linalg.eigh(current, overlap)
     leaving = np.linalg.qr(modes[:, -count:]).Q
     image = step @ leaving
     coupling = np.linalg.norm(image - leaving @ (leaving.conj().T @ image))
-    return Outgoing(leaving, count) if coupling <= len(step) * _ROUNDING else None
+    # Λ rounds by eps over the current, and a wave that is spread over a long layer has little of that.
+    magnification = np.clip(1 / np.abs(np.linalg.eigvalsh(current)).min(), 1, max(1, sites / _SHORT))
+    return Outgoing(leaving, count) if coupling <= len(step) * _ROUNDING * magnification else None
 
 
 def _at_a_multiple_root(cluster: _Cluster, split: float) -> Outgoing | None:
     """A band edge gives its standing mode, and the other modes go by their velocity. Rounding may `split` it."""
-    step, current, overlap = cluster
+    step, current, overlap, _ = cluster
     size = len(step)
     spread = step - np.trace(step) / size * np.eye(size)
     left, values, right = np.linalg.svd(spread)

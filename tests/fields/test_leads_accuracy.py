@@ -73,6 +73,13 @@ def test_the_band_edge_of_a_long_layer(sites):
     assert lead.channels == 0
 
 
+@pytest.mark.parametrize("sites", [16, 40])
+def test_the_crossings_of_a_long_layer_keep_half_the_digits(sites):
+    energies = np.add.outer(2 * np.cos(np.pi * np.array([1, sites // 2]) / sites), 10.0 ** np.arange(-15, -6)).ravel()
+    lead = leads.solve(np.eye(sites, k=1) + np.eye(sites, k=-1), np.eye(sites, k=1 - sites), energies)
+    assert np.abs(lead.sigma[:, -1, -1] - chain(energies)).max() < 6e-8
+
+
 @pytest.mark.parametrize("eta", [0, 1e-12])
 def test_the_noise_of_a_file_is_no_gain(lib, eta):
     lead = lib.call(leads.solve, SIGMA_Y + NOISE, HOPPING, 0.3, eta=eta)

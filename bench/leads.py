@@ -210,7 +210,9 @@ def ribbon(rng: np.random.Generator, digits: int) -> Lead:
     return Lead(orthogonal(*zigzag(4)), energy, _eta(rng, digits), by_decimation)
 
 
-def _long_layers(rng: np.random.Generator, digits: int, weak: float, special: Callable[[int], float]) -> Lead:
+def _long_layers(
+    rng: np.random.Generator, digits: int, weak: float, special: Callable[[int], float], *, at_a_crossing: bool = False
+) -> Lead:
     """One, two or four chains on 16 sites, often in Hadamard's basis, where the hopping is dense and nothing rounds."""
     length = rng.choice([16, 8, 4])
     chains = np.eye(16 // length)
@@ -219,7 +221,10 @@ def _long_layers(rng: np.random.Generator, digits: int, weak: float, special: Ca
     link = np.kron(chains, np.eye(length, k=1 - length))
     levels = np.diag(np.repeat([0, *rng.integers(-2, 3, len(chains) - 1) / 2], length))
     overlap = rng.choice([0, 0, 0.125])
-    basis = np.eye(16) if rng.random() < 0.3 else 1j ** rng.integers(4, size=(16, 1)) * scipy.linalg.hadamard(16) / 4
+    is_dense = rng.random() >= 0.3
+    basis = 1j ** rng.integers(4, size=(16, 1)) * scipy.linalg.hadamard(16) / 4 if is_dense else np.eye(16)
+    if is_dense and at_a_crossing:
+        overlap = 0.0  # H0 − z S0 would round unevenly, and open a gap that the closed form does not have
     plain = (levels + bonds, link, np.eye(16) + overlap * bonds, overlap * link)
     blocks = Blocks(*(basis @ M @ adjoint(basis) for M in plain))
     energy = special(length)
@@ -242,7 +247,7 @@ def low_rank_crossing(rng: np.random.Generator, digits: int) -> Lead:
     def energy(length: int) -> float:
         return _near(rng, 2 * np.cos(np.pi * rng.integers(length + 1) / length), digits)
 
-    return _long_layers(rng, digits, 1.0, energy)
+    return _long_layers(rng, digits, 1.0, energy, at_a_crossing=True)
 
 
 def low_rank_pole(rng: np.random.Generator, digits: int) -> Lead:

@@ -18,6 +18,7 @@ _KINDS = (*FAMILIES, *("hard wall", "band edge", "band edge", "band crossing", "
 _LOW_RANK_KINDS = (*LOW_RANK_FAMILIES, "low rank")
 _LOW_RANK_SEEDS = range(72_090, 72_410)
 _DOUBLE_ROOTS = ("band edge", "band crossing", "low rank, crossing")
+_AT_AN_EDGE = 1e-5  # the root of a long layer, a few hundred roundings from a band edge
 _NO_RANK = 1e-50  # of the largest entry: what elimination leaves of a matrix of low rank, in mpmath's digits
 _FEW_SITES = 8  # up to here mpmath's eigenvalues are quick
 _DIGITS = {"complex128": 16, "complex64": 7}
@@ -136,7 +137,9 @@ def _run(seed: int) -> Iterator[Result]:
     shifted = cache(partial(_expected, lead))
     call = "leads.solve, eta = 0" if lead.eta == 0 else "leads.solve, eta > 0"
     with mpmath.workdps(DIGITS):
-        findings = {call: judge(lead, dtype, shifted, has_double_root=kind in _DOUBLE_ROOTS)}
+        # A level of one long chain may be the band edge of another, where the root is ±1.
+        meets_an_edge = kind == "low rank" and bool(np.abs(shifted(0.0).roots ** 2 - 1).min() < _AT_AN_EDGE)
+        findings = {call: judge(lead, dtype, shifted, has_double_root=kind in _DOUBLE_ROOTS or meets_an_edge)}
         if _can_propagate(lead):
             findings["leads.modes"] = judge_modes(lead, dtype, shifted)
     for call, finding in findings.items():

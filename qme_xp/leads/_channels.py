@@ -16,7 +16,7 @@ from .._equation.results import Status, succeeded
 from .._linalg.pieces import Piece
 from ._arguments import Arguments
 from ._axis import hermitian, proposals, scaled_overlap
-from ._cell import scaled_cell
+from ._cell import require_room_for_modes, scaled_cell
 from ._contacts import find_contacts
 from ._layers import Coefficients, Layers
 from ._modes import BREAKDOWNS, Overlap
@@ -34,6 +34,7 @@ class _Candidate(NamedTuple):
 def find_channels(arguments: Arguments) -> Waves | Status:
     """The waves in the caller's units, or why there are none."""
     be = arguments.be
+    require_room_for_modes(arguments.blocks.order)
     given = arguments.layers(Piece(()))
     if not are_constant(be, given, arguments.energies):
         raise TypeError("a lead's modes are chosen on the host, so leads.modes cannot be traced or differentiated")

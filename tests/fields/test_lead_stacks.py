@@ -5,6 +5,7 @@ import pytest
 
 from qme_xp import SolveError, Status, leads
 from qme_xp._linalg import memory
+from qme_xp._methods import low_rank
 
 from .test_leads_accuracy import HOPPING, NOISE, ROW, SIGMA_Y, by_decimation, chain
 
@@ -84,3 +85,22 @@ def test_a_traced_contour_has_derivatives_and_refuses_the_lower_half_plane(jax):
 def test_a_zero_among_the_etas_cannot_be_traced(jax):
     with pytest.raises(TypeError, match="eta > 0"):
         jax.jit(lambda E: leads.solve(0, 1, E, eta=np.array([0, 0.1])))(0.3)
+
+
+def test_a_long_sweep_of_a_small_lead_ends_on_its_propagating_modes(eager, monkeypatch):
+    ranks = []
+    blocks_of = low_rank.blocks_of
+
+    def watched(be, B, A, C):
+        ranks.append(A.left.shape[-1])
+        return blocks_of(be, B, A, C)
+
+    monkeypatch.setattr(low_rank, "blocks_of", watched)
+    U = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20))).Q
+    levels = np.array([0, 0.5, *np.linspace(4, 9, 18)])
+    t = np.linspace(1, 1.2, 20)
+    energies = np.linspace(-1, 1, 90)
+    lead = eager.call(leads.solve, U * levels @ U.T, U * t @ U.T, energies, eta=1e-6)
+    chains = chain((energies[:, None, None] + 1e-6j - levels) / t) / t
+    np.testing.assert_allclose(lead.g, U * chains @ U.T, atol=1e-12)
+    assert ranks[0] <= 10

@@ -26,7 +26,7 @@ def modes(device: Device, n: int) -> None:
     )
     difference = np.abs(device.get(results["ours"].eigenvalues) / np.sort(results["eig"][0].real) - 1).max()
     row = [n // 2, *map(seconds, times.values()), goal(times["eig"] / times["ours"], 8), f"{difference:.0e}"]
-    table(["n", "vibration.modes", "scipy.linalg.eig", "lead", "difference in eigenvalues"], [row])
+    table(["n", "vibration.modes", "scipy.linalg.eig", "speed-up", "difference in eigenvalues"], [row])
 
 
 def few_modes(_: Device, n: int) -> None:
@@ -74,10 +74,10 @@ def queues(device: Device, n: int) -> None:
             )
             G = device.get(results.pop("ours"))
             difference = max(np.abs(G - np.asarray(other)).sum(axis=1).max() for other in results.values())
-            lead = min(times["smc"], times["butools"]) / times["ours"]
-            yield [str(load), *map(seconds, times.values()), goal(lead, 1), f"{difference:.0e}"]
+            speed_up = min(times["smc"], times["butools"]) / times["ours"]
+            yield [str(load), *map(seconds, times.values()), goal(speed_up, 1), f"{difference:.0e}"]
 
-    table(["load", "qbd.solve", "qbd_cr", "QBDFundamentalMatrices", "lead", "difference in G"], rows())
+    table(["load", "qbd.solve", "qbd_cr", "QBDFundamentalMatrices", "speed-up", "difference in G"], rows())
 
 
 def leads(device: Device, n: int) -> None:
@@ -104,7 +104,7 @@ def leads(device: Device, n: int) -> None:
             H0, H1 = real + 1j * imaginary
             yield row("dense random", (H0 + H0.conj().T) / 2**0.5, H1, energies)
 
-    table(["lead", "n", "energies", "leads.solve", "Sancho-Rubio", "lead", "difference in g"], rows())
+    table(["lead", "n", "energies", "leads.solve", "Sancho-Rubio", "speed-up", "difference in g"], rows())
 
 
 def long_layers(device: Device, n: int) -> None:
@@ -139,7 +139,7 @@ def long_layers(device: Device, n: int) -> None:
 
     blocks = {"dense blocks": (U @ wire @ U.conj().T, U @ link @ U.conj().T), "sparse wire": (wire, link)}
     rows = (row(name, H0, H1, eta) for name, (H0, H1) in blocks.items() for eta in (0.0, 1e-6))
-    table(["lead", "n", "rank", "eta", "leads.solve", "QZ", "lead"], rows)
+    table(["lead", "n", "rank", "eta", "leads.solve", "QZ", "speed-up"], rows)
 
 
 def entrywise(device: Device, n: int) -> None:

@@ -75,7 +75,7 @@ def _gemm(device: Device, B: np.ndarray) -> Callable[[], Any]:
 def _contest(device: Device, problem: Any, own: dict, others: dict, rounds: int = 3) -> tuple[dict, dict]:
     """Times and residuals. An answer of ours that misses the accuracy is an error; a peer's is marked.
 
-    The peers get the problem without zeros, so that no lead comes from their meeting subnormal numbers.
+    The peers get the problem without zeros, so that no speed-up comes from their meeting subnormal numbers.
     """
     rivals = {name: partial(rival, *without_zeros(problem)) for name, rival in others.items()}
     times, results = race({**own, **rivals, "GEMM": _gemm(device, problem[1])}, rounds)
@@ -91,7 +91,7 @@ def _cell(times: dict, residuals: dict, name: str) -> str:
     return seconds(times[name]) + ("" if residuals[name] <= ACCURACY else f" (NRes {residuals[name]:.0e})")
 
 
-def _lead(times: dict, kernels: dict, target: float, name: str = "auto") -> str:
+def _speed_up(times: dict, kernels: dict, target: float, name: str = "auto") -> str:
     return goal(min(times[kernel] for kernel in kernels) / times[name], target) if kernels else "gEconpy is absent"
 
 
@@ -106,12 +106,12 @@ def peers(device: Device, n: int) -> None:
             yield [
                 name,
                 *cells,
-                _lead(times, kernels, target),
+                _speed_up(times, kernels, target),
                 f"{times['auto'] / times['GEMM']:.0f}",
                 f"{residuals['auto']:.0e}",
             ]
 
-    table(["problem", "qme-xp", *kernels, "lead", "GEMMs", "NRes"], rows())
+    table(["problem", "qme-xp", *kernels, "speed-up", "GEMMs", "NRes"], rows())
 
 
 def methods(device: Device, n: int) -> None:
@@ -124,10 +124,17 @@ def methods(device: Device, n: int) -> None:
             own = {method: ours(device, problem, method=method) for method in ("auto", "da")}
             plain = {"plain": algorithm_3_1} if name.startswith("Example") else {}
             times, residuals = _contest(device, problem, own, {"QZ": qz, **plain}, rounds=1)
-            lead = [_cell(times, residuals, "plain"), goal(times["plain"] / times["auto"], 3)] if plain else ["", ""]
-            yield [name, *(_cell(times, residuals, key) for key in ("auto", "da", "QZ")), *lead, seconds(times["GEMM"])]
+            speed_up = (
+                [_cell(times, residuals, "plain"), goal(times["plain"] / times["auto"], 3)] if plain else ["", ""]
+            )
+            yield [
+                name,
+                *(_cell(times, residuals, key) for key in ("auto", "da", "QZ")),
+                *speed_up,
+                seconds(times["GEMM"]),
+            ]
 
-    table(["problem", '"auto"', '"da"', "QZ", "plain Algorithm 3.1", "lead over plain", "one GEMM"], rows())
+    table(["problem", '"auto"', '"da"', "QZ", "plain Algorithm 3.1", "speed-up over plain", "one GEMM"], rows())
 
 
 def jit(_: Device, n: int) -> None:
@@ -140,10 +147,14 @@ def jit(_: Device, n: int) -> None:
     def row(name: str, problem: Any) -> list[str]:
         arrays = [device.put(M) for M in problem]
         times, residuals = _contest(device, problem, {"jit": lambda: device.wait(compiled(*arrays))}, kernels)
-        return [name, *(_cell(times, residuals, key) for key in ("jit", *kernels)), _lead(times, kernels, 1.3, "jit")]
+        return [
+            name,
+            *(_cell(times, residuals, key) for key in ("jit", *kernels)),
+            _speed_up(times, kernels, 1.3, "jit"),
+        ]
 
     problems = {"Example 1": examples.example1(n)}
-    table(["problem", "qme-xp under jit", *kernels, "lead"], (row(*item) for item in problems.items()))
+    table(["problem", "qme-xp under jit", *kernels, "speed-up"], (row(*item) for item in problems.items()))
 
 
 def peak_words(problem: Any, **options: Any) -> float:

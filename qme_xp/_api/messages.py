@@ -45,7 +45,10 @@ _FROM_THE_ROOTS = {
 
 _FROM_THE_REQUEST = {
     Status.MAX_ITER: "the iteration reached max_iter before it converged. Raise max_iter, or use method='auto'",
-    Status.NONFINITE_INPUT: "the input holds NaN or inf. Check how it was computed, and that it fits the dtype",
+    Status.NONFINITE_INPUT: (
+        "the input holds NaN or inf, or numbers that its device cannot use. Check how it was computed, and that it "
+        "fits the dtype"
+    ),
     Status.NO_DUAL: (
         "X was found, but no minimal solvent Y of the dual equation C Y² + B Y + A = 0. Solve without dual=True, "
         "or call solve(C, B, A) for the cause"

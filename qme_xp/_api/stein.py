@@ -24,7 +24,10 @@ _VECTORS = 100  # of probes and norms
 _RESULT_SCALARS = 6
 
 _MEANINGS = {
-    Status.NONFINITE_INPUT: "the input holds NaN or inf. Check how it was computed, and that it fits the dtype",
+    Status.NONFINITE_INPUT: (
+        "the input holds NaN or inf, or numbers that its device cannot use. Check how it was computed, and that it "
+        "fits the dtype"
+    ),
     Status.UNSTABLE: (
         "the equation is unstable, or too nearly so for this precision: the sum of Pʲ R Qʲ converges only if the "
         "spectral radii of P and Q have a product below 1"

@@ -36,8 +36,11 @@ def padded(cells: list[str], width: int) -> list[str]:
 def find_block(rows: list[Row]) -> Block:
     lines = [row.line for row in rows]
     rows = _with_index_first(rows)
-    header, rows = _split_off_headings(rows)
+    headings, rows = _split_off_headings(rows)
+    header = _header_among(headings, rows)
     width = _block_width(rows)
+    if len(rows) == 1 or width <= 2 < len(rows):
+        _require_whole_diagonal(headings, rows, width)
     first = _left_margin(header, rows, width)
 
     # A header of numbers has passed for a row of the matrix so far.
@@ -98,21 +101,43 @@ def _with_index_first(rows: list[Row]) -> list[Row]:
     return moved
 
 
-def _split_off_headings(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """The cells of the last heading above the numbers, if there is one, and the rows below it."""
+def _split_off_headings(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The lines above the numbers, and the others."""
     width = _commonest_extent(rows)
     is_labelled = len(rows) > 0 and is_word(rows[-1].cells[0])
-    header: list[str] = []
     for position, row in enumerate(rows):
         # Among rows that have labels, "Table 1" could be a row that has lost cells, unless it is not missed.
         if is_labelled and any(map(is_number, row.cells)) and len(rows) - position - 1 < max(width - 1, _MIN_LABELS):
-            return header, rows[position:]
+            return rows[:position], rows[position:]
         if not (
             _is_heading(row.cells, width) or _is_spare_title(row.cells, width, rows_below=len(rows) - position - 1)
         ):
-            return header, rows[position:]
-        header = row.cells
+            return rows[:position], rows[position:]
     raise ValueError("it holds no rows of numbers")
+
+
+def _header_among(headings: list[Row], rows: list[Row]) -> list[str]:
+    """The one that repeats the rows' labels, or else the last in which no label comes twice, as units do."""
+    labels = {row.cells[0] for row in rows if is_text(row.cells[0])}
+    filled = [[cell for cell in heading.cells if cell != ""] for heading in headings]
+    repeating = [k for k, cells in enumerate(filled) if len(labels) > 1 and labels <= set(cells)]
+    distinct = [k for k, cells in enumerate(filled) if len(set(cells)) == len(cells)]
+    if len(repeating) > 0:
+        return headings[repeating[-1]].cells
+    return headings[distinct[-1]].cells if len(distinct) > 0 else []
+
+
+def _require_whole_diagonal(headings: list[Row], rows: list[Row], width: int) -> None:
+    """A square matrix shows that no entry is missing, but a single row or column does not."""
+    if len(headings) == 0:
+        return
+    line, cells = headings[-1]
+    if len(rows) == 1 and width < _extent(cells) <= len(rows[0].cells):
+        raise ValueError(f"line {rows[0].line}, column {width + 1}: the cell is empty")
+    lacks_value = width == len(cells) == 2 and cells[1] == "" and is_text(rows[0].cells[0])
+    has_number = len(headings) > 1 and width == 1 and any(map(is_number, " ".join(cells).split()))
+    if len(rows) > 1 and (lacks_value or has_number):
+        raise ValueError(f"line {line} may be a title or a damaged entry; mend it, or begin it with '# '")
 
 
 def _block_width(rows: list[Row]) -> int:
@@ -198,8 +223,8 @@ def _is_heading(cells: list[str], width: int) -> bool:
     if words == len(filled):
         return True
     if _extent(cells) == width:
-        # Only a header has a blank corner and no number. Its labels may be like 1x or 2024-01.
-        return cells[0] == "" and width > 2 and not any(map(is_number, filled))
+        # Only a header has a blank corner. Its labels may be like 1x, or a few of them like inf.
+        return cells[0] == "" and width > 2 and (2 * words >= width - 1 > 2 or not any(map(is_number, filled)))
     # A title such as "Table 1", or a rule of dashes, is told from a row by its length.
     has_digit = any(character.isdigit() for cell in filled for character in cell)
     return not has_digit or 2 * words > len(filled) or (is_word(filled[0]) and 2 * words >= len(filled) - 1)

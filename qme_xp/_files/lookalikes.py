@@ -15,6 +15,9 @@ _EXPORTS = {
     re.compile(r"\d [-+] +[\d.]++(?:e[-+]\d+)?i +[-+]?\d"): (
         "it has complex numbers as MATLAB displays them, with spaces inside; use save or writematrix there"
     ),
+    re.compile(r"^ *(?:1\.0e[-+]\d+ \*|Columns? \d+(?: through \d+)?) *$", re.MULTILINE): (
+        "it is a matrix as MATLAB displays it, with a common factor or in parts; use save or writematrix there"
+    ),
     re.compile(r"^(?:Name: .*)?dtype: \w+ *$", re.MULTILINE): (
         "it is a printed pandas Series, whose index is no entry; save it with to_csv"
     ),

@@ -40,4 +40,6 @@ def read_plain(path: Path) -> Table | None:
     height, width = values.shape
     if max(height, width) <= _MOST_DOUBTFUL_LENGTH or (height != width and (comments > 0 or min(height, width) > 1)):
         return None
+    if width == 1 and path.read_bytes().strip().count(b"\n") != height - 1:
+        return None  # NumPy has skipped an empty line
     return Table(values, skipped=("comments",) if comments > 0 else ())

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from itertools import pairwise
 from pathlib import Path
 
 from .block import Row, find_block
@@ -113,15 +114,25 @@ def parse(content: str) -> Table:
     delimiter = max(_DELIMITERS, key=lambda candidate: _merit(candidate, sample))
     cells = {number: _split(line, delimiter) for number, line in lines.items()}
     found = table(cells, semicolons=delimiter == ";")
-    if len(comments) == 0:
-        return found
+    if 1 in found.values.shape:
+        _require_no_lost_row(comments, cells, delimiter, height=len(found.values))
+    return found if len(comments) == 0 else found._replace(skipped=(*found.skipped, "comments"))
 
-    # A square matrix shows that no row is missing, but a single row or column does not.
-    doubtful = [number for number, comment in comments.items() if _DAMAGED_ROW.match(comment) is not None]
-    if len(doubtful) > 0 and 1 in found.values.shape:
-        advice = "mend it, or put a space after its first mark"
-        raise ValueError(f"line {doubtful[0]} may be a comment or a damaged row; {advice}")
-    return found._replace(skipped=(*found.skipped, "comments"))
+
+def _require_no_lost_row(comments: dict[int, str], cells: dict[int, list[str]], delimiter: str, height: int) -> None:
+    """A square matrix shows that no row is missing, but a single row or column does not."""
+    rows = list(cells)[-height:]
+    width = len(cells[rows[0]])
+    for number, comment in comments.items():
+        parts = _split(comment, delimiter)
+        is_like_a_row = len(parts) == width > 1 and all(map(is_number, parts[1:]))
+        if is_like_a_row or _DAMAGED_ROW.match(comment) is not None:
+            raise ValueError(f"line {number} may be a comment or a damaged row; delete it, or quote its first cell")
+
+    # Lines may all be spaced out, but a gap in one place is a missing entry.
+    gaps = [(later - earlier, earlier) for earlier, later in pairwise(rows) if earlier + 1 not in comments]
+    if width == 1 and len(gaps) > 0 and max(gaps)[0] > min(gaps)[0]:
+        raise ValueError(f"line {max(gaps)[1] + 1}: the cell is empty")
 
 
 def table(lines: dict[int, list[str]], *, semicolons: bool) -> Table:

@@ -6,6 +6,7 @@ projected out, and the search starts afresh until what remains is known to lie f
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _SPARE_VECTORS = 16  # in the Krylov space, beyond twice those wanted
 _RESTART_WORK = 3e8  # entries of Krylov vectors that the restarts may make: some seconds
 _FEWEST_RESTARTS = 10
 _MOST_RESTARTS = 300
+_MOST_WIDENINGS = 3
+_CONVERGED = 64 * EPS  # to ask for less is to wait on rounding
 _ROUGH = 1e-2  # the relative accuracy of a look at what remains
 _DEPENDENT = 1e-13  # a vector that adds less than this to the others adds only rounding
 _CONDITION_RESERVE = 16
@@ -104,7 +107,7 @@ class Subspace(NamedTuple):
 
 def extended(operator: Inverted, known: Subspace, count: int, rng: np.random.Generator) -> tuple[Subspace, float]:
     """With about `count` more of the nearest roots, and the distance to the first of those."""
-    values, vectors = _largest(operator, known, count, rng, tolerance=0)
+    values, vectors = _largest(operator, known, count, rng, _CONVERGED)
     if not np.iscomplexobj(known.basis):
         is_first_of_pair = (values.imag > 0) | ((values.imag < 0) & ~np.isin(values.conj(), values))
         vectors = np.c_[vectors[:, is_first_of_pair | (values.imag == 0)].real, vectors[:, is_first_of_pair].imag]
@@ -126,11 +129,17 @@ def _largest(
     operator: Inverted, known: Subspace, count: int, rng: np.random.Generator, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     size = 2 * operator.order
-    width = min(2 * count + _SPARE_VECTORS, size)
-    restarts = int(np.clip(_RESTART_WORK / (size * width), _FEWEST_RESTARTS, _MOST_RESTARTS))
     deflated = linalg.LinearOperator((size, size), lambda v: known.without(operator(v)), dtype=operator.dtype)
-    start = known.without(rng.standard_normal(size).astype(operator.dtype))
-    try:
-        return linalg.eigs(deflated, count, v0=start, ncv=width, maxiter=restarts, tol=tolerance)
-    except linalg.ArpackError as error:
-        raise Stalled from error
+    work = _RESTART_WORK
+    for _ in range(_MOST_WIDENINGS):
+        width = min(2 * count + _SPARE_VECTORS, size)
+        restarts = int(np.clip(work / (size * width), _FEWEST_RESTARTS, _MOST_RESTARTS))
+        start = known.without(rng.standard_normal(size).astype(operator.dtype))
+        with suppress(linalg.ArpackError):
+            return linalg.eigs(deflated, count, v0=start, ncv=width, maxiter=restarts, tol=tolerance)
+        # ARPACK can also stall where its count cuts through roots of one modulus, so it is asked for more.
+        work -= restarts * size * width
+        count = min(2 * count + 1, size - 2)
+        if work <= 0:
+            break
+    raise Stalled

@@ -20,6 +20,7 @@ from .._linalg.pieces import Piece
 from .._linalg.subnormals import Usage
 from ._layers import Layers
 
+_CONTOUR_ROUNDING = 8  # in eps, of the energy
 _OWN_MATRICES = 10  # an energy's coefficients, g and sigma, and the blocks as complex matrices
 _OWN_RESULTS = 2  # g and sigma, beside the solvent
 
@@ -70,6 +71,8 @@ def checked(H0: Any, H1: Any, S0: Any, S1: Any, energy: Any, eta: Any) -> Argume
     batch = (*points, *stacks.batch)
     dtype = np.result_type(stacks.dtype, np.complex64).name
     is_eager = be.can_read(*blocks.values(), *numbers.values())
+    if is_eager and has_imaginary_part(energy) and backend_of(energy) is HOST:
+        energy = _with_ends_on_the_axis(np.asarray(energy))
     of_sweep = stacks._replace(values={**blocks, **numbers}, batch=batch, dtype=dtype, is_eager=is_eager)
 
     with be.scope():
@@ -81,6 +84,12 @@ def checked(H0: Any, H1: Any, S0: Any, S1: Any, energy: Any, eta: Any) -> Argume
         shape = () if len(points) == 0 else (*points, *[1] * len(stacks.batch))
         energies = _energies(be, energy, eta, shape, np.finfo(dtype).dtype.name)
     return Arguments(be, stacks, S0 is None and S1 is None, energies, batch, need)
+
+
+def _with_ends_on_the_axis(energy: np.ndarray) -> np.ndarray:
+    """A contour such as exp(iθ) ends on the real axis only up to the rounding of π."""
+    is_rounding = np.abs(energy.imag) <= _CONTOUR_ROUNDING * np.finfo(energy.dtype).eps * np.abs(energy.real)
+    return np.where(is_rounding, energy.real, energy)
 
 
 def _shape_of_points(energy: Any, eta: Any) -> tuple[int, ...]:

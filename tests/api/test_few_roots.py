@@ -38,6 +38,15 @@ def test_the_roots_near_a_point(near):
     assert_nearest(roots(*coefficients, count=7, near=near).values, every, near)
 
 
+@pytest.mark.parametrize(("side", "damping", "count"), [(8, 0, 3), (7, 0.1, 1), (7, 0.01, 3)])
+def test_a_count_that_cuts_through_the_triple_roots_of_a_cube(side, damping, count):
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    K = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line)
+    levels = 4 * np.sin(np.pi * np.arange(1, side + 1) / (2 * side + 2)) ** 2
+    swings = np.sqrt(np.add.outer(np.add.outer(levels, levels), levels).ravel() - damping**2 / 4)
+    assert_nearest(roots(1, damping, K, count=count).values, np.r_[1j * swings, -1j * swings] - damping / 2)
+
+
 def test_a_point_that_is_a_root():
     coefficients, every = membrane(25, 0.01, 0.01)
     assert_nearest(roots(*coefficients, count=5, near=every[10]).values, every, every[10])

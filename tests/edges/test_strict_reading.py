@@ -34,6 +34,13 @@ SYMMETRIC = "%%MatrixMarket matrix coordinate real symmetric\n2 2 {}\n1 1 5\n2 2
         *((f"{bad},{bad}\n1,7\n", "line 1, column 1") for bad in ("#REF!", "#DIV/0!", "NA", "#WERT!", "-", "=A1")),
         *((f"{bad}\n1.5\n7.5\n", "line 1, column 1") for bad in ("#REF!", "NA", "null", "1.5x", "###")),
         ("#5,1\n1,7\n", "comment or a damaged row"),
+        (",%GDP,#jobs,r\n%GDP,1,2,3\n#jobs,4,5,6\nr,7,8,9\n", "line 2 may be a comment"),
+        ("dof,mass\na,\nb,11\nc,12\nd,13\n", "line 2 may be a title or a damaged entry"),
+        ("mass\nca. 10\n11\n12\n13\n", "line 2 may be a title or a damaged entry"),
+        ("mass\nTBD\n11\n12\n", "line 2, column 1"),
+        ("a,b,c,d,e\n10,11,12,13,\n", "column 5: the cell is empty"),
+        ("10\n11\n\n13\n14\n15\n16\n", "line 3: the cell is empty"),
+        ("   1.0e+03 *\n\n  1.2 0.1\n  0.1 1.3\n", "as MATLAB displays"),
         ("row,col,value\n1,1,5\n2,2,6\n1,2,-1\n", "triplets"),
         ("1 1 5.0\n2 2 6.0\n1 2 -1.0\n", "triplets"),
         ("1,1,5\n2,2,6\n", "triplets"),
@@ -68,6 +75,9 @@ def test_abaqus_is_named(read):
     [
         labelled(",1x,1y,2x\n", ["1x", "1y", "2x"]),
         labelled("", ["1st floor", "2nd floor", "3rd floor"]),
+        labelled(",c,b,a\n,kg,kg,kg\n", "abc", "0,-1.25,4.5\n-1,1200,-0.5\n6,-2,0\n"),
+        labelled(",y,inf,r\n", ["y", "inf", "r"]),
+        labelled("  [,1] [,2] [,3]\n", ["[1,]", "[2,]", "[3,]"], CLEAN.replace(",", " "), " "),
         "Matrix B (3x3)\n-----------\n" + CLEAN.replace(",", " "),
         "B = [4.5 -1.25 0; -0.5 1200 -1; 0 -2 6];\n%{\n%{\n%}\nB = [1 0; 0 1];\n%}\n",
         OCTAVE
@@ -75,7 +85,7 @@ def test_abaqus_is_named(read):
         + CLEAN.replace(",", " ")
         + "# name: f\n# type: function handle\n@<anonymous>\n@(x) B * x\n# length: 1\n# name: B\n# type: scalar\n7\n",
     ],
-    ids=range(5),
+    ids=range(8),
 )
 def test_what_has_one_reading_is_read(read, content):
     np.testing.assert_array_equal(read(content), B)

@@ -104,3 +104,8 @@ def test_a_long_sweep_of_a_small_lead_ends_on_its_propagating_modes(eager, monke
     chains = chain((energies[:, None, None] + 1e-6j - levels) / t) / t
     np.testing.assert_allclose(lead.g, U * chains @ U.T, atol=1e-12)
     assert ranks[0] <= 10
+
+
+def test_a_contour_that_ends_on_the_axis_up_to_rounding():
+    z = np.exp(1j * np.linspace(0, np.pi, 5))
+    np.testing.assert_allclose(leads.solve(0, -1, z).g[:, 0, 0], (z - 1j * np.sqrt(4 - z**2)) / 2, atol=1e-13)

@@ -119,6 +119,13 @@ class CupyBackend(Backend):
         identity = cupy.broadcast_to(self.eye(a.shape[-1], a.dtype), a.shape)
         return _nan_unless(sound, solve_triangular(lower, identity, lower=True))
 
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        if a.ndim == 2:
+            return super().eigh(a)
+        # CuPy would hand a stack to Jacobi's method, which suits only tiny matrices.
+        pairs = [self.eigh(a[k, ...]) for k in range(a.shape[0])]
+        return self.stack([values for values, _ in pairs]), self.stack([vectors for _, vectors in pairs])
+
     def gram(self, a: Array) -> Array:
         if a.ndim > 2 or a.dtype.kind == "c":  # syrk neither batches nor conjugates
             return super().gram(a)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from qme_backends import Array, Backend
 
 from .._equation.problem import Equation, Problem
+from .._equation.scaling import spread
 from .._linalg.dtypes import epsilon
 from .._linalg.scalars import each, larger, ratio, relative, scalars
 from .verdict import MAX_CORRECTIONS, SHRINKING
@@ -56,7 +57,7 @@ def refine(be: Backend, problem: Problem, X: Array, active: Array, correct: Corr
         scaled_change = ratio(be, be.norm(found.D), be.norm(X))
         change = larger(be, scaled_change, distance(be, problem, found.D, X))
         is_reliable = scaled_change + eps <= found.trust
-        error = be.select(is_reliable, change + found.blur, math.inf)
+        error = be.select(is_reliable, change + found.blur * _magnification(be, problem, X), math.inf)
 
         is_taken = state.active & (change < math.inf) & (error <= old.error)
         new = Refined(
@@ -74,6 +75,15 @@ def refine(be: Backend, problem: Problem, X: Array, active: Array, correct: Corr
     unknown = scalars(be, X, math.inf)
     start = _State(0, Refined(X, unknown, scalars(be, X, math.nan)), unknown, active)
     return be.while_loop(is_going, improve, start).refined
+
+
+def _magnification(be: Backend, problem: Problem, X: Array) -> Array | float:
+    """How much the caller's units can enlarge a relative error of X, wherever in X it lies."""
+    if problem.units is None:
+        return 1.0
+    columns = problem.units.columns
+    shrinkage = relative(be, X, X * (columns[..., None] / columns[..., None, :]))
+    return larger(be, spread(be, columns) * shrinkage, 1.0)
 
 
 def distance(be: Backend, problem: Problem, D: Array, X: Array) -> Array:

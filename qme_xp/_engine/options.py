@@ -40,7 +40,7 @@ class Options(NamedTuple):
     throw: bool = False  # the engine never raises, but traced code, where nobody can, then puts NaN in a failed X
     may_use_host: bool = True  # False for a caller inside the library that has a better plan than QZ
     expects_collapse: bool = False  # whether a stack of small problems is to be watched for a loss of rank too
-    expects_wild_units: bool = False  # whether traced code too is to search for good units as hard as an eager solve
+    expects_wild_units: bool = False  # as a model may have, which takes a second search for good ones
 
     @property
     def names_an_iteration(self) -> bool:

@@ -77,6 +77,8 @@ def is_singular(A: np.ndarray, B: np.ndarray, C: np.ndarray, eps: float = EPS) -
     for angle, radius in enumerate(radii, start=1):
         z = radius * np.exp(1j * angle)
         size = (np.abs(A) * radius + np.abs(B)) * radius + np.abs(C)
+        if not np.isfinite(size).all():
+            continue  # the terms overflow there
         rows = HOST.power_of_two(size.max(axis=1, keepdims=True))
         columns = HOST.power_of_two((size / rows).max(axis=0, keepdims=True))
         values = scipy.linalg.svdvals(((A * z + B) * z + C) / rows / columns, check_finite=False)

@@ -60,21 +60,32 @@ def are_good_units(peaks: Profile) -> Array:
     return even_rows & even_columns & in_range & B_shows & roots_in_range
 
 
+class _Factors(NamedTuple):
+    rows: Array
+    columns: Array
+
+
 class Keep(NamedTuple):
     """What a change of units must not destroy."""
 
     symmetry: bool = False  # the coefficients stay Hermitian, and B is made positive
     roots: bool = False  # the roots stay where they are, and with them C = A or C = Aᴴ
-    program_small: bool = False  # traced code does without the second search, which only wild units need
 
 
 def equilibrate(be: Backend, keep: Keep, eq: Equation) -> Problem:
     """The problem in good units."""
-    xp = be.xp
+    return _in_units(be, keep, eq, _sinkhorn(be, eq))
+
+
+def equilibrate_thoroughly(be: Backend, keep: Keep, eq: Equation) -> Problem:
+    """For a sparse problem whose units may be wild. It may spread the unknowns of another needlessly far."""
     found = _sinkhorn(be, eq)
-    if not keep.program_small:
-        is_wild = spread(be, found.rows) * spread(be, found.columns) > _WILD
-        found = be.repair(is_wild, partial(_search_again, be), (eq, found), found)
+    is_wild = spread(be, found.rows) * spread(be, found.columns) > _WILD
+    return _in_units(be, keep, eq, be.repair(is_wild, partial(_search_again, be), (eq, found), found))
+
+
+def _in_units(be: Backend, keep: Keep, eq: Equation, found: _Factors) -> Problem:
+    xp = be.xp
     rows, columns = found
     is_uneven = (spread(be, rows) > _SPREAD) | (spread(be, columns) > _SPREAD)
     if keep.symmetry:
@@ -109,11 +120,6 @@ def spread(be: Backend, v: Array) -> Array:
 
 def _or_one(be: Backend, scale: Array) -> Array:
     return be.select((scale > 0) & (scale < math.inf), scale, 1.0)
-
-
-class _Factors(NamedTuple):
-    rows: Array
-    columns: Array
 
 
 def _search_again(be: Backend, eq: Equation, first: _Factors) -> _Factors:

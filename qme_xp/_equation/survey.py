@@ -5,6 +5,7 @@ those are found exactly, and checked where they were assumed.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
@@ -14,7 +15,7 @@ from .._linalg.probes import PROBES, both_sides, probes, rows_agree
 from .._linalg.scalars import scalars, unboxed
 from .._linalg.support import Indices, Support
 from .problem import Equation, Norms, Problem, equation
-from .scaling import Keep, Profile, are_good_units, equilibrate, profile
+from .scaling import Keep, Profile, are_good_units, equilibrate, equilibrate_thoroughly, profile
 from .structure import THIN_RANKS, Assumption, Structure, Supports
 
 BAND_MIN_ORDER = 400  # below this the dense solve is the quicker one
@@ -76,10 +77,10 @@ def survey(
 ) -> Survey:
     n = B.shape[-1]
     is_promised = assume == "hermitian"
+    scale = equilibrate_thoroughly if expects_wild_units else equilibrate
     if not be.can_read(A, B, C):
         structure = assume if isinstance(assume, Structure) else Structure(n, is_hermitian=is_promised)
-        keep = _to_keep(structure)._replace(program_small=not expects_wild_units)
-        problem, fits = be.run(_without_reading, (structure, keep), A, B, C)
+        problem, fits = be.run(_without_reading, (structure, scale), A, B, C)
         return Survey(problem, structure, fits)
 
     if isinstance(assume, Structure):
@@ -93,7 +94,7 @@ def survey(
     norms, report = be.run(_inspect, search, A, B, C)
     report = be.read(report)  # one wait for the device
     if report.fits is not None and not report.fits:
-        return survey(be, "auto", A, B, C)
+        return survey(be, "auto", A, B, C, expects_wild_units=expects_wild_units)
     if report.findings is not None:
         structure = _structure_from(n, report.findings)
 
@@ -102,7 +103,7 @@ def survey(
     needs_sign = structure.is_definite and not report.B_is_positive  # scaling makes B positive
     if report.has_good_units and not needs_sign:
         return Survey(Problem.unscaled(eq), structure)
-    return Survey(be.run(equilibrate, _to_keep(structure), eq), structure)
+    return Survey(be.run(scale, _to_keep(structure), eq), structure)
 
 
 def find_structure(be: Backend, A: Array, B: Array, C: Array) -> Structure:
@@ -112,12 +113,12 @@ def find_structure(be: Backend, A: Array, B: Array, C: Array) -> Structure:
 
 
 def _without_reading(
-    be: Backend, static: tuple[Structure, Keep], A: Array, B: Array, C: Array
+    be: Backend, static: tuple[Structure, Callable[..., Problem]], A: Array, B: Array, C: Array
 ) -> tuple[Problem, Array | None]:
-    structure, keep = static
+    structure, scale = static
     fits = _fits(be, structure, A, C)
     A, C = _with_columns(be, structure, A, C)
-    return equilibrate(be, keep, equation(be, A, B, C)), fits
+    return scale(be, _to_keep(structure), equation(be, A, B, C)), fits
 
 
 def _to_keep(structure: Structure) -> Keep:

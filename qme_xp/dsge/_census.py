@@ -13,7 +13,7 @@ from .._engine import QZ_MAX_ORDER, Options, eigenpairs, solve_equation
 from .._equation.companion import inverted_companion, is_singular
 from .._equation.problem import equation
 from .._equation.quadratic import Quadratic
-from .._equation.scaling import Keep, equilibrate
+from .._equation.scaling import Keep, equilibrate_thoroughly
 from .._linalg import memory
 from .._linalg.dtypes import EPS, epsilon, is_complex, to_double
 from .._linalg.members import for_each_member
@@ -52,7 +52,7 @@ def census(be: Backend, threshold: float, given: tuple[Array, ...], wanted: Arra
 
 def _together(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Count:
     data_eps = epsilon(HOST, B)
-    eq = equilibrate(HOST, Keep(roots=True), equation(HOST, *(to_double(HOST, M) for M in (A, B, C)))).scaled
+    eq = equilibrate_thoroughly(HOST, Keep(roots=True), equation(HOST, *(to_double(HOST, M) for M in (A, B, C)))).scaled
     shift = _SHIFT * threshold
     K = inverted_companion(*eq.coefficients, shift)
     size = HOST.norm_inf(K)

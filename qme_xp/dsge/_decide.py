@@ -63,11 +63,21 @@ def decide(be: Backend, question: Question, given: Coefficients) -> Decision:
         # A library may hand over the other draws too, and they are not to reach the slow rungs.
         given = Coefficients(*(be.xp.where(each(lacks_P), M, math.nan) for M in given))
         answer = solve_equation(be, question.options, *given)
-        units = _explicit(be, answer.units, given.current)
-        return decision._replace(P=answer.solution.X, status=answer.solution.status, units=units)
+        return decision._replace(P=answer.solution.X, status=answer.solution.status)
 
     lacks_P = (decision.counted.stable == n) & ~succeeded(decision.status)
     decision = be.repair(lacks_P, solve_thoroughly, (given, lacks_P, decision), decision)
+
+    def solve_in_natural_units(given: Coefficients, lacks_P: Array, decision: Decision) -> Decision:
+        given = Coefficients(*(be.xp.where(each(lacks_P), M, math.nan) for M in given))
+        units = decision.units
+        assert units is not None
+        solution = solve_equation(be, question.options, *units.coefficients(*given)).solution
+        return decision._replace(P=units.inverse().solvent(solution.X), status=solution.status)
+
+    # Units can be so wild that no P is shown accurate in them. The verdict is not to depend on that.
+    lacks_P = lacks_P & ~succeeded(decision.status)
+    decision = be.repair(lacks_P, solve_in_natural_units, (given, lacks_P, decision), decision)
 
     # A long chain of blocks can make the whole look dependent, where P is only too large to be found.
     is_accused = lacks_P & has(decision.status, *_NO_POLICY)

@@ -9,6 +9,7 @@ from bench.campaign.rungs import counting_rungs
 from qme_backends import HOST
 from qme_xp import SolveError, Status
 from qme_xp._accuracy.bound import error_bound
+from qme_xp._engine import Options, solve_equation
 from qme_xp._equation.problem import equation
 from qme_xp._equation.proposal import Factors
 
@@ -172,3 +173,14 @@ def test_a_schur_form_settles_a_gap_too_narrow_for_doubling(kind):
     with counting_rungs() as settled:
         assert error(qme_xp.solve(*problem).X, X) < 1e-12
     assert settled["Schur"] == 1
+
+
+@pytest.mark.parametrize("seed", [7154, 9170])
+def test_rounding_that_the_callers_units_magnify_is_counted(seed):
+    # These are triangular, so equilibration spreads their unknowns widely. A model's search for units does so most.
+    cases = campaign.draw(seed, None)[1]
+    stacks = stack(case.coefficients for case in cases)
+    with HOST.scope():
+        as_a_model = solve_equation(HOST, Options(expects_wild_units=True), *stacks).solution
+    for solution in (qme_xp.solve(*stacks, throw=False), as_a_model):
+        assert max(case.error(X) for case, X, ok in zip(cases, solution.X, solution.success, strict=True) if ok) < BOUND

@@ -11,12 +11,9 @@ depend on the units, so pass the coefficients in natural ones: a problem is not 
 import numpy as np
 import scipy.linalg
 
-from ..rivals import qz
-
 # A stable method solves a problem that is some tens of roundings away, so it cannot show a gap that so few would close.
 ROUNDINGS = 50
 
-_DIRECTIONS = 32  # of a change in the data
 _CIRCLES = 9  # spread across the gap, as a cluster on one side may reach far into it
 _ANGLES = 32  # evenly spaced, besides those of the roots beside the gap
 _NEIGHBOURS = 8  # the roots on each side of the gap at whose angles a circle is tried
@@ -41,21 +38,6 @@ def is_within_rounding_of_no_gap(A: np.ndarray, B: np.ndarray, C: np.ndarray) ->
         if all(map(is_out_of_reach, radius * np.exp(1j * angles))):
             return False
     return True
-
-
-def is_within_rounding_of_no_solvent(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> bool:
-    """Whether a few roundings move the solvent by half of itself, as if its eigenvectors are nearly dependent."""
-    delta = ROUNDINGS * np.finfo(B.dtype).eps
-    rng = np.random.default_rng(0)
-    coefficients = [M.astype(complex) for M in (A, B, C)]
-
-    def moved(M: np.ndarray) -> np.ndarray:
-        real, imaginary = rng.standard_normal((2, *M.shape))
-        E = real + 1j * imaginary
-        return M + delta * np.linalg.norm(M, 2) / np.linalg.norm(E, 2) * E
-
-    X = qz(*coefficients)
-    return any(np.linalg.norm(qz(*map(moved, coefficients)) - X) > np.linalg.norm(X) / 2 for _ in range(_DIRECTIONS))
 
 
 def _roots(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:

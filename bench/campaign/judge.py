@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from ..planted import Case
 from ..rivals import qz
-from .gap import is_within_rounding_of_no_gap, is_within_rounding_of_no_solvent
+from .gap import is_within_rounding_of_no_gap
 from .results import Finding, Outcome
 
 
@@ -47,7 +47,7 @@ def judge_refusal(case: Case, bound: float | None = None) -> Finding:
         error = case.error(by_qz(*case.coefficients))
     if not error <= bound:
         return Finding(Outcome.TOO_HARD)
-    if is_within_rounding_of_no_gap(*case.natural) or is_within_rounding_of_no_solvent(*case.natural):
+    if is_within_rounding_of_no_gap(*case.natural):
         return Finding(Outcome.NEARLY_NO_GAP)
     return Finding(Outcome.MISSED)
 

@@ -11,7 +11,7 @@ class Outcome(enum.Enum):
     RIGHTLY_REFUSED = "no solvent, refused"
     REFUSED = "refused"  # there is an answer, and no other solver was tried
     TOO_HARD = "refused, and QZ fails"
-    NEARLY_NO_GAP = "refused, within rounding of no answer"
+    NEARLY_NO_GAP = "refused, within rounding of no gap"
     MISSED = "refused, but QZ solves"
     WRONG = "wrong success"
 

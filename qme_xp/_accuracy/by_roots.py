@@ -22,7 +22,9 @@ from .verdict import Demand, Verdict, accepts, refusal
 from .verifier import measure
 
 _TIED = 1e-3  # roots whose moduli are within this share of the n-th one's are on the boundary with it
-_TURN = 16  # times n eps / margin: how far the rounding of the data can turn the subspace
+# Times n / margin, these bound how far a rounding turns the subspace.
+_DATA_TURN = 4  # in the data's own eps
+_FORM_TURN = 12 * EPS
 
 
 class Judgement(NamedTuple):
@@ -75,7 +77,7 @@ def _across(gap: Gap, demand: Demand, equation: Balanced, proposal: Proposal, ea
         failure = Status.NOT_MINIMAL
     else:
         failure = Status.NO_SOLVENT if is_dependent else Status.INACCURATE
-    if is_dependent and independence < _TURN * n * demand.eps / gap.margin:
+    if is_dependent and independence < n * (_DATA_TURN * demand.eps + _FORM_TURN) / gap.margin:
         return _refused(earlier, failure)
 
     problem = equation.problem

@@ -13,12 +13,15 @@ from .._linalg.dtypes import epsilon
 from .._linalg.scalars import each, larger, ratio, relative, scalars
 from .verdict import MAX_CORRECTIONS, SHRINKING
 
+_SAMPLE_RESERVE = 100  # by which one sample of the rounding may fall short of it
+
 
 class Correction(NamedTuple):
     D: Array  # to first order, the minimal solvent less X; NaN if X was not shown to lead there
     blur: Array  # the relative error of X that the rounding of the residual could hide
     trust: Array  # the relative change in X up to which its minimality, and the first order, can be relied on
     log_ratio: Array  # an upper bound on the logarithm of the ratio across the gap, or NaN
+    noise: Array | None = None  # a sample of that rounding's effect on X, which shows where in X it lies
 
 
 Corrector = Callable[[Backend, Equation, Array, Array], Correction]
@@ -57,7 +60,7 @@ def refine(be: Backend, problem: Problem, X: Array, active: Array, correct: Corr
         scaled_change = ratio(be, be.norm(found.D), be.norm(X))
         change = larger(be, scaled_change, distance(be, problem, found.D, X))
         is_reliable = scaled_change + eps <= found.trust
-        error = be.select(is_reliable, change + found.blur * _magnification(be, problem, X), math.inf)
+        error = be.select(is_reliable, change + _hidden(be, problem, found, X), math.inf)
 
         is_taken = state.active & (change < math.inf) & (error <= old.error)
         new = Refined(
@@ -77,13 +80,15 @@ def refine(be: Backend, problem: Problem, X: Array, active: Array, correct: Corr
     return be.while_loop(is_going, improve, start).refined
 
 
-def _magnification(be: Backend, problem: Problem, X: Array) -> Array | float:
-    """How much the caller's units can enlarge a relative error of X, wherever in X it lies."""
+def _hidden(be: Backend, problem: Problem, found: Correction, X: Array) -> Array:
+    """The blur, in the caller's units too. They enlarge it by as much as they can, unless a sample shows less."""
     if problem.units is None:
-        return 1.0
+        return found.blur
+    if found.noise is not None:
+        return found.blur + _SAMPLE_RESERVE * distance(be, problem, found.noise, X)
     columns = problem.units.columns
     shrinkage = relative(be, X, X * (columns[..., None] / columns[..., None, :]))
-    return larger(be, spread(be, columns) * shrinkage, 1.0)
+    return found.blur * larger(be, spread(be, columns) * shrinkage, 1.0)
 
 
 def distance(be: Backend, problem: Problem, D: Array, X: Array) -> Array:

@@ -49,6 +49,7 @@ class _Subspace(NamedTuple):
     high: np.ndarray
     low: np.ndarray
     error: float
+    last_change: np.ndarray  # which is all rounding, once Newton's method has converged
 
 
 def _refined_subspace(eq: Equation, form: SchurForm) -> _Subspace:
@@ -75,12 +76,15 @@ def _refined_subspace(eq: Equation, form: SchurForm) -> _Subspace:
         if not EPS * HOST.norm(U_low) < change < before / 2:
             break
     # The exact products have their own rounding, which the subspace's condition magnifies as it did QZ's.
-    return _Subspace(U, U_low, error=change + EPS**FULL_GAIN * max(float(HOST.norm(U_low)), EPS))
+    return _Subspace(
+        U, U_low, error=change + EPS**FULL_GAIN * max(float(HOST.norm(U_low)), EPS), last_change=Z[:, last] @ K
+    )
 
 
 def _by_subspace(U: _Subspace, be: Backend, eq: Equation, X: Array, active: Array) -> Correction:
     """The solvent is U₂ U₁⁻¹, so it is X + (U₂ − X U₁) U₁⁻¹."""
     n = len(X)
     misfit = exact_product(HOST, U.high[n:], [(-X, U.high[:n])]) + (U.low[n:] - X @ U.low[:n])
-    D = HOST.factor((U.high + U.low)[:n].T)(misfit.T).T
-    return _correction(D, blur=U.error * HOST.norm(X))
+    solve = HOST.factor((U.high + U.low)[:n].T)
+    noise = solve((U.last_change[n:] - X @ U.last_change[:n]).T).T
+    return _correction(solve(misfit.T).T, blur=U.error * HOST.norm(X))._replace(noise=noise)

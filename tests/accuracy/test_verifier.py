@@ -184,3 +184,9 @@ def test_rounding_that_the_callers_units_magnify_is_counted(seed):
         as_a_model = solve_equation(HOST, Options(expects_wild_units=True), *stacks).solution
     for solution in (qme_xp.solve(*stacks, throw=False), as_a_model):
         assert max(case.error(X) for case, X, ok in zip(cases, solution.X, solution.success, strict=True) if ok) < BOUND
+
+
+@pytest.mark.parametrize("seed", [15240, 18365])
+def test_a_huge_solvent_in_spread_units_is_not_refused_for_the_worst_that_they_could_do(seed):
+    for case in campaign.draw(seed, None)[1]:
+        assert case.error(qme_xp.solve(*case.coefficients).X) < BOUND

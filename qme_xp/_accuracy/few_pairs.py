@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from qme_backends import HOST
+
 from .._equation.results import Status
 from .._equation.sparse_quadratic import Evened, SparseQuadratic
 from .._linalg.dtypes import EPS
 from .._linalg.staircase import Pairs
 from .eigenpairs import MOST_ROUNDINGS, rounding_level
+from .verdict import grant
 
 _LONGEST_ROW = 1000  # rounding grows with the length of a row, which in a sparse matrix does not follow its order
 _ROUNDING = 8 * EPS  # terms that are this small against the others could be anything
@@ -22,7 +25,8 @@ def judge_few(given: SparseQuadratic, even: Evened, pairs: Pairs) -> tuple[Statu
     error = backward_errors(even.quadratic, pairs).max()
     if even.quadratic is not given:
         error = max(error, backward_errors(given, Pairs(pairs.values, even.columns[:, None] * pairs.vectors)).max())
-    return Status.CONVERGED if error <= limit(given.order) else Status.INACCURATE, float(error)
+    status = grant(HOST, error <= limit(given.order), Status.INACCURATE)
+    return Status(status), float(error)
 
 
 def backward_errors(quadratic: SparseQuadratic, pairs: Pairs) -> np.ndarray:

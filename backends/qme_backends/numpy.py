@@ -19,7 +19,7 @@ from . import numpy_blas, numpy_stack
 from .blas_threads import ONE_THREAD
 from .core import Backend
 from .kernels import Array, Solver
-from .memory import free_host_memory
+from .memory import free_host_memory, teach_the_allocator
 from .numpy_blas import routine
 
 _ONE_THREAD_MAX_SIZE = 64 * 64  # entries up to which a product runs on one thread, so NumPy's cheaper call serves
@@ -37,6 +37,8 @@ _SHORT_ROW_MAX_LENGTH = 32
 # Two levels, relative to the matrix, as powers of the smallest normal number.
 _LIFT_EXPONENT = 0.375  # the level's square, with room to spare, is still a normal number
 _UNLIFT_EXPONENT = 0.22  # far above the lift, and below the rounding of single precision too
+
+teach_the_allocator()
 
 
 @cache

@@ -34,11 +34,19 @@ def routine(name: str, dtype: np.dtype) -> Callable[..., Any]:
 
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """a b = (bᵀ aᵀ)ᵀ."""
+    if b.shape[1] == 1 and a.size > 0:
+        return _times_vector(a, b[:, 0])[:, None]
     left, trans_left = _transposed(b)
     right, trans_right = _transposed(a)
     out = np.empty((a.shape[0], b.shape[1]), a.dtype).T
     gemm = routine("gemm", a.dtype)
     return gemm(1.0, left, right, beta=0.0, c=out, trans_a=trans_left, trans_b=trans_right, overwrite_c=True).T
+
+
+def _times_vector(a: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The routine for matrices would first copy all of a into panels."""
+    stored, trans = _transposed(a.T)
+    return routine("gemv", a.dtype)(1.0, stored, v, trans=trans)
 
 
 def _transposed(a: np.ndarray) -> tuple[np.ndarray, int]:

@@ -40,6 +40,13 @@ class _Linearised(NamedTuple):
     slip: Array  # (Z W − I) times the probes
 
 
+def least_error(be: Backend, X: Array, factors: Factors) -> Array | float:
+    """About the bound of a diagonal problem with the same gap, below which that of no other comes."""
+    if X.ndim > 2:
+        return 0.0  # the terms are those of the slowest member, and say nothing of the others
+    return factors.terms * math.sqrt(X.shape[-1]) * RESIDUAL_ROUNDING * epsilon(be, X)
+
+
 def error_bound(be: Backend, eq: Equation, X: Array, factors: Factors, enough: Array | float) -> Bound:
     """The search ends at a bound below `enough`."""
     n = X.shape[-1]

@@ -10,14 +10,13 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from .._equation.problem import Equation, Norms
-from .._equation.residual import exact_residual, narrow_residual, residual_matrix, size_of_terms
+from .._equation.residual import exact_residual, narrow_residual, narrowed, residual_matrix, size_of_terms
 from .._equation.structure import Columns
 from .._linalg.dtypes import epsilon
-from .._linalg.matrix import dense, stacked_like, times_right
+from .._linalg.matrix import stacked_like, times_right
 from .._linalg.probes import probes
 from .._linalg.scalars import larger, ratio
 from .._linalg.stein import Series, sum_series
-from .._linalg.support import by_columns
 from .refine import Correction
 
 _SINGULAR = 0.03  # beyond this product of eps and W's condition number, the computed W⁻¹ could be far too small
@@ -69,9 +68,10 @@ def residual_on(be: Backend, eq: Equation, X: Array, columns: Columns | None) ->
     """The residual, by thin products if X has only those columns."""
     if columns is None:
         return residual_matrix(be, eq, X)
-    thin = by_columns(be, X, columns.of_X)
-    W = times_right(be, dense(be, eq.A), thin) + eq.B
-    return times_right(be, W, thin) + dense(be, eq.C)
+    mul = be.matmul
+    narrow = narrowed(be, eq, X, columns)
+    R = mul(narrow.A, mul(narrow.leading, narrow.corner)) + mul(eq.B, narrow.X) + narrow.C
+    return columns.of_X.spread(be, R)
 
 
 def _in_full(be: Backend, eq: Equation, X: Array, active: Array, gain: float) -> _Solved:
@@ -91,18 +91,17 @@ def _on_columns(be: Backend, eq: Equation, X: Array, active: Array, gain: float,
     xp = be.xp
     mul = be.matmul
     of_A = columns.of_A.on(be)
-    of_X = columns.of_X.on(be)
-    R, AX, roundoff = narrow_residual(be, eq, X, gain, columns)
-    spread_out = columns.of_X.selection(be, X)
-    W = eq.B + mul(AX, spread_out)
+    narrow = narrowed(be, eq, X, columns)
+    corner = narrow.corner
+    R, AX, roundoff = narrow_residual(be, eq.B, narrow, gain)
+    W = eq.B + columns.of_X.spread(be, AX)
     solve = be.factor(W)
-    P = solve(-xp.take(dense(be, eq.A), of_A, axis=-1))
+    P = solve(-narrow.A)
     F = solve(-R)
-    corner = xp.take(xp.take(X, of_X, axis=-1), of_X, axis=-2)
 
     block = sum_series(be, xp.take(P, of_A, axis=-2), xp.take(F, of_A, axis=-2), corner, active)
     series = block._replace(
-        D=mul(F + mul(P, mul(block.D, corner)), spread_out),
+        D=columns.of_X.spread(be, F + mul(P, mul(block.D, corner))),
         growth=block.growth + be.norm(P) * be.norm(X),
     )
     V = stacked_like(be, probes(be, X), X)

@@ -73,7 +73,7 @@ def grant(be: Backend, accepted: Array, failure: Array | Status) -> Array:
 
 
 def refusal(be: Backend, X: Array, status: Array, residual: Array) -> Verdict:
-    """A verdict that is final, and no success."""
+    """A verdict that is no success, and waits for nothing."""
     no = scalars(be, X, False, be.xp.bool)
     return Verdict(X, status, residual, error=scalars(be, X, math.inf), needs_measuring=no, needs_signs=no)
 

@@ -28,11 +28,23 @@ from .._linalg.dtypes import entry_bytes, is_single
 from .._linalg.exact import FULL_GAIN
 from .._linalg.scalars import each, first_that_holds, has, larger, relative, scalars, smaller
 from . import signs
-from .bound import error_bound
+from .bound import error_bound, least_error
 from .correction import by_series, residual_on
 from .entrywise import screen_entrywise
 from .refine import Corrector, Refined, distance, refine
-from .verdict import LAST_DIGIT, MEASURED, POLISHED, ROUNDING, Demand, Verdict, accepts, failure_after, grant, is_small
+from .verdict import (
+    LAST_DIGIT,
+    MEASURED,
+    POLISHED,
+    ROUNDING,
+    Demand,
+    Verdict,
+    accepts,
+    failure_after,
+    grant,
+    is_small,
+    refusal,
+)
 
 _SHORT_GAIN = 0.3  # of the exact residual: enough to measure an error of √eps in double precision
 _SPLIT = 30  # times √eps: how far rounding splits a double root
@@ -46,15 +58,28 @@ def screen(be: Backend, demand: Demand, problem: Problem, proposal: Proposal) ->
     if isinstance(evidence, Triplet):
         return screen_entrywise(be, problem.given, evidence.eq, X, failure)
 
-    if isinstance(evidence, Factors) and not demand.seeks_last_digit:
-        residual, error = _bound(be, demand, problem, X, evidence)
-    else:
-        residual = residual_of(be, problem, X)
-        error = scalars(be, X, math.inf)
-    passes = accepts(demand, residual, error, ROUNDING)
-    is_plausible = has(failure, Status.INACCURATE) | is_small(demand, residual)
-    verdict = _pending(be, problem.to_given(X), residual, error, passes, failure)
-    return verdict._replace(needs_measuring=~passes & is_plausible & (residual.scaled < math.inf))
+    given_X = problem.to_given(X)
+    unknown = scalars(be, X, math.inf)
+    has_settled = has(failure, Status.INACCURATE)
+
+    def judged(residual: Residual, error: Array) -> Verdict:
+        passes = accepts(demand, residual, error, ROUNDING)
+        is_plausible = has_settled | is_small(demand, residual)
+        verdict = _pending(be, given_X, residual, error, passes, failure)
+        return verdict._replace(needs_measuring=~passes & is_plausible & (residual.scaled < math.inf))
+
+    if not isinstance(evidence, Factors) or demand.seeks_last_digit:
+        return judged(residual_of(be, problem, X), unknown)
+
+    def by_bound() -> Verdict:
+        return judged(*_bound(be, problem, X, given_X, evidence, enough))
+
+    def left_to_be_measured() -> Verdict:
+        return refusal(be, given_X, failure, residual=unknown)._replace(needs_measuring=has_settled)
+
+    enough = _enough(be, demand, problem)
+    is_worth_bounding = ~has_settled | (least_error(be, X, evidence) <= enough)
+    return be.if_needed(is_worth_bounding, by_bound, left_to_be_measured)
 
 
 def conclude(be: Backend, demand: Demand, structure: Structure, problem: Problem, verdict: Verdict) -> Verdict:
@@ -82,20 +107,27 @@ def _pending(be: Backend, X: Array, residual: Residual, error: Array, passes: Ar
     return Verdict(X, status, residual.given, error, needs_measuring=no, needs_signs=needs_signs)
 
 
-def _bound(be: Backend, demand: Demand, problem: Problem, X: Array, factors: Factors) -> tuple[Residual, Array]:
+def _enough(be: Backend, demand: Demand, problem: Problem) -> Array | float:
+    """The bound, in scaled units, at which an X needs no measuring."""
     enough = demand.acceptable_error
     if demand.may_correct and demand.tol is None:
-        enough = min(enough, POLISHED * X.shape[-1] ** 2 * demand.eps)
-    # The caller's units can magnify an entry of the error by their spread, and shrink X.
-    magnification = 1.0 if problem.units is None else spread(be, problem.units.columns)
-    if problem.units is not None:
-        enough = smaller(be, demand.acceptable_error / magnification, enough)
+        enough = min(enough, POLISHED * problem.given.B.shape[-1] ** 2 * demand.eps)
+    if problem.units is None:
+        return enough
+    return smaller(be, demand.acceptable_error / spread(be, problem.units.columns), enough)
+
+
+def _bound(
+    be: Backend, problem: Problem, X: Array, given_X: Array, factors: Factors, enough: Array | float
+) -> tuple[Residual, Array]:
     bound = error_bound(be, problem.scaled, X, factors, enough)
-    residual = in_both_units(be, problem, X, bound.R, bound.residual)
+    residual = in_both_units(be, problem, given_X, bound.R, bound.residual)
     error = be.select(bound.error <= enough, bound.error, math.inf)
     if problem.units is None:
         return residual, error
-    shrinkage = relative(be, X * each(problem.units.roots), problem.to_given(X))
+    # The caller's units can magnify an entry of the error by their spread, and shrink X.
+    magnification = spread(be, problem.units.columns)
+    shrinkage = relative(be, X * each(problem.units.roots), given_X)
     return residual, error * magnification * larger(be, shrinkage, 1.0)
 
 
@@ -127,7 +159,8 @@ def measure(
     refined = refine(be, problem, start, verdict.needs_measuring, correct, goal)
     X, error = _to_be_judged(be, demand, problem, verdict, refined)
     R = residual_on(be, problem.scaled, X, columns)
-    residual = in_both_units(be, problem, X, R, normalised(be, problem.scaled, X, R))
+    given_X = problem.to_given(X)
+    residual = in_both_units(be, problem, given_X, R, normalised(be, problem.scaled, X, R))
 
     # NRes is small for any X that is huge, so only a moderate one is known to be a solvent.
     is_moderate = be.norm_inf(X) < root_scale(be, problem.scaled.norms) * eps**-0.25
@@ -139,7 +172,7 @@ def measure(
         (is_another & (refined.log_ratio >= tie), Status.NOT_MINIMAL),
     ]
     failure = first_that_holds(be, causes, verdict.status)
-    return _pending(be, problem.to_given(X), residual, error, accepts(demand, residual, error), failure)
+    return _pending(be, given_X, residual, error, accepts(demand, residual, error), failure)
 
 
 def _to_be_judged(

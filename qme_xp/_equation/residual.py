@@ -50,15 +50,15 @@ class Residual(NamedTuple):
 def residual_of(be: Backend, problem: Problem, X: Array) -> Residual:
     """NRes of an X in scaled units."""
     R = residual_matrix(be, problem.scaled, X)
-    return in_both_units(be, problem, X, R, normalised(be, problem.scaled, X, R))
+    return in_both_units(be, problem, problem.to_given(X), R, normalised(be, problem.scaled, X, R))
 
 
-def in_both_units(be: Backend, problem: Problem, X: Array, R: Array, scaled: Array) -> Residual:
-    """From X, its residual R and its NRes, all in scaled units."""
+def in_both_units(be: Backend, problem: Problem, given_X: Array, R: Array, scaled: Array) -> Residual:
+    """From X in the caller's units, and its residual R and NRes in the scaled ones."""
     if problem.units is None:
         return Residual(scaled, scaled)
-    back = problem.units.inverse()
-    return Residual(normalised(be, problem.given, back.solvent(X), back.coefficient(R, -1)), scaled)
+    given_R = problem.units.inverse().coefficient(R, -1)
+    return Residual(normalised(be, problem.given, given_X, given_R), scaled)
 
 
 class ExactResidual(NamedTuple):
@@ -83,6 +83,30 @@ def exact_residual(be: Backend, eq: Equation, X: Array, gain: float) -> ExactRes
     return ExactResidual(R.high + (R.low + be.matmul(W.low, X)), W.high + W.low, cuts.roundoff)
 
 
+class Narrow(NamedTuple):
+    """The nonzero columns of A, C and X. In them the residual is A · leading · corner + B X + C."""
+
+    A: Array
+    C: Array
+    X: Array
+    leading: Array  # the rows of X that the columns of A meet
+    corner: Array  # and those that its own columns meet
+
+
+def narrowed(be: Backend, eq: Equation, X: Array, columns: Columns) -> Narrow:
+    take = be.xp.take
+    of_A = columns.of_A.on(be)
+    of_X = columns.of_X.on(be)
+    X = take(X, of_X, axis=-1)
+    return Narrow(
+        A=take(dense(be, eq.A), of_A, axis=-1),
+        C=take(dense(be, eq.C), of_X, axis=-1),
+        X=X,
+        leading=take(X, of_A, axis=-2),
+        corner=take(X, of_X, axis=-2),
+    )
+
+
 class NarrowResidual(NamedTuple):
     """The nonzero columns of two matrices, each rounded only at the end."""
 
@@ -91,15 +115,10 @@ class NarrowResidual(NamedTuple):
     roundoff: float
 
 
-def narrow_residual(be: Backend, eq: Equation, X: Array, gain: float, columns: Columns) -> NarrowResidual:
-    take = be.xp.take
-    of_A = columns.of_A.on(be)
-    of_X = columns.of_X.on(be)
+def narrow_residual(be: Backend, B: Array, narrow: Narrow, gain: float) -> NarrowResidual:
+    A, C, X, leading, corner = narrow
     cuts = slicing(be, X, gain)
-    A = take(dense(be, eq.A), of_A, axis=-1)
-    C = take(dense(be, eq.C), of_X, axis=-1)
-    X = take(X, of_X, axis=-1)
-    corner = take(X, of_X, axis=-2)
-    AX = compensated_sum(be.xp.zeros_like(X), exact_terms(be, A, take(X, of_A, axis=-2), cuts))
-    R = compensated_sum(C, chain(exact_terms(be, eq.B, X, cuts), exact_terms(be, AX.high, corner, cuts)))
+    terms = exact_terms(be, A, leading, cuts)
+    AX = compensated_sum(next(terms), terms)
+    R = compensated_sum(C, chain(exact_terms(be, B, X, cuts), exact_terms(be, AX.high, corner, cuts)))
     return NarrowResidual(R.high + (R.low + be.matmul(AX.low, corner)), AX.high, cuts.roundoff)

@@ -44,9 +44,28 @@ class Indices:
         rows = be.xp.astype(self.on(be)[:, None] == be.arange(like.shape[-2]), like.dtype)
         return stacked_like(be, rows, like)
 
+    def spread(self, be: Backend, M: Array) -> Array:
+        """The square matrix that has those of M as these columns, and no others."""
+        xp = be.xp
+        padded = xp.concat([M, xp.zeros_like(M[..., :1])], axis=-1)
+        return xp.take(padded, be.kept(_Places(self), M.shape[-2], xp.int32), axis=-1)
+
     def flags(self, be: Backend, n: int) -> Array:
         """Whether each of the n indices is among these."""
         return be.xp.any(self.on(be)[:, None] == be.arange(n), axis=0)
+
+
+@dataclass(frozen=True)
+class _Places:
+    """The maker of each index's place among the `indices`. One that is not among them comes after the last."""
+
+    indices: Indices
+
+    def __call__(self, n: int) -> np.ndarray:
+        count = len(self.indices)
+        places = np.full(n, count)
+        places[list(self.indices.values)] = np.arange(count)
+        return places
 
 
 class Support(NamedTuple):

@@ -15,7 +15,7 @@ from .._equation.structure import Columns
 from .._linalg.dtypes import epsilon
 from .._linalg.matrix import stacked_like
 from .._linalg.probes import probes
-from .._linalg.scalars import each, larger, scalars
+from .._linalg.scalars import each, goes_on, larger, scalars
 from .._linalg.stein import doubling_limit
 from .clearance import clearance
 
@@ -109,7 +109,7 @@ def _powers_vanish(be: Backend, M: Array, change: Array) -> Array:
         return _Power(2 * old.terms, M, size, old.total + 2 * old.terms * size, larger(be, old.peak, size))
 
     def is_going(state: _Power) -> Array:
-        return be.any((state.size > _VANISHED) & (state.size < 1 / eps)) & (state.terms < most_terms)
+        return goes_on(be, (state.size > _VANISHED) & (state.size < 1 / eps), state.terms < most_terms)
 
     size = be.norm(M)
     end = be.while_loop(is_going, square, _Power(1.0, M, size, total=1 + size, peak=size))

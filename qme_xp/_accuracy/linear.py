@@ -11,7 +11,7 @@ from .._equation.results import Status
 from .._linalg.dtypes import epsilon
 from .._linalg.matrix import Thin
 from .._linalg.probes import noise
-from .._linalg.scalars import each, ratio, scalars
+from .._linalg.scalars import each, goes_on, ratio, scalars
 from .contraction import RESIDUAL_ROUNDING
 from .verdict import MAX_CORRECTIONS, MEASURED, ROUNDING, SHRINKING, Demand, accepts, grant
 
@@ -66,7 +66,7 @@ def measure_linear(be: Backend, eps: float, left: Linear, F: Array, D: Array, so
         )
 
     def is_going(state: _Refinement) -> Array:
-        return be.any(state.active) & (state.number < MAX_CORRECTIONS)
+        return goes_on(be, state.active, state.number < MAX_CORRECTIONS)
 
     start = _Refinement(0, D, change=scalars(be, D, math.inf), active=scalars(be, D, True, xp.bool))
     end = be.while_loop(is_going, improve, start)

@@ -10,7 +10,7 @@ from qme_backends import Array, Backend
 from .._equation.problem import Equation, Problem
 from .._equation.scaling import spread
 from .._linalg.dtypes import epsilon
-from .._linalg.scalars import each, larger, ratio, relative, scalars
+from .._linalg.scalars import each, goes_on, larger, ratio, relative, scalars
 from .verdict import MAX_CORRECTIONS, SHRINKING
 
 _SAMPLE_RESERVE = 100  # by which one sample of the rounding may fall short of it
@@ -73,7 +73,7 @@ def refine(be: Backend, problem: Problem, X: Array, active: Array, correct: Corr
         return _State(state.number + 1, new, change, active=is_taken & is_shrinking & (error > goal) & (change > eps))
 
     def is_going(state: _State) -> Array:
-        return be.any(state.active) & (state.number < MAX_CORRECTIONS)
+        return goes_on(be, state.active, state.number < MAX_CORRECTIONS)
 
     unknown = scalars(be, X, math.inf)
     start = _State(0, Refined(X, unknown, scalars(be, X, math.nan)), unknown, active)

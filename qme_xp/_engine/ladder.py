@@ -25,7 +25,7 @@ from .._linalg import memory
 from .._linalg.dtypes import entry_bytes, is_complex, real_dtype
 from .._linalg.failed import nan_like
 from .._linalg.members import for_each_member
-from .._linalg.scalars import has, scalars
+from .._linalg.scalars import goes_on, has, scalars
 from .._methods import ITERATIONS
 from . import progress
 from .options import Options
@@ -88,7 +88,7 @@ def climb(be: Backend, task: Task, rungs: list[Rung], problem: Problem, first: O
     def is_going(state: _Turn) -> Array:
         verdict = state.best.verdict
         is_waiting = verdict.needs_measuring | verdict.needs_signs
-        return be.any(_is_open(verdict.status) | is_waiting) & (state.number < len(rungs))
+        return goes_on(be, _is_open(verdict.status) | is_waiting, state.number < len(rungs))
 
     return Climbed(be.while_loop(is_going, turn, _Turn(0, first)).best, may_have_failed=True)
 

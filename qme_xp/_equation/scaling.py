@@ -8,7 +8,7 @@ from qme_backends import Array, Backend
 
 from .._linalg.dtypes import epsilon
 from .._linalg.matrix import dense, diagonal, times, transposed
-from .._linalg.scalars import each, larger, scalars, unboxed
+from .._linalg.scalars import each, goes_on, larger, scalars, unboxed
 from .problem import Equation, Norms, Problem, Units, equation
 
 _MAX_SWEEPS = 50  # Sinkhorn's iteration is slow only on long chains, where it is no use to wait for it
@@ -200,7 +200,7 @@ def _sinkhorn(be: Backend, eq: Equation, least_sweeps: int = 1) -> _Factors:
         return _Sweep(old.number + 1, rows, columns, gamma, old.is_moving & is_worthwhile)
 
     def is_going(state: _Sweep) -> Array:
-        return be.any(state.is_moving) & (state.number < _MAX_SWEEPS)
+        return goes_on(be, state.is_moving, state.number < _MAX_SWEEPS)
 
     ones = xp.ones_like(xp.real(eq.B[..., :1]))
     start = _Sweep(0, ones, ones, levelling_gamma(*eq.norms), scalars(be, ones, True, xp.bool))

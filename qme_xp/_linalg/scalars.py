@@ -50,6 +50,13 @@ def levelling_factor(be: Backend, first: Array, second: Array) -> Array:
     return be.power_of_two(second**0.5 / first**0.5)
 
 
+def goes_on(be: Backend, active: Array, has_steps_left: Array | bool) -> Array | bool:
+    """The condition of a loop that serves its `active` members for a limited number of steps."""
+    if isinstance(has_steps_left, bool):  # the host is counting, which spares the device an operation
+        return has_steps_left and be.any(active)
+    return be.any(active) & has_steps_left
+
+
 def first_that_holds(be: Backend, cases: Sequence[tuple[Array, IntEnum | Array]], otherwise: IntEnum | Array) -> Array:
     """For each member, the code of the first case whose condition is true."""
     if isinstance(otherwise, IntEnum):

@@ -17,7 +17,7 @@ from .exact import Doubled, exact_square
 from .failed import nan_like
 from .matrix import Thin, dense
 from .probes import spectral_bound
-from .scalars import each, levelling_factor, scalars
+from .scalars import each, goes_on, levelling_factor, scalars
 
 NARROWEST_GAP = 1000  # in eps. Rounding alone can open a narrower one
 
@@ -46,6 +46,7 @@ class _Sum(NamedTuple):
     terms: Array  # that m
     growth: Array
     bound: Array | None
+    level: Array  # P times this and Q over it are alike in norm
     lows: tuple[Array, Array] | None  # what the rounding of P and of Q has left out, if that is carried along
     thin: tuple[Thin, Thin] | None = None  # P and Q, once they have lost their rank
 
@@ -74,6 +75,7 @@ def sum_series(
         terms=scalars(be, F, 0.5),
         growth=scalars(be, F, 0.0),
         bound=scalars(be, F, 1.0) if with_bound else None,
+        level=scalars(be, F, 1.0),
         lows=None,
     )
     if isinstance(P, Thin) and isinstance(Q, Thin) and not is_careful:
@@ -92,7 +94,8 @@ def _finish(be: Backend, start: _Sum) -> Series:
     is_large = is_worth_watching(tuple(start.D.shape))
     watcher = Collapse(be) if is_large and be.can_read(start.P, start.Q, start.D) and start.squarings == 0 else None
 
-    def double(old: _Sum) -> _Sum:
+    def add(old: _Sum) -> _Sum:
+        """Twice as many terms. The squares for the next step wait until it is known to be needed."""
         p = be.norm(old.P)
         q = be.norm(old.Q)
         size = be.select(old.active, p * q, old.size)
@@ -104,34 +107,41 @@ def _finish(be: Backend, start: _Sum) -> Series:
             size=size,
             terms=terms,
             growth=be.select(old.active, old.growth + terms * size, old.growth),
+            level=levelling_factor(be, p, q),
         )
-        if old.bound is not None:
-            new = new._replace(bound=old.bound * (1 + spectral_bound(be, old.P) * spectral_bound(be, old.Q)))
-        if not be.steady(be.perhaps(new.active), lambda: True):
-            return new  # the last step needs no squares
-        level = each(levelling_factor(be, p, q))
-        if old.lows is not None:
-            low_of_P, low_of_Q = old.lows
-            P = exact_square(be, Doubled(old.P * level, low_of_P * level))
-            Q = exact_square(be, Doubled(old.Q / level, low_of_Q / level))
-            return new._replace(P=P.high, Q=Q.high, lows=(P.low, Q.low))
-        new = new._replace(P=_square(be, old.P * level), Q=_square(be, old.Q / level))
-        if watcher is None:
+        if old.bound is None:
             return new
-        largest = float(np.fmax.reduce(be.to_host(size), axis=None))
-        return new._replace(thin=watcher.factors(largest, new.P, new.Q))
+        return new._replace(bound=old.bound * (1 + spectral_bound(be, old.P) * spectral_bound(be, old.Q)))
+
+    def double(old: _Sum) -> _Sum:
+        new = _squared(be, old)
+        if watcher is None or new.lows is not None:
+            return add(new)
+        largest = float(np.fmax.reduce(be.to_host(new.size), axis=None))
+        thin = watcher.factors(largest, new.P, new.Q)
+        return add(new) if thin is None else new._replace(thin=thin)
 
     def is_going(state: _Sum) -> Array:
         if state.thin is not None:
             return False
-        return be.any(state.active) & (state.squarings < limit)
+        return goes_on(be, state.active, state.squarings < limit)
 
-    end = be.while_loop(is_going, double, start)
+    end = be.while_loop(is_going, double, add(start))
     if end.thin is not None:
         return _finish_thin(be, end, *end.thin)
     converges = end.size <= vanished
     D = be.xp.where(each(converges), end.D, nan_like(be, end.D))
     return Series(D, converges, be.xp.log(end.size) / end.terms, end.growth, end.terms, end.bound)
+
+
+def _squared(be: Backend, old: _Sum) -> _Sum:
+    level = each(old.level)
+    if old.lows is None:
+        return old._replace(P=_square(be, old.P * level), Q=_square(be, old.Q / level))
+    low_of_P, low_of_Q = old.lows
+    P = exact_square(be, Doubled(old.P * level, low_of_P * level))
+    Q = exact_square(be, Doubled(old.Q / level, low_of_Q / level))
+    return old._replace(P=P.high, Q=Q.high, lows=(P.low, Q.low))
 
 
 def _square(be: Backend, M: Array) -> Array:

@@ -48,11 +48,14 @@ class Indices:
         """The square matrix that has those of M as these columns, and no others."""
         xp = be.xp
         padded = xp.concat([M, xp.zeros_like(M[..., :1])], axis=-1)
-        return xp.take(padded, be.kept(_Places(self), M.shape[-2], xp.int32), axis=-1)
+        return xp.take(padded, self._places(be, M.shape[-2]), axis=-1)
 
     def flags(self, be: Backend, n: int) -> Array:
         """Whether each of the n indices is among these."""
-        return be.xp.any(self.on(be)[:, None] == be.arange(n), axis=0)
+        return self._places(be, n) < len(self)
+
+    def _places(self, be: Backend, n: int) -> Array:
+        return be.kept(_Places(self), n, be.xp.int32)
 
 
 @dataclass(frozen=True)

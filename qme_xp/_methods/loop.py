@@ -13,7 +13,7 @@ from .._equation.residual import residual_of
 from .._linalg import log
 from .._linalg.dtypes import epsilon, real_dtype
 from .._linalg.matrix import copied
-from .._linalg.scalars import each, first_that_holds
+from .._linalg.scalars import each, first_that_holds, goes_on
 from .._linalg.stein import doubling_limit
 from .base import Iterate, Method
 
@@ -98,7 +98,7 @@ def iterate(be: Backend, problem: Problem, method: Method, control: Control) -> 
     def is_going(loop: _Loop) -> Array:
         if isinstance(loop.number, int) and loop.number == 0 and control.tol is None:
             return True  # known without a wait for the device
-        return keeper.any(loop.active) & (loop.number < cap)
+        return goes_on(keeper, loop.active, loop.number < cap)
 
     def on_device(values: Array) -> Array:
         if keeper is be:

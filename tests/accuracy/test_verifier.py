@@ -8,7 +8,7 @@ from bench import campaign, fields
 from bench.campaign.rungs import counting_rungs
 from qme_backends import HOST
 from qme_xp import SolveError, Status
-from qme_xp._accuracy.bound import error_bound
+from qme_xp._accuracy.bound import error_bound, least_error
 from qme_xp._engine import Options, solve_equation
 from qme_xp._equation.problem import equation
 from qme_xp._equation.proposal import Factors
@@ -67,6 +67,18 @@ def test_the_cheap_bound_lies_above_the_error(n, size):
     wrong = X + size * np.random.default_rng(1).standard_normal((n, n))
     bound = error_bound(HOST, equation(HOST, A, B, C), wrong, Factors(HOST.factor(A @ X + B), 200), 1e-11).error
     assert max(error(wrong, X), EPS) < bound < n**2 * 100 * error(wrong, X)
+
+
+@pytest.mark.parametrize("n", [1, 12, 150])
+@pytest.mark.parametrize("gap", [1e-2, 1e-4])
+def test_the_least_error_is_about_the_bound_of_a_diagonal_problem(n, gap):
+    identity = np.eye(n)
+    X = -(1 - gap) * identity
+    B = (1 - gap + 1 / (1 - gap)) * identity
+    factors = Factors(HOST.factor(X + B), terms=np.log(EPS) / np.log1p(-gap) / 2)
+    with HOST.scope():
+        bound = error_bound(HOST, equation(HOST, identity, B, identity), X, factors, 1e-8).error
+    assert bound / 20 < least_error(HOST, X, factors) < 20 * bound
 
 
 def test_the_cheap_bound_knows_a_solvent_that_is_not_minimal():

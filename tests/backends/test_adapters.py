@@ -45,6 +45,8 @@ def check_operations(lib, shape, dtype):
         computed = apply(lib, operation, *operands)
         assert computed.dtype == result.dtype, operation
         assert error(computed, result) < 500 * np.finfo(dtype).eps, operation
+    for left in (G, G.mT, G[..., ::2, :]):
+        assert error(apply(lib, "matmul", left, M[..., 1:2]), left @ M[..., 1:2]) < 500 * np.finfo(dtype).eps
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [((5, 5), "float64"), ((2, 3, 5, 5), "complex128")])

@@ -71,26 +71,32 @@ def climb(be: Backend, task: Task, rungs: list[Rung], problem: Problem, first: O
         return Climbed(first, may_have_failed=False)
 
     # A compiler meets each rung once in this body, and the verifier's measurement only once.
-    def turn(state: _Turn) -> _Turn:
-        best = state.best
-        is_eager = isinstance(state.number, int)  # a compiled loop counts in an array
-        start = time.perf_counter()
+    def turn(old: _Turn) -> _Turn:
+        best = old.best
         for number, rung in enumerate(rungs[1:], start=1):
-            if not is_eager or state.number == number:
-                best = _try_rung(be, task, rung, problem, best, is_due=state.number == number)
-        best = best._replace(verdict=conclude(be, task.demand, task.structure, problem, best.verdict))
-        if is_eager and state.number == 0:
-            _report(be, rungs[0], since, None, best)
-        elif is_eager and best.verdict is not state.best.verdict:  # no member may have wanted this rung
-            _report(be, rungs[state.number], start, state.best.verdict.status, best)
-        return _Turn(state.number + 1, best)
+            is_due = old.number == number
+            if is_due is not False:  # a compiled loop counts in an array, so any rung may be due
+                best = _try_rung(be, task, rung, problem, best, is_due)
+        verdict = conclude(be, task.demand, task.structure, problem, best.verdict)
+        return _Turn(old.number + 1, best._replace(verdict=verdict))
+
+    def reported_turn(old: _Turn) -> _Turn:
+        start = time.perf_counter()
+        new = turn(old)
+        if not isinstance(old.number, int):
+            return new
+        if old.number == 0:
+            _report(be, rungs[0], since, None, new.best)
+        elif new.best.verdict is not old.best.verdict:  # it is the same one if no member wanted this rung
+            _report(be, rungs[old.number], start, old.best.verdict.status, new.best)
+        return new
 
     def is_going(state: _Turn) -> Array:
         verdict = state.best.verdict
         is_waiting = verdict.needs_measuring | verdict.needs_signs
         return goes_on(be, _is_open(verdict.status) | is_waiting, state.number < len(rungs))
 
-    return Climbed(be.while_loop(is_going, turn, _Turn(0, first)).best, may_have_failed=True)
+    return Climbed(be.while_loop(is_going, reported_turn, _Turn(0, first)).best, may_have_failed=True)
 
 
 def _report(be: Backend, rung: Rung, since: float, before: Array | None, outcome: Outcome) -> None:

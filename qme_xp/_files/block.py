@@ -29,56 +29,78 @@ class Block(NamedTuple):
     skipped: tuple[str, ...]  # in words
 
 
+class _Table(NamedTuple):
+    names: list[str]  # the cells of the header
+    rows: list[Row]  # those below it
+    has_index: bool
+
+
 def padded(cells: list[str], width: int) -> list[str]:
     return cells + [""] * (width - len(cells))
 
 
 def find_block(rows: list[Row]) -> Block:
     lines = [row.line for row in rows]
-    rows = _with_index_first(rows)
-    headings, rows = _split_off_headings(rows)
+    headings, rows = _split_off_headings(_with_index_first(rows))
     header = _header_among(headings, rows)
     width = _block_width(rows)
-    if len(rows) == 1 or width <= 2 < len(rows):
+    is_diagonal = len(rows) == 1 or width <= 2 < len(rows)
+    if is_diagonal:
         _require_whole_diagonal(headings, rows, width)
-    first = _left_margin(header, rows, width)
+    margin = _left_margin(header, rows, width)
 
     # A header of numbers has passed for a row of the matrix so far.
-    has_numbered_header = _has_numbered_header([row.cells[first:width] for row in rows])
-    if has_numbered_header:
-        header = rows[0].cells
-        rows = rows[1:]
-    rows = [_trimmed(row, width) for row in rows]
-    names = header[: _extent(header)]
-    if not has_numbered_header:
-        refuse_indices(names[first:] if len(names) == width else [], [row.cells[first:] for row in rows])
-    index = [row.cells[first] for row in rows]
+    if _has_numbered_header([row.cells[margin:width] for row in rows]):
+        table = _under_numbers(rows, margin, width)
+    else:
+        table = _under_words(header, rows, margin, width)
 
-    has_index = width - first > 1 and (has_numbered_header or _is_index(index, names, first, width))
-    if has_index:
-        first += 1
-    columns = width - first
-
-    if not has_numbered_header and _starts_with_positions(rows, first, has_header=len(names) > 0):
-        names = rows[0].cells[first:]
-        index = index[1:]
-        rows = rows[1:]
-
-    # A header may have cells above the margin and the index, or none.
-    has_header = len(names) in (columns, width) and "" not in names[-columns:]
-    above = [str(line) for line in lines if line < rows[0].line]
-    skipped = (
-        [f"{'line' if len(above) == 1 else 'lines'} {', '.join(above)} above the numbers"] if len(above) > 0 else []
-    )
-    if has_index:
-        skipped.append(f"a column of labels ({index[0]}, ...)")
+    first_column = margin + 1 if table.has_index else margin
+    index = tuple(row.cells[margin] for row in table.rows) if table.has_index else None
     return Block(
-        skipped=tuple(skipped),
-        rows=rows,
-        first_column=first,
-        row_labels=tuple(index) if has_index else None,
-        column_labels=tuple(names[-columns:]) if has_header else None,
+        rows=table.rows,
+        first_column=first_column,
+        row_labels=index,
+        column_labels=_column_labels(table.names, width - first_column, width),
+        skipped=_skipped([line for line in lines if line < table.rows[0].line], index),
     )
+
+
+def _under_numbers(rows: list[Row], margin: int, width: int) -> _Table:
+    """The table whose first row numbers its columns."""
+    header = rows[0].cells
+    body = [_trimmed(row, width) for row in rows[1:]]
+    return _Table(header[: _extent(header)], body, has_index=width - margin > 1)
+
+
+def _under_words(header: list[str], rows: list[Row], margin: int, width: int) -> _Table:
+    """The table under a header of words, or under none."""
+    names = header[: _extent(header)]
+    body = [_trimmed(row, width) for row in rows]
+    refuse_indices(names[margin:] if len(names) == width else [], [row.cells[margin:] for row in body])
+
+    has_index = width - margin > 1 and _is_index([row.cells[margin] for row in body], names, margin, width)
+    first_column = margin + 1 if has_index else margin
+    if _starts_with_positions(body, first_column, has_header=len(names) > 0):
+        return _Table(body[0].cells[first_column:], body[1:], has_index)
+    return _Table(names, body, has_index)
+
+
+def _column_labels(names: list[str], columns: int, width: int) -> Labels:
+    """A header may have cells above the margin and the index, or none."""
+    labels = names[-columns:]
+    fits = len(names) in (columns, width) and "" not in labels
+    return tuple(labels) if fits else None
+
+
+def _skipped(lines_above: list[int], index: Labels) -> tuple[str, ...]:
+    skipped = []
+    if len(lines_above) > 0:
+        noun = "line" if len(lines_above) == 1 else "lines"
+        skipped.append(f"{noun} {', '.join(map(str, lines_above))} above the numbers")
+    if index is not None:
+        skipped.append(f"a column of labels ({index[0]}, ...)")
+    return tuple(skipped)
 
 
 def _with_index_first(rows: list[Row]) -> list[Row]:

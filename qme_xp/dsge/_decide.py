@@ -59,25 +59,12 @@ def decide(be: Backend, question: Question, given: Coefficients) -> Decision:
     found = census(be, question.threshold, constants, is_uncounted, Census(decision.counted, decision.is_singular))
     decision = decision._replace(counted=found.counted, is_singular=found.is_singular)
 
-    def solve_thoroughly(given: Coefficients, lacks_P: Array, decision: Decision) -> Decision:
-        # A library may hand over the other draws too, and they are not to reach the slow rungs.
-        given = Coefficients(*(be.xp.where(each(lacks_P), M, math.nan) for M in given))
-        answer = solve_equation(be, question.options, *given)
-        return decision._replace(P=answer.solution.X, status=answer.solution.status)
-
     lacks_P = (decision.counted.stable == n) & ~succeeded(decision.status)
-    decision = be.repair(lacks_P, solve_thoroughly, (given, lacks_P, decision), decision)
-
-    def solve_in_natural_units(given: Coefficients, lacks_P: Array, decision: Decision) -> Decision:
-        given = Coefficients(*(be.xp.where(each(lacks_P), M, math.nan) for M in given))
-        units = decision.units
-        assert units is not None
-        solution = solve_equation(be, question.options, *units.coefficients(*given)).solution
-        return decision._replace(P=units.inverse().solvent(solution.X), status=solution.status)
+    decision = be.repair(lacks_P, partial(_in_given_units, be, question.options), (given, lacks_P, decision), decision)
 
     # Units can be so wild that no P is shown accurate in them. The verdict is not to depend on that.
     lacks_P = lacks_P & ~succeeded(decision.status)
-    decision = be.repair(lacks_P, solve_in_natural_units, (given, lacks_P, decision), decision)
+    decision = be.repair(lacks_P, partial(_in_own_units, be, question.options), (given, lacks_P, decision), decision)
 
     # A long chain of blocks can make the whole look dependent, where P is only too large to be found.
     is_accused = lacks_P & has(decision.status, *_NO_POLICY)
@@ -111,6 +98,22 @@ def _attempt(be: Backend, question: Question, given: Coefficients) -> Decision:
     constants = Coefficients(*map(be.detach, given))
     count = be.run(_count, static, constants, be.detach(P), status, answer.error, answer.units)
     return Decision(P, status, answer.units, count, is_singular=scalars(be, P, False, be.xp.bool))
+
+
+def _in_given_units(be: Backend, options: Options, given: Coefficients, wanted: Array, decision: Decision) -> Decision:
+    """Solve again, with every rung."""
+    # A library may hand over the other draws too, and they are not to reach the slow rungs.
+    only_wanted = (be.xp.where(each(wanted), M, math.nan) for M in given)
+    solution = solve_equation(be, options, *only_wanted).solution
+    return decision._replace(P=solution.X, status=solution.status)
+
+
+def _in_own_units(be: Backend, options: Options, given: Coefficients, wanted: Array, decision: Decision) -> Decision:
+    """The same, in the units in which the model is well scaled."""
+    units = decision.units
+    assert units is not None
+    scaled = _in_given_units(be, options, Coefficients(*units.coefficients(*given)), wanted, decision)
+    return scaled._replace(P=units.inverse().solvent(scaled.P))
 
 
 def _count(

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import types
+from functools import partial
 
 import numpy as np
 import pytest
@@ -201,7 +202,9 @@ def test_inside_a_long_call_the_clock_moves_and_ctrl_c_ends_the_process(tmp_path
     np.save(tmp_path / "B.npy", np.random.default_rng(0).standard_normal((1500, 1500)))  # QZ takes many minutes
     screen, terminal = os.openpty()
     command = [sys.executable, "-m", "qme_xp", "solve", "1", "B.npy", "1", "--method", "qz", "-o", "X.npy"]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=terminal) as process:
+    # A shell starts a background job with the signal ignored, and its children would inherit that.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, cwd=tmp_path, stderr=terminal, preexec_fn=listen) as process:
         try:
             os.close(terminal)
             shown = b""

@@ -22,7 +22,7 @@ def modes(device: Device, n: int) -> None:
     system = examples.spring_chain(n // 2)
     arrays, pencil = [device.put(M) for M in system], companion(*system)
     times, results = race(
-        {"ours": lambda: device.wait(vibration.modes(*arrays)), "eig": lambda: scipy.linalg.eig(*pencil)}, 2
+        {"ours": lambda: device.wait(vibration.modes(*arrays)), "eig": lambda: scipy.linalg.eig(*pencil)}
     )
     difference = np.abs(device.get(results["ours"].eigenvalues) / np.sort(results["eig"][0].real) - 1).max()
     row = [n // 2, *map(seconds, times.values()), goal(times["eig"] / times["ours"], 8), f"{difference:.0e}"]
@@ -36,14 +36,14 @@ def few_modes(_: Device, n: int) -> None:
         "ours": lambda: vibration.modes(*system, count=12, damping="any").eigenvalues,
         "eigs": lambda: shift_invert(*system, 12),
     }
-    times, results = race(contenders, 3)
+    times, results = race(contenders)
     error = np.abs(np.abs(results["ours"]) / np.abs(exact[:12]) - 1).max()
     ratio = goal(times["ours"] / times["eigs"], 2, most=True)
     row = [(n // 2) ** 2, *map(seconds, times.values()), ratio, f"{error:.0e}"]
     table(["unknowns", "vibration.modes", "shift-invert eigs", "ratio", "error"], [row])
 
     problem = examples.example2(n**2, sparse=True)
-    times, _ = race({"ours": lambda: roots(*problem, count=6, near=-1)}, 1)
+    times, _ = race({"ours": lambda: roots(*problem, count=6, near=-1)})
     table(["unknowns", "six roots of Example 2 near −1"], [[n**2, seconds(times["ours"])]])
 
 
@@ -69,8 +69,7 @@ def queues(device: Device, n: int) -> None:
                     "ours": lambda x=arrays: device.wait(qbd.solve(*x)).G,
                     "smc": lambda x=blocks: qbd_cr(*(M.copy() for M in x))["G"],
                     "butools": lambda x=blocks: QBDFundamentalMatrices(*map(np.matrix, x), matrices="G"),
-                },
-                2,
+                }
             )
             G = device.get(results.pop("ours"))
             difference = max(np.abs(G - np.asarray(other)).sum(axis=1).max() for other in results.values())
@@ -89,8 +88,7 @@ def leads(device: Device, n: int) -> None:
             {
                 "ours": lambda: device.wait(lead.solve(*arrays, eta=1e-6).g),
                 "plain": lambda: np.stack([sancho_rubio(H0, H1, energy + 1e-6j) for energy in energies]),
-            },
-            1,
+            }
         )
         difference = np.abs(device.get(results["ours"]) - results["plain"]).max() / np.abs(results["plain"]).max()
         cells = [*map(seconds, times.values()), goal(times["plain"] / times["ours"], 2), f"{difference:.0e}"]
@@ -127,7 +125,7 @@ def long_layers(device: Device, n: int) -> None:
             "ours": lambda: device.wait(lead.solve(*arrays, energy, eta=eta).g),
             "qz": lambda: scipy.linalg.qz(*pencil, output="complex"),
         }
-        times, _ = race(contenders, 2)
+        times, _ = race(contenders)
         return [
             name,
             str(order),
@@ -148,7 +146,7 @@ def entrywise(device: Device, n: int) -> None:
     def row(name: str, problem: tuple) -> list[str]:
         arrays = [device.put(M) for M in problem]
         calls = {p: lambda p=p: device.wait(solve(*arrays, precision=p).X) for p in ("standard", "entrywise")}
-        times = race(calls, 1)[0]
+        times = race(calls)[0]
         return [name, *map(seconds, times.values()), goal(times["entrywise"] / times["standard"], 2.5, most=True)]
 
     problems = {"stochastic": examples.stochastic(n), "queue at load 0.5": heavy_queue(n, 0.5)}

@@ -82,7 +82,8 @@ def banded(device: Device, n: int) -> None:
     """solve_banded on a uniform chain of order 1000 n and an uneven one of 100 n, and its refusal of Example 2."""
 
     def row(family: Callable[..., Any], order: int) -> list[Any]:
-        elapsed, residual, entries, gigabytes = in_fresh_process(_banded_alone, device.name, family, order)
+        runs = [in_fresh_process(_banded_alone, device.name, family, order) for _ in range(3)]
+        elapsed, residual, entries, gigabytes = np.median(runs, axis=0)
         memory = goal(gigabytes, 2.1, most=True, unit=" GB")
         return [family.__name__, f"{order:,}", seconds(elapsed), f"{residual:.0e}", round(entries / order), memory]
 
@@ -103,7 +104,7 @@ def _mesh_alone(side: int, n: int) -> tuple[float, float, float]:
     program = jax.jit(partial(qme_xp.solve, mesh=grid)).lower(*arrays).compile()
     use = program.memory_analysis()
     words = (use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes) / (8 * n * n)
-    times, results = race({"solve": lambda: device.wait(program(*arrays))}, 1)
+    times, results = race({"solve": lambda: device.wait(program(*arrays))})
     if not results["solve"].success:
         raise AssertionError(results["solve"])
     return words, times["solve"], float(results["solve"].residual)

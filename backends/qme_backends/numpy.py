@@ -7,7 +7,8 @@ On a small matrix a Python call costs as much as the arithmetic, so those paths 
 """
 
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from scipy.linalg import eigh, eigvals, qr
 
 from . import numpy_blas, numpy_stack
-from .blas_threads import ONE_THREAD
+from .blas_threads import ONE_THREAD, SCIPY_THREADS_ONLY
 from .core import Backend
 from .kernels import Array, Solver
 from .memory import free_host_memory, teach_the_allocator
@@ -102,6 +103,15 @@ class NumpyBackend(Backend):
 
     def threads_for(self, n: int) -> AbstractContextManager[Any]:
         return ONE_THREAD if n < _THREADS_MIN_ORDER else super().threads_for(n)
+
+    @contextmanager
+    def direct_scope(self, n: int) -> Iterator[None]:
+        """`scope`, for work on one problem of order n that calls NumPy and SciPy directly, and so by turns.
+
+        The threads go to SciPy, which has the factorisations. `matmul` gives them to a large product too.
+        """
+        with self.scope(), ONE_THREAD if n < _THREADS_MIN_ORDER else SCIPY_THREADS_ONLY:
+            yield
 
     def free_memory(self) -> float:
         return free_host_memory()

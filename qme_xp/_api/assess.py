@@ -70,7 +70,7 @@ def assess(A: Any, B: Any, C: Any, X: Any) -> Assessment:
             return _assess(be, None, *given)
         return be.run(_assess, None, *given)
 
-    with be.scope():
+    with be.scope(), be.threads_for(stacks.order):
         # In a batch, a member that is not finite gets NaN and leaves the others alone.
         if stacks.batch == ():
             stacks.require_readable()

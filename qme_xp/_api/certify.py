@@ -62,7 +62,7 @@ def certify(A: Any, B: Any, C: Any) -> Certificate:
     if not stacks.is_eager:  # an eager argument may have a gradient, which is left aside
         require_concrete(device, "certify", *stacks.values.values())
     found = Complaints()
-    with device.scope():
+    with device.scope(), device.threads_for(stacks.order):
         stacks.require_readable()
         ok, witnesses = stacks.in_pieces("certify", _footprint(stacks), partial(_certify_piece, stacks, found))
     return Certificate(

@@ -34,6 +34,7 @@ class Few(NamedTuple):
 
     be: Backend
     dtype: np.dtype
+    order: int
     wanted: int  # roots
     near: complex
     quadratic: SparseQuadratic | None  # None where all roots are to be found, and then chosen from
@@ -53,7 +54,7 @@ def read_few(given: Mapping[str, Any], count: Any, near: Any) -> Few:
 
     has_matrix = any(np.ndim(value) > 1 and not scipy.sparse.issparse(value) for value in values.values())
     if batch != () or n < max(_DENSE_MIN_ORDER if has_matrix else _SPARSE_MIN_ORDER, _ROOM * count):
-        return Few(be, dtype, count, point, quadratic=None)
+        return Few(be, dtype, n, count, point, quadratic=None)
     require_concrete(be, "count", *values.values())
     matrices = []
     for name, value in values.items():
@@ -62,7 +63,7 @@ def read_few(given: Mapping[str, Any], count: Any, near: Any) -> Few:
         if not np.isfinite(M.data).all():
             raise ValueError(f"{name} is not finite: {first_nonfinite(name, M)}. There is NaN or inf in the input")
         matrices.append(M)
-    return Few(be, dtype, count, point, SparseQuadratic(*matrices))
+    return Few(be, dtype, n, count, point, SparseQuadratic(*matrices))
 
 
 def by_arnoldi(quadratic: SparseQuadratic, count: int, near: complex, advice: str) -> Pairs:

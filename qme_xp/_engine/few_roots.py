@@ -45,7 +45,7 @@ def few_roots(given: SparseQuadratic, count: int, near: complex) -> FewRoots:
     rng = np.random.default_rng(0)
     best = FewRoots(Status.BREAKDOWN)
     step = 0.0
-    with HOST.scope():
+    with HOST.direct_scope(given.order):
         for _ in range(_MOST_SHIFTS):
             even = evened(given, abs(near + step))
             operator = _operator(even.quadratic, near + step, count, rng)

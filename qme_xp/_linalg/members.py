@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qme_backends import Array, Backend, map_arrays
+from qme_backends import HOST, Array, Backend, map_arrays
 
 T = TypeVar("T")
 
@@ -19,13 +19,21 @@ def for_each_member(be: Backend, wanted: Array, work: Callable[..., T], operands
 
     def sweep(wanted: np.ndarray, operands: tuple[Any, ...], current: T) -> T:
         results = map_arrays(np.array, current)
-        for index in np.argwhere(wanted):
-            member = tuple(index)
-            found = work(*_take(operands, member))
-            _put(results, member, found)
+        with HOST.direct_scope(_order(operands, wanted.ndim)):
+            for index in np.argwhere(wanted):
+                member = tuple(index)
+                found = work(*_take(operands, member))
+                _put(results, member, found)
         return results
 
     return be.on_host(sweep, current, wanted, operands, current)
+
+
+def _order(stacks: Any, batch_axes: int) -> int:
+    """The longest axis of a member."""
+    lengths: list[int] = []
+    map_arrays(lambda stack: lengths.extend(stack.shape[batch_axes:]), stacks)
+    return max(lengths)
 
 
 def _take(stacks: Any, member: tuple[int, ...]) -> Any:

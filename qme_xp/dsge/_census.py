@@ -36,8 +36,10 @@ def census(be: Backend, threshold: float, given: tuple[Array, ...], wanted: Arra
 
     def on_host(wanted: np.ndarray, given: tuple[np.ndarray, ...], current: Census) -> Census:
         count = current.counted
-        if given[0].shape[-1] <= QZ_MAX_ORDER:
-            count = HOST.repair(wanted, partial(_together, threshold), tuple(given), count)
+        n = given[0].shape[-1]
+        if n <= QZ_MAX_ORDER:
+            with HOST.threads_for(n):
+                count = HOST.repair(wanted, partial(_together, threshold), tuple(given), count)
         is_left = wanted & (count.stable < 0)
         return for_each_member(HOST, is_left, partial(_alone, threshold), tuple(given), current._replace(counted=count))
 

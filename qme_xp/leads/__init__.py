@@ -121,7 +121,7 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
     throw = arguments.flag("throw", throw)
     given = checked(H0, H1, S0, S1, energy, eta)
     be = given.be
-    with be.scope():
+    with be.scope(), be.threads_for(given.blocks.order):
         found = sweep(given)
         success = succeeded(found.status)
     be.register(Lead)
@@ -153,7 +153,7 @@ def modes(H0: Any, H1: Any, energy: Any, *, S0: Any = None, S1: Any = None) -> M
             f"leads.modes takes one lead at one energy, as the number of modes varies; got the batch {given.batch}"
         )
     be = given.be
-    with be.scope():
+    with be.scope(), be.threads_for(given.blocks.order):
         found = find_channels(given)
         if isinstance(found, Status):
             where = f"at energy {float(given.energies.real):.12g}"

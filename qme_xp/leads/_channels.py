@@ -41,7 +41,7 @@ def find_channels(arguments: Arguments) -> Waves | Status:
     lead = cleaned(be, given, arguments.energies, is_orthogonal=arguments.is_orthogonal)
     if not bool(lead.can_propagate):
         raise ValueError("H0 must be Hermitian for a mode to propagate, but it absorbs; leads.solve takes such a lead")
-    with HOST.scope():
+    with HOST.direct_scope(arguments.blocks.order):
         layers = hermitian(Layers(*map(be.to_host, lead.layers)))
         return _at_one_energy(layers, np.float64(be.to_host(arguments.energies.real)))
 

@@ -34,12 +34,13 @@ def find_contacts(H1: np.ndarray, S1: np.ndarray) -> np.ndarray | None:
         return None
     most = int(_MOST_CONTACTS * n)
     widest = most + _SPARE_COLUMNS
-    for width in sorted({min(_NARROW_WIDTH, widest), widest}):
-        sketch = _sketch(H1, S1, width)
-        values = np.linalg.svd(sketch, compute_uv=False)
-        count = int(np.sum(values > _ROUNDING * epsilon(HOST, H1) * values[..., :1], axis=-1).max())
-        if 0 < count <= width - _SPARE_COLUMNS:
-            return np.linalg.svd(sketch, full_matrices=False).U[..., :count]
+    with HOST.direct_scope(n):
+        for width in sorted({min(_NARROW_WIDTH, widest), widest}):
+            sketch = _sketch(H1, S1, width)
+            values = np.linalg.svd(sketch, compute_uv=False)
+            count = int(np.sum(values > _ROUNDING * epsilon(HOST, H1) * values[..., :1], axis=-1).max())
+            if 0 < count <= width - _SPARE_COLUMNS:
+                return np.linalg.svd(sketch, full_matrices=False).U[..., :count]
     return None
 
 

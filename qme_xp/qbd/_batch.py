@@ -29,7 +29,7 @@ class Chains(NamedTuple):
         """`work` gives arrays in nested tuples, as large as so many `results` matrices for each chain."""
         stacks = self.stacks
         footprint = self._footprint(results)
-        with stacks.be.scope():
+        with stacks.be.scope(), stacks.be.threads_for(stacks.order):
             stacks.require_readable()
             try:
                 return stacks.in_pieces("a queue", footprint, lambda piece: work(Reader(stacks, piece)))

@@ -122,7 +122,7 @@ def law_of(be: Backend, series: Series, mean_level: Array) -> Stationary:
 def _evaluate(law: Stationary, formula: Callable[[Backend, Series, int], Array], k: int, rests_on_sums: bool) -> Array:
     be = backend_of(law.R)
     *lower, last = (law.pi0, *law._upper_levels())
-    with be.scope():
+    with be.scope(), be.threads_for(law.R.shape[-1]):
         is_sound = be.xp.isfinite(be.row_sums(last))  # a traced solve that has failed leaves NaN
         is_eager = be.can_read(last, law.R)
 

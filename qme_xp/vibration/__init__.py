@@ -76,7 +76,7 @@ def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over", c
     if count is not None:
         return _slowest_modes(M, D, K, count, must_decay=arguments.choice("damping", damping, _DAMPINGS) == "over")
     system = read_system(M, D, K)
-    with HOST.scope():
+    with HOST.direct_scope(system.host.order):
         if arguments.choice("damping", damping, _DAMPINGS) == "over":
             pairs = _overdamped_modes(system)
         else:
@@ -100,7 +100,7 @@ def is_overdamped(M: Any, D: Any, K: Any) -> bool:
         If the system is not symmetric, and its modes fail their check.
     """
     system = read_system(M, D, K)
-    with HOST.scope():
+    with HOST.direct_scope(system.host.order):
         return _flaw_of(system) is None
 
 
@@ -125,7 +125,7 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Liter
     displacement = read_vector(system, "x0", x0, system.host.order)
     velocity = read_vector(system, "v0", v0, system.host.order)
     times = read_vector(system, "t", t, None)
-    with HOST.scope():
+    with HOST.direct_scope(system.host.order):
         if arguments.choice("damping", damping, _DAMPINGS) == "over":
             flaw = _flaw_of(system)
             if flaw is not None:
@@ -139,7 +139,7 @@ def _slowest_modes(M: Any, D: Any, K: Any, count: int, *, must_decay: bool) -> M
     given = {"M": as_numbers("M", M), "D": as_numbers("D", D), "K": as_numbers("K", K)}
     require_real(given)
     few = read_few(given, count, near=0)
-    with HOST.scope():
+    with HOST.direct_scope(few.order):
         if few.quadratic is None:
             quadratic = read_system(M, D, K).host
             spectrum = checked_spectrum(quadratic)

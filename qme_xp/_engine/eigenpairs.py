@@ -20,6 +20,7 @@ from .door import solve_equation
 from .options import Options
 
 _SOLVENT_ORDER = 40  # from here on, two solvents and their eigenvalues are quicker than those of the companion
+_INVERSION_ORDER = 40  # below it QZ is quick, and no second try of the QR algorithm is worth its while
 _SOLVENTS = Options(dual=True, control=Control(max_iter=16), may_use_host=False)  # more steps would save no time
 _NEWTON_STEPS = 4  # enough to take one correct digit to sixteen
 
@@ -51,7 +52,7 @@ def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Spectrum | None:
     Of a conjugate pair, the root below the real axis comes first. The caller looks at `is_accepted`.
     """
     quadratic = Quadratic(A, B, C)
-    with HOST.scope():
+    with HOST.direct_scope(quadratic.order):
         if is_singular(*quadratic.at(quadratic.centre).coefficients):
             return None
         best = None
@@ -110,6 +111,8 @@ def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
             if solution.success:
                 yield _measure(quadratic, methods.by_solvents(central, solution.X, solution.Y, ends))
         yield from _attempt(quadratic, methods.by_companion_matrix, central, ends)
+    if quadratic.order >= _INVERSION_ORDER:
+        yield from _attempt(quadratic, methods.by_inverted_companion, central, ends)
 
     # QZ is backward stable only for the roots near the scale of its units, so those that miss get a scale of their own.
     found: list[_Measured] = []

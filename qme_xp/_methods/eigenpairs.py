@@ -14,6 +14,7 @@ from .._linalg.dtypes import EPS
 from .._linalg.levelling import shifted, unit_columns
 from .._linalg.nullity import Chains
 from .._linalg.staircase import Pairs, deflated_pairs, pairs_by_qz
+from .schur import inversion
 
 _GAP = 1.001  # moduli this far apart are not taken for those of one root
 _LOCAL_STEP = 0.1  # a Newton step that turns the vector further has met the eigenspace of a multiple root
@@ -42,7 +43,19 @@ def by_companion_matrix(local: Levelled, ends: Ends) -> Pairs:
     """LAPACK's QR algorithm is far quicker than its QZ, and as good while A is well conditioned."""
     solve = HOST.factor(local.A)
     matrix, _ = companion(local.A, solve(local.B), solve(local.C))
-    pairs = Pairs(*np.linalg.eig(matrix))
+    if not np.isfinite(matrix).all():
+        raise np.linalg.LinAlgError("A has no inverse")
+    pairs = Pairs(*scipy.linalg.eig(matrix, check_finite=False))
+    return _in_given_units(local, pairs).take(ends.between(len(local.A)))
+
+
+def by_inverted_companion(local: Levelled, ends: Ends) -> Pairs:
+    """As quick, for an A that is singular or ill-conditioned."""
+    inverted = inversion(*local.coefficients)
+    if inverted is None:
+        raise np.linalg.LinAlgError("the quadratic has no inverse at any shift")
+    eigenvalues, vectors = scipy.linalg.eig(inverted.matrix, check_finite=False)
+    pairs = Pairs(inverted.roots(eigenvalues), vectors)
     return _in_given_units(local, pairs).take(ends.between(len(local.A)))
 
 

@@ -5,6 +5,7 @@ digits where A σ² + B σ + C is ill-conditioned, so the form comes with its ba
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +23,26 @@ _COMPLEX_SHIFTS = (0.3 + 0.4j, -1.2 - 1.1j)
 _MOST_MISFIT = EPS**0.75  # a form that is further from the pencil says too little of its roots
 
 
+class Inversion(NamedTuple):
+    matrix: np.ndarray  # (M − σ N)⁻¹ N
+    shift: complex  # σ
+
+    def roots(self, eigenvalues: np.ndarray) -> np.ndarray:
+        return np.where(eigenvalues == 0, math.inf, self.shift + 1 / eigenvalues)
+
+
+def inversion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Inversion | None:
+    """At the shift that loses the fewest digits. None if each loses all."""
+    shifts = _COMPLEX_SHIFTS if np.iscomplexobj(B) else _REAL_SHIFTS
+    candidates = [Inversion(inverted_companion(A, B, C, shift), shift) for shift in shifts]
+    best = min(candidates, key=_size)
+    return best if _size(best) < 1 / EPS else None
+
+
+def _size(inverted: Inversion) -> float:
+    return float(np.nan_to_num(HOST.norm(inverted.matrix), nan=math.inf, posinf=math.inf))
+
+
 def by_schur(be: Backend, problem: Problem) -> Proposal:
     eq = problem.scaled
     no_steps = np.int32(0)
@@ -35,20 +56,18 @@ def inverted_schur(eq: Equation, *, is_ordered: bool) -> SchurForm | None:
     """An ordered form has the n smallest roots first, or all of a conjugate pair that the n-th belongs to."""
     mul = HOST.matmul
     n = len(eq.B)
-    shifts = _COMPLEX_SHIFTS if np.iscomplexobj(eq.B) else _REAL_SHIFTS
-    candidates = {shift: inverted_companion(*eq.coefficients, shift) for shift in shifts}
-    sizes = {shift: np.nan_to_num(HOST.norm(K), nan=math.inf, posinf=math.inf) for shift, K in candidates.items()}
-    shift = min(shifts, key=sizes.__getitem__)
-    if not sizes[shift] < 1 / EPS:
+    inverted = inversion(*eq.coefficients)
+    if inverted is None:
         return None
+    shift = inverted.shift
     try:
-        U, Z = scipy.linalg.schur(candidates[shift], check_finite=False)
+        U, Z = scipy.linalg.schur(inverted.matrix, check_finite=False)
     except np.linalg.LinAlgError:
         return None
 
     if is_ordered:
         is_first = np.zeros(2 * n, np.int32)
-        is_first[np.argsort(np.abs(_roots(U, shift)))[:n]] = 1
+        is_first[np.argsort(np.abs(inverted.roots(_eigenvalues(U))))[:n]] = 1
         U, Z, *_, info = scipy.linalg.get_lapack_funcs("trsen", (U,))(is_first, U, Z, job="N")
         if info != 0:
             return None
@@ -61,13 +80,13 @@ def inverted_schur(eq: Equation, *, is_ordered: bool) -> SchurForm | None:
     if not misfit < _MOST_MISFIT:
         return None
     excess = misfit / (math.sqrt(2 * n) * EPS)  # QZ misses the pencil by about the divisor
-    return SchurForm(R + shift * T, T, Q, Z, _roots(U, shift), excess)
+    return SchurForm(R + shift * T, T, Q, Z, inverted.roots(_eigenvalues(U)), excess)
 
 
-def _roots(U: np.ndarray, shift: complex) -> np.ndarray:
+def _eigenvalues(U: np.ndarray) -> np.ndarray:
     """In the order of the diagonal. LAPACK leaves each block of a real form with equal entries on its diagonal."""
     values = U.diagonal().astype(complex)
     parts = np.sqrt(np.abs(U.diagonal(-1) * U.diagonal(1)))
     values[:-1] += 1j * parts
     values[1:] -= 1j * parts
-    return np.where(values == 0, math.inf, shift + 1 / values)
+    return values

@@ -83,7 +83,10 @@ def _condition(system: Quadratic, pairs: Pairs, scale: int) -> float:
     states = unit_columns(np.r_[shapes, shapes * shifted(pairs.values, -scale)])
     parts = np.where(pairs.values.imag < 0, states.imag, states.real)
     is_paired = np.sum(pairs.values.imag < 0) == np.sum(pairs.values.imag > 0)
-    return float(np.linalg.cond(parts)) if is_paired else np.inf
+    if not (is_paired and np.isfinite(parts).all()):
+        return np.inf
+    values = scipy.linalg.svdvals(parts, check_finite=False)
+    return float(values[0] / values[-1])
 
 
 def _modes(pairs: Pairs) -> list[_Block]:

@@ -14,6 +14,7 @@ from qme_xp import Roots, SolveError, examples, roots
 from qme_xp._accuracy import eigenpairs as verifier
 from qme_xp._equation.quadratic import Quadratic
 from qme_xp._linalg.staircase import Pairs
+from qme_xp._methods import eigenpairs as methods
 
 from ..reference import EPS, planted, stack
 
@@ -197,3 +198,17 @@ def test_a_pickle_of_release_0_2_loads():
 @pytest.mark.parametrize("seed", campaign.ROOTS.seeds[:20])
 def test_a_slice_of_the_campaign(seed):
     assert {result.finding.outcome for result in campaign.run(seed)} == {Outcome.RIGHT}
+
+
+@pytest.mark.parametrize("massless", [0, 5])
+def test_a_nearly_or_wholly_singular_mass_needs_no_qz(massless, monkeypatch):
+    A, B, C = np.random.default_rng(0).standard_normal((3, 100, 100))
+    A[:, :massless] = 0
+    A[:, -1] = A[:, -2] + 1e-4 * A[:, -1]
+    eye = np.eye(100)
+    expected = scipy.linalg.eigvals(np.block([[0 * A, eye], [-C, -B]]), scipy.linalg.block_diag(eye, A))
+    monkeypatch.delattr(methods, "by_deflated_qz")
+    monkeypatch.delattr(methods, "by_plain_qz")
+    found = roots(A, B, C).values
+    assert np.sum(np.isinf(found)) == massless
+    np.testing.assert_allclose(np.abs(finite(found)), np.sort(np.abs(expected))[: 200 - massless], rtol=1e-7)

@@ -72,7 +72,9 @@ def few_roots(given: SparseQuadratic, count: int, near: complex) -> FewRoots:
 
 def _operator(quadratic: SparseQuadratic, shift: complex, count: int, rng: np.random.Generator) -> Inverted | None:
     """None if the shift is a root."""
-    log.info(f"Arnoldi: one long call to SuperLU at the shift {shift:.6g} follows, which cannot be interrupted")
+    log.info(
+        f"Arnoldi: one long call to SuperLU at the shift {shift:.6g} follows, which cannot be interrupted from Python"
+    )
     try:
         operator = Inverted(quadratic, shift)
     except RuntimeError as error:

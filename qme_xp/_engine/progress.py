@@ -25,7 +25,7 @@ def started(name: str) -> None:
 
 def going_to_lapack(name: str, n: int) -> None:
     if n >= _LONG_CALL_MIN_ORDER:
-        log.info(f"{name}: one long call to LAPACK at order {2 * n} follows, which cannot be interrupted")
+        log.info(f"{name}: one long call to LAPACK at order {2 * n} follows, which cannot be interrupted from Python")
 
 
 def ended(be: Backend, name: str, since: float, before: Array | None, verdict: Verdict, steps: Array | None) -> None:

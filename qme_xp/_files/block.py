@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .labels import Labels
 from .lookalikes import refuse_indices
-from .numerals import is_number
+from .numerals import QUOTED_LENGTH, is_number
 from .words import is_text, is_word
 
 _MIN_LABELS = 2  # a single word, 0 or 1 is too little to tell labels from data
@@ -40,11 +40,11 @@ def padded(cells: list[str], width: int) -> list[str]:
 
 
 def find_block(rows: list[Row]) -> Block:
-    lines = [row.line for row in rows]
-    headings, rows = _split_off_headings(_with_index_first(rows))
+    given = rows
+    headings, rows = _split_off_headings(_with_index_first(given))
     header = _header_among(headings, rows)
     width = _block_width(rows)
-    is_diagonal = len(rows) == 1 or width <= 2 < len(rows)
+    is_diagonal = 1 in (len(rows), width) or width == 2 < len(rows)
     if is_diagonal:
         _require_whole_diagonal(headings, rows, width)
     margin = _left_margin(header, rows, width)
@@ -62,7 +62,7 @@ def find_block(rows: list[Row]) -> Block:
         first_column=first_column,
         row_labels=index,
         column_labels=_column_labels(table.names, width - first_column, width),
-        skipped=_skipped([line for line in lines if line < table.rows[0].line], index),
+        skipped=_skipped([row for row in given if row.line < table.rows[0].line], index, is_diagonal),
     )
 
 
@@ -93,11 +93,14 @@ def _column_labels(names: list[str], columns: int, width: int) -> Labels:
     return tuple(labels) if fits else None
 
 
-def _skipped(lines_above: list[int], index: Labels) -> tuple[str, ...]:
+def _skipped(above: list[Row], index: Labels, is_diagonal: bool) -> tuple[str, ...]:
     skipped = []
-    if len(lines_above) > 0:
-        noun = "line" if len(lines_above) == 1 else "lines"
-        skipped.append(f"{noun} {', '.join(map(str, lines_above))} above the numbers")
+    if len(above) > 0:
+        noun = "line" if len(above) == 1 else "lines"
+        numbers = ", ".join(str(row.line) for row in above)
+        nearest = " ".join(above[-1].cells).strip()[:QUOTED_LENGTH]
+        quote = f" (down to {nearest!r})" if is_diagonal else ""  # which cannot show that it has lost no entry
+        skipped.append(f"{noun} {numbers} above the numbers{quote}")
     if index is not None:
         skipped.append(f"a column of labels ({index[0]}, ...)")
     return tuple(skipped)
@@ -109,6 +112,8 @@ def _with_index_first(rows: list[Row]) -> list[Row]:
         return rows
     width = _extent(rows[-1].cells)
     last = width - 1
+    if not is_word(rows[-1].cells[last]):
+        return rows
     body = [row.cells for row in rows if not _is_heading(row.cells, width)]
     if len(body) < _MIN_LABELS or last not in (1, len(body)):  # the rest must be one column, or square
         return rows

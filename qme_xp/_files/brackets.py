@@ -24,6 +24,7 @@ _NAMED_SCALARS = r"(?:\w++\s*+=\s*+[-+.\d][^\s;]*+\s*+;?\s*+)*"
 _BEGINS = re.compile(rf"\s*+{_NAMED_SCALARS}(?:\w+\s*=\s*)?{_OPENING}\[\s*(?:\[|[-+(]*{_REAL})", re.IGNORECASE)
 _PERCENTAGE = r"(?<=\d)%(?:[,;\]]|$| +[-+.\d])"
 _COMMENT = re.compile(rf"(?=[#%])(?!{SPREADSHEET_ERROR}|#\d|{_PERCENTAGE}).*", re.MULTILINE)
+_EMPTY_CELL = re.compile(r"[,;\[]\s*+,")
 _JSON_OBJECT = re.compile(r'\{\s*"')
 _ROW_LABEL = re.compile(r"\[\d+,?\][ \t,;]*[-+.\d]")  # R starts a row with [1,], which is no matrix
 
@@ -60,7 +61,11 @@ def parse(content: str) -> Any:
         text = statement["matrix"]
         if text is None:
             text = f"[{statement['scalar']}]"
-        found[statement["name"]] = _matrix(text, is_python=statement["opening"] not in (None, ""))
+        try:
+            found[statement["name"]] = _matrix(text, is_python=statement["opening"] not in (None, ""))
+        except ValueError as error:
+            line = content.count("\n", 0, max(statement.start("matrix"), statement.start("scalar"))) + 1
+            raise ValueError(f"the matrix from line {line}: {error}") from None
         place = statement.end()
     return found.get(None, found)  # the matrix without a name, if there is one
 
@@ -117,6 +122,8 @@ def _nested_cells(text: str) -> list[Any]:
 
 def _flat_cells(text: str, is_python: bool) -> list[str] | list[list[str]]:
     """The words of [1 2; 3 4], or of a vector."""
+    if _EMPTY_CELL.search(text) is not None:
+        raise ValueError("a cell before a comma is empty")
     lines = re.split(r"[;\n]", text[1:-1])
     rows = [line.replace(",", " ").split() for line in lines]
     rows = [row for row in rows if len(row) > 0]

@@ -19,6 +19,8 @@ from .limits import require_room, require_room_for_sparse
 _CELL_BYTES = 64  # a short Python string, and the reference to it
 _UNCALCULATED = "\0"  # in place of such a cell. No workbook can hold this character
 _AWAITS_CALCULATION = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+_THREE_DECIMALS = re.compile(r"\.\d{3}(?!\d)")  # a fourth shows that the point separates no thousands
+_LINE = re.compile(r"\bline(?=s? \d| is a header)")  # in a message, where a sheet has a row
 _COPIES = 2  # a complex array is held both as stored and as joined
 
 
@@ -64,6 +66,8 @@ def _filled_rows(sheet: Any, with_formulas: Any, awaits_calculation: bool) -> di
         is_empty = cell.value is None and cell.data_type not in ("s", "str")
         if twin.data_type == "f" and (is_empty or (awaits_calculation and cell.value == 0)):
             return _UNCALCULATED
+        if isinstance(cell.value, float):
+            return _THREE_DECIMALS.sub(r"\g<0>0", str(cell.value))
         return "" if cell.value is None else text.plain(str(cell.value)).strip()
 
     rows = {}
@@ -87,7 +91,7 @@ def _table(title: str, rows: dict[int, list[str]]) -> Table:
     try:
         return text.table(grid, semicolons=False)
     except ValueError as error:
-        raise ValueError(f"sheet {title}: {str(error).replace('line', 'row')}") from None
+        raise ValueError(f"sheet {title}: {_LINE.sub('row', str(error))}") from None
 
 
 def hdf5_variables(path: Path) -> dict[str, Any]:

@@ -11,9 +11,12 @@ from .binary import checked
 from .limits import require_room, require_room_for_sparse
 
 _HEADER = re.compile(
-    r"[^\n]*\n[ \d]+\n(?P<kind>[rcpi][suhzr][ae]) +(?P<rows>\d+) +(?P<columns>\d+) +(?P<entries>\d+)[ \d]*\n *\(.*\n",
+    r"[^\n]*\n[ \d]+\n(?P<kind>[rcpi][suhzr][ae]) +(?P<rows>\d+) +(?P<columns>\d+) +(?P<entries>\d+)[ \d]*\n"
+    r"(?P<formats> *\(.*\n)",
     re.IGNORECASE,
 )
+# A scale factor such as 1P changes nothing in a number that has an exponent.
+_REAL_FORMAT = re.compile(r"\((?:\dP,? *(?=\d*[ED]))?(?P<count>\d*)[DEFG](?P<size>\d+\.\d+)\)", re.IGNORECASE)
 _MIRROR_SIGNS = {"s": 1, "z": -1}  # a symmetric or skew-symmetric matrix is stored by its lower triangle
 _ENTRY_BYTES = 48  # an index and a value, and their copies while the triangle is mirrored
 
@@ -34,10 +37,12 @@ def parse(content: str) -> Any:
     require_room_for_sparse((int(header["rows"]), int(header["columns"])))
     require_room(f"its declared size of {header['entries']} entries", (int(header["entries"]),), _ENTRY_BYTES)
 
-    # SciPy takes unsymmetric matrices only, and no Fortran exponents.
+    # SciPy takes unsymmetric matrices only, and no real format but E.
     kind = f"{field}ua".upper()
     numbers = content[header.end() :].replace("D", "E").replace("d", "e")
-    text = content[: header.start("kind")] + kind + content[header.end("kind") : header.end()] + numbers
+    formats = _REAL_FORMAT.sub(r"(\g<count>E\g<size>)", header["formats"])
+    sizes = content[header.end("kind") : header.start("formats")]
+    text = content[: header.start("kind")] + kind + sizes + formats + numbers
     try:
         M = checked(scipy.io.hb_read(io.StringIO(text), spmatrix=False))
     except (ValueError, SyntaxError) as error:

@@ -38,12 +38,19 @@ def _permutation(labels: Labels, wanted: Labels, what: str) -> list[int] | None:
     if len(unshared) == 0:
         raise ValueError(f"the labels of {what} conflict: a label comes twice")
     shown = ", ".join(map(repr, unshared[:_CONFLICTS_SHOWN]))
-    raise ValueError(f"the labels of {what} conflict: {shown} stand in only one of them")
+    raise ValueError(
+        f"the labels of {what} conflict: {shown} stand in only one of them. If they are a title, begin it with '# '"
+    )
 
 
 def _are_positions(labels: tuple[str, ...]) -> bool:
     start = 1 if labels[0] == "1" else 0
     return all(label == str(position) for position, label in enumerate(labels, start))
+
+
+def _names(labels: Labels) -> bool:
+    """Whether there are labels, and they do more than count."""
+    return labels is not None and len(labels) > 0 and not _are_positions(labels)
 
 
 def squared(table: Table) -> Table:
@@ -94,6 +101,9 @@ def aligned(tables: dict[str, Table]) -> Aligned:
     notes = []
     if len(moved) > 0:
         notes.append(f"aligned {' and '.join(moved)} by label")
+    strangers = [name for name in unlabelled if _names(tables[name].rows) or _names(tables[name].columns)]
+    if len(strangers) > 0:
+        notes.append(f"the labels of {' and '.join(strangers)} match no others, so positions count")
     if columns is not None and columns == rows:
         more = ", ..." if len(columns) > _UNKNOWNS_SHOWN else ""
         notes.append(f"the unknowns are in the order {', '.join(columns[:_UNKNOWNS_SHOWN])}{more}")

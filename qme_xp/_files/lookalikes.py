@@ -18,12 +18,17 @@ _EXPORTS = {
     re.compile(r"^ *(?:1\.0e[-+]\d+ \*|Columns? \d+(?: through \d+)?) *$", re.MULTILINE): (
         "it is a matrix as MATLAB displays it, with a common factor or in parts; use save or writematrix there"
     ),
+    re.compile(r"^\w+ *= *[^\s\[]+ *\* *\[", re.MULTILINE): (
+        "it holds a product, which is not worked out; write the entries themselves"
+    ),
     re.compile(r"^(?:Name: .*)?dtype: \w+ *$", re.MULTILINE): (
         "it is a printed pandas Series, whose index is no entry; save it with to_csv"
     ),
 }
 _SAMPLE_LENGTH = 2000  # characters at either end in which they are looked for
-_INDEX_NAMES = {"row", "rows", "i", "irow"}
+_ROW_NAMES = {"row", "rows", "i", "irow"}
+_INDEX_NAMES = {*_ROW_NAMES, "id", "index", "no", "nr", "node", "dof", "floor", "storey", "story", "level", "site"}
+_MOST_INDEX_DIGITS = 9
 
 
 def refuse_export(content: str) -> None:
@@ -59,7 +64,7 @@ def refuse_indices(header: Sequence[str], grid: list[list[str]]) -> None:
             f"it looks like triplets of row, column and value. If so, {_TO_MARKET}. If it is the matrix itself, write "
             "its first column with decimal points"
         )
-    if widths == {2} and len(grid) == 2 and has_own_names and [cells[0] for cells in grid] in (["0", "1"], ["1", "2"]):
+    if widths == {2} and len(grid) == 2 and has_own_names and _is_index(header[0], [cells[0] for cells in grid]):
         raise ValueError(
             f"its column {header[0]!r} looks like an index. If so, leave that name empty. If it is a 2 × 2 matrix, "
             "write the column with decimal points"
@@ -76,14 +81,31 @@ def _has_whole_number(grid: list[list[str]]) -> bool:
     return any(cells[0].lstrip("-").isdecimal() for cells in grid)
 
 
-def _are_triplets(header: Sequence[str], grid: list[list[str]], has_own_names: bool) -> bool:
-    places = [(row, column) for row, column, _ in grid]
-    if len(grid) < 2 or not all(index.isdecimal() and len(index) < 10 for place in places for index in place):
-        return False
-    if len(header) == 3 and header[0].lower() in _INDEX_NAMES:
+def _is_index(name: str, column: list[str]) -> bool:
+    if column in (["0", "1"], ["1", "2"]):
         return True
-    if len(set(places)) < len(places) or max(int(index) for place in places for index in place) > len(grid):
-        return len(grid) > 4
+    return name.lower().strip(".") in _INDEX_NAMES and all(map(str.isdecimal, column))
+
+
+def _are_triplets(header: Sequence[str], grid: list[list[str]], has_own_names: bool) -> bool:
+    indices = [index for cells in grid for index in cells[:2]]
+    if len(grid) < 2 or not all(index.isdecimal() and len(index) <= _MOST_INDEX_DIGITS for index in indices):
+        return False
+    if len(header) == 3 and header[0].lower() in _ROW_NAMES:
+        return True
+    places = [(int(row), int(column)) for row, column, _ in grid]
+    values = [value for _, _, value in grid]
+    if len(set(places)) < len(places) or max(map(int, indices)) > len(grid):
+        return len(grid) > 4  # unlikely places, but so many rows of three are no matrix either
     if len(grid) == 3:
-        return has_own_names or not any(value.lstrip("-").isdecimal() for _, _, value in grid)
-    return len(grid) != 4 or grid[0] not in (["0", "1", "2"], ["1", "2", "3"])  # a header that counts the columns
+        has_whole_value = any(value.lstrip("-").isdecimal() for value in values)
+        return has_own_names or not has_whole_value or ("0" not in values and _list_a_matrix(places))
+    is_under_a_count = len(grid) == 4 and grid[0] in (["0", "1", "2"], ["1", "2", "3"])
+    return not is_under_a_count
+
+
+def _list_a_matrix(places: list[tuple[int, int]]) -> bool:
+    """Whether they come by rows or by columns, and hold the whole diagonal."""
+    mirrored = [(column, row) for row, column in places]
+    is_in_order = places == sorted(places) or mirrored == sorted(mirrored)
+    return is_in_order and all((index, index) in places for place in places for index in place)

@@ -66,6 +66,8 @@ def _require_one_triangle(entries: dict[int, str], symmetry: str) -> None:
     seen = set()
     for number, line in entries.items():
         row, column = map(int, line.split()[:2])
+        if row == column and symmetry == "skew-symmetric" and any(map(float, line.split()[2:])):
+            raise ValueError(f"line {number}: it is declared skew-symmetric, but its diagonal is not zero")
         if row != column and (column, row) in seen:
             raise ValueError(
                 f"line {number}: it is declared {symmetry}, but lists both ({column}, {row}) and ({row}, {column}); "

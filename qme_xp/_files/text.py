@@ -1,12 +1,13 @@
-"""Delimited text: find the encoding and the delimiter, and convert the block of numbers."""
+"""Delimited text: find the encoding and the comments, and convert the block of numbers."""
 
 import codecs
-import csv
 import re
+from collections.abc import Container
 from itertools import pairwise
 from pathlib import Path
 
 from .block import Row, find_block
+from .delimiters import find_delimiter, split
 from .labels import Labels, Table
 from .limits import require_room
 from .numerals import convert, is_number
@@ -20,8 +21,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _PLAIN = {"\ufeff": "", "\u2212": "-", "\u00a0": " ", "\u202f": " "}
+_WINDOWS_LETTERS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
 _DOS_END_OF_FILE = "\x1a"
-_DELIMITERS = ("\t", ";", ",", "|", " ")  # a tie goes to the earlier one
 _COMMENT = re.compile(rf'(?!{SPREADSHEET_ERROR})[#%]|"?sep=.\"?$')
 _DAMAGED_ROW = re.compile(r"[#%][-+.]?\d")
 _BLOCK_OPENS = ("%{", "#{")
@@ -32,11 +33,6 @@ _TEXT_COPIES = 4  # the bytes, the text, its lines and one more while it is chan
 _CELL_BYTES = 200  # a short string, the number made from it, and the references to both
 _LINE_CELLS = 2  # that cost as much as the bookkeeping of a line
 _BYTES_A_ZERO = 4  # digits in UTF-16 have a zero in every two bytes and UTF-8 has none, so this lies between
-_SAMPLE_LINES = 8  # the delimiter is judged on the last lines, as titles and headers come first
-
-# What a cell with a digit in it says for a delimiter. A number outweighs a label such as x1 beside it.
-_NUMBER_MERIT = 2
-_OTHER_MERIT = -1
 
 
 def is_wide(start: bytes) -> bool:
@@ -65,7 +61,7 @@ def decode(path: Path) -> str:
         content = data.decode(_encoding(data))
     except UnicodeDecodeError:
         # Legacy code pages agree on digits and signs, so which one it is matters only to labels.
-        content = data.decode("latin-1")
+        content = data.decode("latin-1").translate(_WINDOWS_LETTERS)
     if "\0" in content:
         raise ValueError("it is not text, and its name does not end in .npy, .npz, .mat or .xlsx")
     content = re.sub("\r{1,2}\n|[\r\u2028]", "\n", content)
@@ -110,10 +106,9 @@ def parse(content: str) -> Table:
     numbered = dict(enumerate(content.split("\n"), start=1))
     comments = {number: line.strip() for number, line in numbered.items() if is_comment(line)}
     lines = {number: line for number, line in numbered.items() if number not in comments and not _is_blank(line)}
-    sample = list(lines.values())[-_SAMPLE_LINES:]
-    delimiter = max(_DELIMITERS, key=lambda candidate: _merit(candidate, sample))
-    cells = {number: _split(line, delimiter) for number, line in lines.items()}
-    found = table(cells, semicolons=delimiter == ";")
+    delimiter = find_delimiter(list(lines.values()))
+    cells = {number: split(line, delimiter) for number, line in lines.items()}
+    found = table(cells, semicolons=delimiter == ";", comments=comments)
     if 1 in found.values.shape:
         _require_no_lost_row(comments, cells, delimiter, height=len(found.values))
     return found if len(comments) == 0 else found._replace(skipped=(*found.skipped, "comments"))
@@ -124,18 +119,20 @@ def _require_no_lost_row(comments: dict[int, str], cells: dict[int, list[str]], 
     rows = list(cells)[-height:]
     width = len(cells[rows[0]])
     for number, comment in comments.items():
-        parts = _split(comment, delimiter)
+        parts = split(comment, delimiter)
         is_like_a_row = len(parts) == width > 1 and all(map(is_number, parts[1:]))
         if is_like_a_row or _DAMAGED_ROW.match(comment) is not None:
             raise ValueError(f"line {number} may be a comment or a damaged row; delete it, or quote its first cell")
 
-    # Lines may all be spaced out, but a gap in one place is a missing entry.
-    gaps = [(later - earlier, earlier) for earlier, later in pairwise(rows) if earlier + 1 not in comments]
-    if width == 1 and len(gaps) > 0 and max(gaps)[0] > min(gaps)[0]:
+
+def _require_no_gap(lines: list[int], comments: Container[int]) -> None:
+    """The lines of a single column may all be spaced out, but a gap in one place is a missing entry."""
+    gaps = [(later - earlier, earlier) for earlier, later in pairwise(lines) if earlier + 1 not in comments]
+    if len(gaps) > 0 and max(gaps)[0] > min(gaps)[0]:
         raise ValueError(f"line {max(gaps)[1] + 1}: the cell is empty")
 
 
-def table(lines: dict[int, list[str]], *, semicolons: bool) -> Table:
+def table(lines: dict[int, list[str]], *, semicolons: bool, comments: Container[int] = ()) -> Table:
     """The 2-D block of numbers among the cells of numbered lines, and its labels."""
     block = find_block([Row(line, cells) for line, cells in lines.items()])
     rows = block.rows
@@ -154,16 +151,21 @@ def table(lines: dict[int, list[str]], *, semicolons: bool) -> Table:
             f"lines {rows[0].line} to {rows[-1].line} hold {len(rows)} rows of {width} numbers, "
             f"which is neither square nor a single row or column{_hint(len(rows), width)}"
         )
+    if width == 1 and block.row_labels is None:
+        _require_no_gap([row.line for row in rows], comments)
     labels = (_unguarded(block.row_labels), _unguarded(block.column_labels))
     return Table(values.reshape(-1, width), *labels, block.skipped)
 
 
 def _hint(height: int, width: int) -> str:
-    if height == width + 1:
-        return ". If the first line is a header of node numbers, delete it or begin it with '# '"
+    hint = ""
     if width == height + 1 or width == 2:
-        return ". If the first column is an index, delete it or give the table a header whose first cell is empty"
-    return ""
+        hint += ". If the first column is an index, delete it or give the table a header whose first cell is empty"
+    if width == 2:
+        hint += ". If it is one column with decimal commas, write them as points"
+    if height == width + 1:
+        hint += ". If the first line is a header of node numbers, delete it or begin it with '# '"
+    return hint
 
 
 def _unguarded(labels: Labels) -> Labels:
@@ -173,27 +175,3 @@ def _unguarded(labels: Labels) -> Labels:
 def _is_blank(line: str) -> bool:
     """A lone "" is not, since that is how CSV writes one empty cell."""
     return line.strip(' \t;,|"') == "" and line != '""'
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        if delimiter == " ":
-            return line.split()
-        return [cell.strip() for cell in line.split(delimiter)]
-    if delimiter == " ":
-        line = line.strip()
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:  # one enormous cell, so not this delimiter
-        return [line]
-    return [cell.strip() for cell in cells]
-
-
-def _merit(delimiter: str, lines: list[str]) -> int:
-    """How well a delimiter splits the lines: numbers count for it, and other things with digits against it."""
-    merit = 0
-    for line in lines:
-        for cell in _split(line, delimiter):
-            if any(map(str.isdigit, cell)):
-                merit += _NUMBER_MERIT if is_number(cell) else _OTHER_MERIT
-    return merit

@@ -8,16 +8,23 @@ from .numerals import is_number
 SPREADSHEET_ERROR = r"#(?:[^\s,;|\]]++(?<=[!?])|N/?[A-Z.]{1,2}\b|GETTING_DATA|##+(?:[,;|\t]|$))"
 
 _MISSING = re.compile(
-    rf"{SPREADSHEET_ERROR}.*|\W*(?:n/?a|n\.a|na[nt]|null|none|nil|missing|tb[acd]|true|false|err(?:or)?(?::\d+)?|inf)\W*",
+    rf"{SPREADSHEET_ERROR}.*"
+    r"|\W*(?:n/?a|n\.a|na[nt]|null|none|nil|missing|unknown|tb[acd]|true|false|err(?:or)?(?::\d+)?|inf)\W*",
     re.IGNORECASE,
 )
-_ORDINAL = re.compile(r"\d+(?:st|nd|rd|th)\b|\d+\.? +[^\W\d]{4}", re.IGNORECASE)  # "2nd", "2. Stock", "2024 results"
+_MISSPELLED = re.compile(r"[-+]?[\dOolI]++[.,]\d++|np\.\w+\(.*\)")  # a letter for a digit, or NumPy's repr
+# "2nd", "2. Stock", "2024 results" and "3 storey frame", but not "500 tons".
+_ORDINAL = re.compile(
+    r"\d+(?:st|nd|rd|th)\b|(?:\d+\.|19[5-9]\d|20[1-9]\d) +[^\W\d]{4}|\d+ +[^\W\d]{4,}+[- ]+[^\W\d]", re.IGNORECASE
+)
 _R_POSITION = re.compile(r"\[(?:\d+,?|,\d+)\]")  # as R prints them
 _BEGINS_WITH_LETTER = re.compile(r"\W*+[^\W\d]")
 
 
 def is_word(cell: str) -> bool:
-    if is_number(cell) or _MISSING.fullmatch(cell) is not None or cell.startswith("="):
+    if is_number(cell) or cell.startswith("="):
+        return False
+    if _MISSING.fullmatch(cell) is not None or _MISSPELLED.fullmatch(cell) is not None:
         return False
     return any(pattern.match(cell) is not None for pattern in (_BEGINS_WITH_LETTER, _ORDINAL, _R_POSITION))
 

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from qme_xp._files import read_table, write_matrix
+from qme_xp._files import Table, aligned, read_table, write_matrix
 
 from .test_files import CLEAN, OCTAVE, B, labelled, read, saved  # noqa: F401
 
@@ -46,6 +46,19 @@ SYMMETRIC = "%%MatrixMarket matrix coordinate real symmetric\n2 2 {}\n1 1 5\n2 2
         ("1,1,5\n2,2,6\n", "triplets"),
         ("0,0,5\n1,1,6\n0,1,-1\n1,0,-1\n", "triplets"),
         ("floor,mass\n1,2000\n2,1500\n", "'floor' looks like an index"),
+        ("1 1 5.5\n1 2 1\n2 2 7.5\n", "triplets"),
+        ("1,1,5\n2,2,6\n3,3,7\n", "triplets"),
+        ("node,mass\n101,5.5\n102,6.5\n", "'node' looks like an index"),
+        ("damping\n5,5\n6,25\n7,5\n", "one column with decimal commas"),
+        ("wall 1,50\nroof 2,60\n", "by spaces or by ','"),
+        ("mass\nabout 5.5\n1200.25\n7.5\n", "line 2"),
+        *((f"mass\n{bad}\n1200.25\n7.5\n", "line 2") for bad in ("O.5", "unknown")),
+        (",5\n,6\n,\n,8\n", "line 3: the cell is empty"),
+        ("np.float64(5.0),1\nnp.float64(1.0),7\n", "line 1, column 1"),
+        ("500 tons,1\n100 tons,7\n", "line 1, column 1"),
+        ("% B\nB = [5,,1;1,,7]", "from line 2: a cell before a comma is empty"),
+        ("B = 1e3*[5 1; 1 7];", "holds a product"),
+        (SYMMETRIC.format(3).replace("symmetric", "skew-symmetric"), "line 3: .*diagonal is not zero"),
         ("0\n5\n7\n", "header that pandas"),
         ("0    5\n1    7\ndtype: int64", "pandas Series"),
         (str(scipy.sparse.csr_array(B)), "printed sparse matrix"),
@@ -89,6 +102,58 @@ def test_abaqus_is_named(read):
 )
 def test_what_has_one_reading_is_read(read, content):
     np.testing.assert_array_equal(read(content), B)
+
+
+@pytest.mark.parametrize("mark", ",\t;|")
+@pytest.mark.parametrize("has_header", [False, True])
+@pytest.mark.parametrize("labels", [("Floor 1", "Floor 2", "Floor 3"), ("Floor 1", "Floor 2", "Roof")])
+def test_a_number_in_a_label_stays_there(read, mark, has_header, labels):
+    column = labelled(f"name{mark}damping\n" * has_header, labels, "50\n60\n70\n", mark)
+    np.testing.assert_array_equal(read(column), [50, 60, 70])
+    matrix = labelled((mark.join(["", *labels]) + "\n") * has_header, labels, CLEAN.replace(",", mark), mark)
+    np.testing.assert_array_equal(read(matrix), B)
+
+
+@pytest.mark.parametrize("content", ['"wall" 1,50\n"roof" 2,60\n', '"wall 1",1.5\n"roof 2",2.6\n'])
+def test_quotes_say_where_a_label_ends(read, content):
+    np.testing.assert_array_equal(read(content), [1.5, 2.6])
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ([[1.234, "1,5"], [2, 7]], "decimal point.*decimal comma"),
+        ([["mass"], [5], [6], [], [8]], "row 4: the cell is empty"),
+        ([[5, 1], [1, "offline"]], "row 2, column 2: 'offline'"),
+    ],
+)
+def test_a_workbook_is_read_as_strictly(read, rows, words):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in rows:
+        book.active.append(row)
+    with pytest.raises(ValueError, match=words):
+        read(saved(book.save), "B.xlsx")
+
+
+def test_labels_that_match_no_others_are_reported():
+    tables = {"A": Table(np.ones(2), rows=("a", "b")), "B": Table(np.ones(2), rows=("x", "y")), "C": Table(np.ones(2))}
+    assert aligned(tables).notes == ["the labels of B match no others, so positions count"]
+
+
+@pytest.mark.parametrize("form", ["(1P,4E20.12)", "(1P4D20.12)", "(4D20.12)", "(4F20.12)"])
+def test_harwell_boeing_in_fortrans_formats(read, form):
+    spell = "{:20.12f}" if "F" in form else "{:20.12E}"
+    values = "".join(map(spell.format, (5, -1, 6))).replace("E", "D" if "D" in form else "E")
+    lines = [
+        "A title".ljust(72) + "KEY".ljust(8),
+        "".join(f"{count:14}" for count in (3, 1, 1, 1, 0)),
+        "RSA".ljust(14) + "".join(f"{count:14}" for count in (2, 2, 3, 0)),
+        f"{'(16I5)':16}{'(16I5)':16}{form:20}",
+        "    1    3    4",
+        "    1    2    2",
+        values,
+    ]
+    np.testing.assert_array_equal(read("\n".join(lines) + "\n", "B.rsa"), [[5, -1], [-1, 6]])
 
 
 @pytest.mark.parametrize("length", [20, 40])

@@ -4,6 +4,7 @@ The settings belong to the whole process. So the first Python thread to enter se
 """
 
 import threading
+from collections import Counter
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -26,28 +27,35 @@ def _bundled_with_numpy() -> list[Any]:
     return [library for library in _libraries() if library.filepath.startswith(package)]
 
 
+_LOCK = threading.Lock()
+_users: Counter[Any] = Counter()  # of each library
+_saved: dict[Any, int] = {}  # the caller's setting, where it has been changed
+
+
 class _OneThread:
     def __init__(self, libraries: Callable[[], list[Any]]) -> None:
         self._libraries = libraries
-        self._lock = threading.Lock()
-        self._users = 0
-        self._saved: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                counts = [(library, library.get_num_threads()) for library in self._libraries()]
-                self._saved = [(library, count) for library, count in counts if count is not None and count > 1]
-                for library, _ in self._saved:
-                    library.set_num_threads(1)
-            self._users += 1
+        with _LOCK:
+            for library in self._libraries():
+                _users[library] += 1
+                if _users[library] == 1:
+                    _hold(library)
 
     def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                for library, count in self._saved:
-                    library.set_num_threads(count)
+        with _LOCK:
+            for library in self._libraries():
+                _users[library] -= 1
+                if _users[library] == 0 and library in _saved:
+                    library.set_num_threads(_saved.pop(library))
+
+
+def _hold(library: Any) -> None:
+    count = library.get_num_threads()
+    if count is not None and count > 1:
+        _saved[library] = count
+        library.set_num_threads(1)
 
 
 ONE_THREAD = _OneThread(_libraries)

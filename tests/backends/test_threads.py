@@ -88,3 +88,13 @@ def test_large_work_on_the_host_has_one_pool_of_threads(monkeypatch):
     if len(bundled[0]) < 2:
         pytest.skip("NumPy and SciPy do not each bundle a BLAS")
     assert {tuple(pools[file] for file in sorted(pools)) for pools in bundled} == {(1, 2)}
+
+
+def test_a_small_call_stays_on_one_thread_when_a_large_one_leaves():
+    large = HOST.direct_scope(1000)
+    with threadpool_limits(2, "blas"):
+        large.__enter__()
+        with HOST.threads_for(10):
+            large.__exit__(None, None, None)
+            assert counts() == {1}
+        assert counts() == {2}

@@ -79,9 +79,24 @@ def judge_motion(start: Start, motion: Motion, nudged: Motion, times: np.ndarray
     mean = _largest_mean_error(start, motion, _windows(start.roots, lengths, growth))
     phase = EPS * (samples.speed.max(axis=0) * moments).max()
 
-    error = float(np.max([_share(rounding, size), _share(mean, size_without_growth), _share(phase, size)]))
+    jump = 0.0
+    if start.chain <= 1:  # nothing constrains the displacement, so it is continuous
+        x0 = start.units * start.x0
+        jump = np.abs(samples.x[:, len(times)] - x0).max() * _lingering(times, fastest=lengths[-1])
+        x = np.where(times == 0, x0[:, None], x)
+
+    shares = [_share(rounding, size), _share(mean, size_without_growth), _share(phase, size), _share(jump, size)]
+    error = float(np.max(shares))
     allowed = PROMISE * math.sqrt(eps) + min(PHASE * _share(phase, size), LOOSEST_PHASE)
     return Response(x, error, is_accepted=bool(_RESERVE * error <= allowed))
+
+
+def _lingering(times: np.ndarray, fastest: float) -> float:
+    """How much of a jump at the start is left at the first later time.
+
+    It is too brief for any window. It comes from a mass of the size of rounding, and dies with the fastest modes.
+    """
+    return math.exp(-times[times > 0].min() / (_WINDOW_RATIO * fastest))
 
 
 def _growth_of(motion: Motion) -> float:

@@ -108,8 +108,9 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Liter
     """The free response x(t) of an overdamped system, or with ``damping="any"`` of any, of shape ``(len(t), n)``.
 
     `x0` and `v0` are the displacement and velocity at time zero: vectors, or one number for every mass.
-    A degree of freedom with no mass takes at once the state that the others force on it. The error is below 4 √eps
-    of the largest displacement up to the last time, besides what rounding t does to each mode.
+    A degree of freedom with no mass takes at once the velocity that the others force on it, and with no damping
+    either, the position. The error is below 4 √eps of the largest displacement up to the last time, besides what
+    rounding t does to each mode.
 
     Raises
     ------

@@ -167,3 +167,15 @@ def test_nothing_is_returned_without_the_verifier(monkeypatch, damping, D):
 @pytest.mark.parametrize("seed", campaign.VIBRATION.seeds[:20])
 def test_a_slice_of_the_campaign(seed):
     assert {result.finding.outcome for result in campaign.run(seed)} == {Outcome.RIGHT}
+
+
+def test_a_mass_of_the_size_of_rounding_does_not_move_the_start():
+    """The turn leaves such a mass where there was none, and its modes are too fast to be kept."""
+    K = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
+    M = np.diag([1.0, 0, 1, 1, 0, 1])
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6))).Q
+    turned = [Q.T @ N @ Q for N in (M, 1e-6 * (M + K), K)]
+    x = vibration.response(*turned, Q[0], 0, [0.0, 1.0], damping="any")
+    np.testing.assert_allclose(x[0], Q[0], atol=1e-15)
+    with pytest.raises(SolveError, match="INACCURATE"):
+        vibration.response(*turned, Q[0], 0, [1e-14, 1.0], damping="any")

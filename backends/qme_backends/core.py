@@ -100,6 +100,10 @@ class Backend(Kernels, Pacing, Device, Transformations):
         """`function(self, static, *operands)`, compiled once for each hashable `static` where there is a compiler."""
         return function(self, static, *operands)
 
+    def after(self, x: Array, earlier: Array) -> Array:
+        """x, for a solve that is not to overlap the one that gave the matrices `earlier`."""
+        return x
+
     def on_host(self, function: Callable[..., Any], like: T, *operands: Any) -> T:
         """`function` of NumPy copies of the operands. Its results have the shapes, dtypes and places of `like`.
 

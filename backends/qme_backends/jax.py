@@ -18,6 +18,10 @@ from .jax_tracing import JaxTracing
 from .kernels import Array, Solver
 from .memory import free_host_memory
 
+# On the CPU, a LAPACK call for a stack takes a thread of XLA's pool, and there it waits for the others. So as many
+# calls at once as there are cores wait for ever. That happens with JAX 0.10.2, and not with 0.11.2.
+_SOLVES_CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
+
 
 @dataclass(frozen=True)
 class JaxBackend(JaxTracing):
@@ -66,6 +70,14 @@ class JaxBackend(JaxTracing):
 
             x = process_allgather(x, tiled=True)
         return np.asarray(x)
+
+    def after(self, x: Array, earlier: Array) -> Array:
+        if not _SOLVES_CAN_DEADLOCK:
+            return x
+        # XLA drops a barrier before it schedules, so the dependence has to be on a value.
+        entry = self.detach(earlier[..., :1, :1])
+        never = jnp.isnan(entry) & (entry == 0)
+        return jnp.where(never, 0, x)
 
     # New arrays. `scope` has made the adapter's device the default one.
 

@@ -39,6 +39,8 @@ class MeshBackend(JaxBackend):
     def run(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
         return _compiled(function, self, static, *operands)
 
+    after = Backend.after  # a mesh takes no stack
+
     # The devices
 
     def check_shape(self, n: int, batch: tuple[int, ...]) -> None:

@@ -41,7 +41,7 @@ class _Linearised(NamedTuple):
 
 
 def least_error(be: Backend, X: Array, factors: Factors) -> Array | float:
-    """About the bound of a diagonal problem with the same gap, below which that of no other comes."""
+    """An estimate of the bound for a diagonal problem with the same gap, which is the most favourable kind."""
     if X.ndim > 2:
         return 0.0  # the terms are those of the slowest member, and say nothing of the others
     return factors.terms * math.sqrt(X.shape[-1]) * RESIDUAL_ROUNDING * epsilon(be, X)
@@ -86,13 +86,14 @@ def _linearise(be: Backend, eq: Equation, X: Array, factors: Factors) -> _Linear
     R += dense(be, eq.C)
     slip = solve(be.matmul(W, V)) - V
     del W  # with P it would set the peak of the whole solve
+    ZV = solve(be.after(V, slip))
     if isinstance(A, Thin):
-        P = Thin(solve(A.left), A.right)
+        P = Thin(solve(be.after(A.left, ZV)), A.right)
     elif factors.is_twin:
         P = X
     else:
-        P = solve(dense(be, A))
-    return _Linearised(X_operator, P, R, ZV=solve(V), slip=slip)
+        P = solve(be.after(dense(be, A), ZV))
+    return _Linearised(X_operator, P, R, ZV, slip)
 
 
 def _by_powers(be: Backend, terms: Any, eq: Equation, linear: _Linearised, size: Array) -> Array:

@@ -65,7 +65,7 @@ def by_series(
 
 
 def residual_on(be: Backend, eq: Equation, X: Array, columns: Columns | None) -> Array:
-    """The residual, by thin products if X has only those columns."""
+    """The residual, by thin products if X has only those columns. So must C, which the survey has checked."""
     if columns is None:
         return residual_matrix(be, eq, X)
     mul = be.matmul
@@ -97,7 +97,7 @@ def _on_columns(be: Backend, eq: Equation, X: Array, active: Array, gain: float,
     W = eq.B + columns.of_X.spread(be, AX)
     solve = be.factor(W)
     P = solve(-narrow.A)
-    F = solve(-R)
+    F = solve(be.after(-R, P))
 
     block = sum_series(be, xp.take(P, of_A, axis=-2), xp.take(F, of_A, axis=-2), corner, active)
     series = block._replace(
@@ -105,5 +105,7 @@ def _on_columns(be: Backend, eq: Equation, X: Array, active: Array, gain: float,
         growth=block.growth + be.norm(P) * be.norm(X),
     )
     V = stacked_like(be, probes(be, X), X)
-    condition = math.sqrt(X.shape[-1]) * be.norm_inf(solve(be.row_sums(xp.abs(W))[..., None] * V))
-    return _Solved(series, roundoff, condition, be.norm(solve(V)), be.norm(P))
+    ZV = solve(be.after(V, F))
+    weighted = be.row_sums(xp.abs(W))[..., None] * V
+    condition = math.sqrt(X.shape[-1]) * be.norm_inf(solve(be.after(weighted, ZV)))
+    return _Solved(series, roundoff, condition, be.norm(ZV), be.norm(P))

@@ -64,7 +64,7 @@ class Doubling(Method):
         guess = problem.guess
         solve = be.factor(be.lift(eq.B if guess is None else linear_factor(be, eq, guess)))
         E = solve(dense(be, -eq.C))
-        F = solve(dense(be, -eq.A))
+        F = solve(be.after(dense(be, -eq.A), E))
         return State(Pencil(E=E, F=F, X=E if guess is None else E - guess, Y=F), guess)
 
     def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:

@@ -1,5 +1,9 @@
 """`shard_map`, `export` and the debugging checks."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -64,3 +68,25 @@ def test_a_healthy_model_is_quiet_under_debug_nans(jax, is_jitted):
         value, slope = (jax.jit(both) if is_jitted else both)(1.5)
     expected = impact(1.5 + 1e-20j, 0.5)[0]
     assert (float(value), float(slope)) == pytest.approx((expected.real, expected.imag / 1e-20), rel=1e-12)
+
+
+STACK_OF_MODELS = """
+import jax
+import numpy as np
+from qme_xp import dsge, examples, structure_of
+
+jax.config.update("jax_enable_x64", True)
+draws = [np.stack([M] * 64) for M in examples.stochastic(40)]
+draws[0][..., 12:] = 0
+draws[2][..., :20] = 0
+structure = structure_of(*draws)
+solve = jax.jit(jax.vmap(lambda *model: dsge.solve(*model, assume=structure)))
+for _ in range(100):
+    assert solve(*draws).success.all()
+"""
+
+
+@pytest.mark.usefixtures("jax")
+def test_a_stack_does_not_deadlock_a_pool_of_two_threads():
+    environment = os.environ | {"PJRT_NPROC": "2"}
+    subprocess.run([sys.executable, "-c", STACK_OF_MODELS], env=environment, timeout=300, check=True)

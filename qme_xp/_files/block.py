@@ -12,6 +12,7 @@ from .numerals import QUOTED_LENGTH, is_number
 from .words import is_text, is_word
 
 _MIN_LABELS = 2  # a single word, 0 or 1 is too little to tell labels from data
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 class Row(NamedTuple):
@@ -44,7 +45,8 @@ def find_block(rows: list[Row]) -> Block:
     headings, rows = _split_off_headings(_with_index_first(given))
     header = _header_among(headings, rows)
     width = _block_width(rows)
-    is_diagonal = 1 in (len(rows), width) or width == 2 < len(rows)
+    is_labelled_column = width == 2 and (len(rows) > 2 or is_word(rows[-1].cells[0]))
+    is_diagonal = len(rows) == 1 or width == 1 or is_labelled_column
     if is_diagonal:
         _require_whole_diagonal(headings, rows, width)
     margin = _left_margin(header, rows, width)
@@ -156,13 +158,15 @@ def _header_among(headings: list[Row], rows: list[Row]) -> list[str]:
 
 def _require_whole_diagonal(headings: list[Row], rows: list[Row], width: int) -> None:
     """A square matrix shows that no entry is missing, but a single row or column does not."""
+    if width == 2 and rows[-1].cells[0].lower().rstrip(":") in _TOTALS:
+        raise ValueError(f"line {rows[-1].line} may be a total or an entry; delete it, or give it another label")
     if len(headings) == 0:
         return
     line, cells = headings[-1]
     if len(rows) == 1 and width < _extent(cells) <= len(rows[0].cells):
         raise ValueError(f"line {rows[0].line}, column {width + 1}: the cell is empty")
     lacks_value = width == len(cells) == 2 and cells[1] == "" and is_text(rows[0].cells[0])
-    has_number = len(headings) > 1 and width == 1 and any(map(is_number, " ".join(cells).split()))
+    has_number = len(headings) > 1 and any(map(is_number, " ".join(cells[width - 1 :]).split()))
     if len(rows) > 1 and (lacks_value or has_number):
         raise ValueError(f"line {line} may be a title or a damaged entry; mend it, or begin it with '# '")
 

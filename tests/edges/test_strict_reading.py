@@ -37,6 +37,8 @@ SYMMETRIC = "%%MatrixMarket matrix coordinate real symmetric\n2 2 {}\n1 1 5\n2 2
         (",%GDP,#jobs,r\n%GDP,1,2,3\n#jobs,4,5,6\nr,7,8,9\n", "line 2 may be a comment"),
         ("dof,mass\na,\nb,11\nc,12\nd,13\n", "line 2 may be a title or a damaged entry"),
         ("mass\nca. 10\n11\n12\n13\n", "line 2 may be a title or a damaged entry"),
+        *((f"dof,mass\na,{bad}\nb,11\nc,12\n", "line 2 may be a title") for bad in ("", "about 10")),
+        ("dof,mass\na,10\nb,11\nTotal,21\n", "line 4 may be a total"),
         ("mass\nTBD\n11\n12\n", "line 2, column 1"),
         ("a,b,c,d,e\n10,11,12,13,\n", "column 5: the cell is empty"),
         ("10\n11\n\n13\n14\n15\n16\n", "line 3: the cell is empty"),

@@ -1,4 +1,4 @@
-"""The twelve core operations of an adapter. Their defaults suit any eager library without derivatives.
+"""The core operations of an adapter. Their defaults suit any eager library without derivatives.
 
 The optional operations come from four mixins, each in a module of its own: `Kernels`, `Pacing`, `Device` and
 `Transformations`.

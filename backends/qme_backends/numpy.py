@@ -110,7 +110,7 @@ class NumpyBackend(Backend):
 
         The threads go to SciPy, which has the factorisations. `matmul` gives them to a large product too.
         """
-        with self.scope(), ONE_THREAD if n < _THREADS_MIN_ORDER else SCIPY_THREADS_ONLY:
+        with self.scope(), SCIPY_THREADS_ONLY, self.threads_for(n):
             yield
 
     def free_memory(self) -> float:

@@ -82,7 +82,8 @@ def judge_motion(start: Start, motion: Motion, nudged: Motion, times: np.ndarray
     jump = 0.0
     if start.chain <= 1:  # nothing constrains the displacement, so it is continuous
         x0 = start.units * start.x0
-        jump = np.abs(samples.x[:, len(times)] - x0).max() * _lingering(times, fastest=lengths[-1])
+        at_zero = samples.x[:, len(times)]
+        jump = np.abs(at_zero - x0).max() * _lingering(times, fastest=lengths[-1])
         x = np.where(times == 0, x0[:, None], x)
 
     shares = [_share(rounding, size), _share(mean, size_without_growth), _share(phase, size), _share(jump, size)]

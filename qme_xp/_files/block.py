@@ -40,8 +40,7 @@ def padded(cells: list[str], width: int) -> list[str]:
     return cells + [""] * (width - len(cells))
 
 
-def find_block(rows: list[Row]) -> Block:
-    given = rows
+def find_block(given: list[Row]) -> Block:
     headings, rows = _split_off_headings(_with_index_first(given))
     header = _header_among(headings, rows)
     width = _block_width(rows)
@@ -115,7 +114,7 @@ def _with_index_first(rows: list[Row]) -> list[Row]:
     width = _extent(rows[-1].cells)
     last = width - 1
     if not is_word(rows[-1].cells[last]):
-        return rows
+        return rows  # before the search below, which looks at every cell
     body = [row.cells for row in rows if not _is_heading(row.cells, width)]
     if len(body) < _MIN_LABELS or last not in (1, len(body)):  # the rest must be one column, or square
         return rows

@@ -61,7 +61,7 @@ def _space_or(mark: str, lines: list[str]) -> str:
     """For lines that the mark splits into labels and numbers."""
     rows = [split(line, " ") for line in lines]
     labels = [tuple(cell for cell in cells if not is_number(cell)) for cells in rows]
-    if not any(labels):
+    if all(len(words) == 0 for words in labels):
         return " "  # there is no label to cut in two
     are_rows = all(map(_is_row, rows)) and len(set(map(len, rows))) == 1
     if not are_rows or len(set(labels)) < len(labels):

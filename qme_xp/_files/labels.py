@@ -48,7 +48,7 @@ def _are_positions(labels: tuple[str, ...]) -> bool:
     return all(label == str(position) for position, label in enumerate(labels, start))
 
 
-def _names(labels: Labels) -> bool:
+def _are_names(labels: Labels) -> bool:
     """Whether there are labels, and they do more than count."""
     return labels is not None and len(labels) > 0 and not _are_positions(labels)
 
@@ -101,14 +101,14 @@ def aligned(tables: dict[str, Table]) -> Aligned:
     notes = []
     if len(moved) > 0:
         notes.append(f"aligned {' and '.join(moved)} by label")
-    strangers = [name for name in unlabelled if _names(tables[name].rows) or _names(tables[name].columns)]
+    strangers = [name for name in unlabelled if _are_names(tables[name].rows) or _are_names(tables[name].columns)]
     if len(strangers) > 0:
         notes.append(f"the labels of {' and '.join(strangers)} match no others, so positions count")
     if columns is not None and columns == rows:
         more = ", ..." if len(columns) > _UNKNOWNS_SHOWN else ""
         notes.append(f"the unknowns are in the order {', '.join(columns[:_UNKNOWNS_SHOWN])}{more}")
     unknowns = rows if columns is None or _are_positions(columns) else columns
-    return Aligned(result, notes, None if unknowns is None or _are_positions(unknowns) else unknowns)
+    return Aligned(result, notes, unknowns if _are_names(unknowns) else None)
 
 
 def _first_labels(candidates: Iterable[Labels]) -> Labels:

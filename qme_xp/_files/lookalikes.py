@@ -99,7 +99,8 @@ def _are_triplets(header: Sequence[str], grid: list[list[str]], has_own_names: b
         return len(grid) > 4  # unlikely places, but so many rows of three are no matrix either
     if len(grid) == 3:
         has_whole_value = any(value.lstrip("-").isdecimal() for value in values)
-        return has_own_names or not has_whole_value or ("0" not in values and _list_a_matrix(places))
+        is_a_listing = "0" not in values and _list_a_matrix(places)
+        return has_own_names or not has_whole_value or is_a_listing
     is_under_a_count = len(grid) == 4 and grid[0] in (["0", "1", "2"], ["1", "2", "3"])
     return not is_under_a_count
 

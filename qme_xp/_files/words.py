@@ -13,9 +13,13 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _MISSPELLED = re.compile(r"[-+]?[\dOolI]++[.,]\d++|np\.\w+\(.*\)")  # a letter for a digit, or NumPy's repr
-# "2nd", "2. Stock", "2024 results" and "3 storey frame", but not "500 tons".
+# Words that begin with a number. A quantity such as "500 tons" is none of them.
 _ORDINAL = re.compile(
-    r"\d+(?:st|nd|rd|th)\b|(?:\d+\.|19[5-9]\d|20[1-9]\d) +[^\W\d]{4}|\d+ +[^\W\d]{4,}+[- ]+[^\W\d]", re.IGNORECASE
+    r"\d+(?:st|nd|rd|th)\b"  # 2nd
+    r"|\d+\. +[^\W\d]{4}"  # 2. Stock
+    r"|(?:19[5-9]\d|20[1-9]\d) +[^\W\d]{4}"  # 2024 results
+    r"|\d+ +[^\W\d]{4,}+[- ]+[^\W\d]",  # 3 storey frame
+    re.IGNORECASE,
 )
 _R_POSITION = re.compile(r"\[(?:\d+,?|,\d+)\]")  # as R prints them
 _BEGINS_WITH_LETTER = re.compile(r"\W*+[^\W\d]")

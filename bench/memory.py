@@ -12,7 +12,7 @@ import numpy as np
 
 import qme_xp
 from qme_xp import examples
-from qme_xp._methods import METHODS
+from qme_xp._solvent.methods import METHODS
 
 from .harness import Device, table
 from .speed import dense, heavy_queue

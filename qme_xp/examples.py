@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ._api.arguments import whole_number
+from ._batch import whole_number
 
 __all__ = ["example1", "example2", "example2_solvent", "planted", "spring_chain", "stochastic"]
 

@@ -14,7 +14,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 import qme_xp
 from bench import public as public_problems
 from qme_backends import backend_of
-from qme_xp._equation.results import Result
+from qme_xp._batch.results import Result
 
 from . import cupy_double
 

@@ -7,8 +7,8 @@ from bench.__main__ import SECTIONS
 from bench.flops import count_flops
 from qme_backends import HOST
 from qme_xp import examples
-from qme_xp._equation.problem import Problem, equation
-from qme_xp._methods import CyclicReduction
+from qme_xp._solvent.methods.cyclic_reduction import CyclicReduction
+from qme_xp._solvent.problem import Problem, equation
 
 
 @pytest.mark.parametrize("name", ["peers", "growth", "mixed", "modes", "leads"])

@@ -9,18 +9,19 @@ import pytest
 
 import qme_xp
 from qme_xp import examples
-from qme_xp._accuracy import verdict
+from qme_xp._batch import promise as verdict
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "qme_xp").glob("*/**/*.py"))
 FIELDS = ("vibration", "qbd", "leads", "dsge")
 LAYERS = [
     ("_linalg",),
-    ("_equation",),
-    ("_accuracy",),
-    ("_methods",),
-    ("_engine",),
-    ("_api",),
+    ("_batch",),
+    ("_stein",),
+    ("_solvent",),
+    ("_banded",),
+    ("_solve",),
+    ("_roots",),
     (*FIELDS, "examples"),
     ("_files",),
     ("_cli",),
@@ -58,11 +59,10 @@ def test_each_folder_imports_only_from_those_below_it():
     assert upward == []
 
 
-def test_the_engine_has_one_door():
-    outside = [path for path in SOURCES if RANKS[folder_of(path)] > RANKS["_engine"]]
-    from_the_engine = [parts for path in outside for parts in imports(path) if parts[0] == "_engine"]
-    assert len(from_the_engine) > 0
-    assert [parts for parts in from_the_engine if len(parts) > 2] == []
+def test_a_feature_is_imported_only_through_its_init():
+    foreign = [(path.name, parts) for path in SOURCES for parts in imports(path) if parts[0] != folder_of(path)]
+    assert len(foreign) > 0
+    assert [(name, parts) for name, parts in foreign if len(parts) > 2] == []
 
 
 def test_the_adapters_know_nothing_of_the_equation():
@@ -81,7 +81,7 @@ def test_outside_the_verifier_success_is_only_compared_with():
         named = [node for node in found if isinstance(node, ast.Attribute) and node.attr in SUCCESSES]
         if any(id(node) not in compared for node in named):
             makers.add(folder_of(path))
-    assert makers == {"_accuracy"}
+    assert makers == {"_batch"}
 
 
 PATHS = {

@@ -1,7 +1,9 @@
-"""Everything that the releases b26e98f and f277576 made public still works."""
+"""Everything that the releases b26e98f, f277576 and 0616fec made public still works."""
 
 import inspect
 import pickle
+import subprocess
+import sys
 from operator import attrgetter
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from qme_backends import lookup
 
 from .reference import error, planted
 
+PICKLES = Path(__file__).parent / "released"
 SIGNATURES = {
     "solve": lambda A, B, C, *, method="auto", tol=None, max_iter=None, assume="auto", precision="standard", x0=None, dual=False, history=False, callback=None, throw=True, mesh=None: (  # noqa: E501
         None
@@ -103,8 +106,9 @@ def test_a_pickle_finds_its_class(path):
     assert pickle.loads(f"cqme_xp.{module}\n{name}\n.".encode()).__name__ == name
 
 
-def test_results_that_a_release_pickled():
-    stored = pickle.loads((Path(__file__).parent / "released" / "f277576.pickle").read_bytes())
+@pytest.mark.parametrize("release", ["f277576", "0616fec"])
+def test_results_that_a_release_pickled(release):
+    stored = pickle.loads((PICKLES / f"{release}.pickle").read_bytes())
     assert type(stored["solution"]) is qme_xp.Solution
     assert (stored["solution"].X.item(), stored["solution"].Y.item()) == pytest.approx((0.5, 0.5))
     assert stored["error"].solution.status == stored["status"] == qme_xp.Status.NO_GAP
@@ -114,6 +118,23 @@ def test_results_that_a_release_pickled():
     assert stored["roots"].values == pytest.approx([-1, -2])
     assert stored["model"].Q == pytest.approx([4 / 3])
     assert stored["verdict"] is qme_xp.dsge.Verdict.INDETERMINATE
+
+
+def test_what_only_0616fec_could_pickle():
+    stored = pickle.loads((PICKLES / "0616fec.pickle").read_bytes())
+    A = np.zeros((12, 12))
+    A[0, 1] = 1
+    assert stored["structure"] == qme_xp.structure_of(A, 4, A)
+    assert qme_xp.solve(A, 4, A, assume=stored["structure"]).X == pytest.approx(-A / 4)
+    assert stored["lead"].g.item() == pytest.approx(0.6 - 0.8j)
+    assert stored["waves"].velocities == pytest.approx([2])
+    assert stored["law"].tail(2) == pytest.approx(0.25)
+    assert stored["function"](1).X.item() == pytest.approx(0.5)
+
+
+def test_a_pickle_loads_before_the_package_is_imported():
+    code = f"import pickle; pickle.load(open({str(PICKLES / '0616fec.pickle')!r}, 'rb'))"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.parametrize("name", [*FIELDS, *ATTRIBUTES, "Status", "SolveError"])

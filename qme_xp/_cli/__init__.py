@@ -10,9 +10,8 @@ from pathlib import Path
 from qme_backends import NAMES
 
 from .. import __version__
-from .._engine import PRECISIONS
-from .._equation.results import SolveError
-from .._methods import METHODS
+from .._batch import SolveError
+from .._solvent import METHODS, PRECISIONS
 from . import check, commands, demo
 
 

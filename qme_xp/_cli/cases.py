@@ -9,11 +9,10 @@ import numpy as np
 from qme_backends import Array, Backend
 
 from .. import dsge, examples, leads, qbd
-from .._api.assess import assess
-from .._api.roots import roots
-from .._api.solve import solve
-from .._equation.results import Status
-from .._methods import METHODS
+from .._batch import Status
+from .._roots import roots
+from .._solve import assess, solve
+from .._solvent import METHODS
 
 
 class Case(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from qme_backends import HOST, Backend
 
 from .. import __version__, examples
-from .._api.solve import solve
+from .._solve import solve
 from .cases import Case, cases
 from .common import open_backend
 

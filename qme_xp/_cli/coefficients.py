@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._api.inputs import common_shape
+from .._batch import common_shape
 from .._files import Table, aligned, read_table, read_tables, split_name
 
 _ROLES = ("A", "B", "C")

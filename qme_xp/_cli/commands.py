@@ -10,14 +10,10 @@ import scipy.sparse
 
 from qme_backends import HOST, Backend, backend_of
 
-from .._api.certify import certify
-from .._api.plot import plot_history
-from .._api.solve import checked_options, solve_as_found
-from .._api.stacks import checked, prepare
-from .._engine import Options, working_set
-from .._equation.results import Solution, SolveError
+from .._batch import Solution, SolveError, checked, log, memory, prepare
 from .._files import check_matrix_target, write_matrix
-from .._linalg import log, memory
+from .._solve import certify, checked_options, plot_history, solve_as_found
+from .._solvent import Options, working_set
 from .coefficients import read_coefficients
 from .common import check_figure_target, new_figure, open_backend, save_figure
 from .progress import interruptible, progress
@@ -82,7 +78,7 @@ def certify_files(args: Namespace) -> int:
 
 def _on_backend(be: Backend, values: dict[str, Any]) -> list[Any]:
     stacks = checked(values, be)
-    matrices = prepare(stacks).dense()
+    matrices = prepare(stacks, working_set(Options(), stacks.order)).dense()
     with be.scope():
         stacks.require_readable()
     return matrices

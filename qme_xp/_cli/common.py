@@ -7,8 +7,8 @@ from typing import Any
 
 from qme_backends import Backend, backend_named
 
-from .._api.plot import require_matplotlib
 from .._files import check_target, replacing
+from .._solve import require_matplotlib
 
 IMAGES = (".png", ".pdf", ".svg", ".jpg")
 

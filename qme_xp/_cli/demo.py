@@ -10,10 +10,9 @@ import numpy as np
 from qme_backends import Backend
 
 from .. import examples
-from .._api.plot import plot_history
-from .._api.solve import solve
-from .._equation.results import Solution
-from .._methods import MethodName
+from .._batch import Solution
+from .._solve import plot_history, solve
+from .._solvent import MethodName
 from .common import IMAGES, check_figure_target, new_figure, open_backend, save_figure
 
 _METHODS: tuple[MethodName, ...] = ("da", "bl1", "bl1-du", "bl2", "bl2-du1", "bl2-du2")

@@ -4,7 +4,7 @@ import math
 
 from qme_backends import HOST
 
-from .._linalg import memory
+from .._batch import memory
 
 _ROW_BYTES = 200  # what each row of a sparse matrix costs in a solve at least, whatever its entries
 

@@ -1,6 +1,6 @@
 """Banded matrices on the host, stored as CSR with sorted indices and no duplicate entries."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -87,3 +87,17 @@ def first_nonfinite(name: str, M: Sparse) -> str:
     entries = M.tocoo()
     first = np.argmin(np.isfinite(entries.data))
     return f"{name}[{entries.row[first]}, {entries.col[first]}] = {entries.data[first]}"
+
+
+def as_sparse(value: Any, n: int, dtype: np.dtype) -> Sparse:
+    is_sparse = scipy.sparse.issparse(value)
+    if np.ndim(value) < 2:
+        entries = np.asarray(value.toarray() if is_sparse else value, dtype)
+        value = scipy.sparse.diags_array(np.broadcast_to(entries, n))
+    elif not is_sparse:
+        places = np.divmod(np.flatnonzero(value != 0), n)  # quicker than SciPy's own conversion
+        value = scipy.sparse.coo_array((value[places].astype(dtype), places), (n, n))
+    M = scipy.sparse.csr_array(value, dtype=dtype, copy=True)
+    M.sum_duplicates()
+    M.eliminate_zeros()
+    return M

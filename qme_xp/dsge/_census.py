@@ -8,17 +8,13 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .._accuracy.determinacy import Count, count_roots
-from .._engine import QZ_MAX_ORDER, Options, eigenpairs, solve_equation
-from .._equation.companion import inverted_companion, is_singular
-from .._equation.problem import equation
-from .._equation.quadratic import Quadratic
-from .._equation.scaling import Keep, equilibrate_thoroughly
-from .._linalg import memory
-from .._linalg.dtypes import EPS, epsilon, is_complex, to_double
-from .._linalg.members import for_each_member
-from .._linalg.patterns import diagonal_blocks
-from .._linalg.scalars import each
+from .._batch import for_each_member, memory
+from .._linalg import EPS, diagonal_blocks, each, epsilon, is_complex, to_double
+from .._roots import Quadratic, eigenpairs
+from .._solve import solve_equation
+from .._solvent import Keep, Options, equation, equilibrate_thoroughly, inverted_companion, is_singular
+from .._stein import QZ_MAX_ORDER
+from ._determinacy import Count, count_roots
 
 _TOGETHER_MATRICES = 20  # for each draw: its pencil, and the matrix whose eigenvalues are its roots
 _SHIFT = -0.6180339887  # times the threshold: a place where no model has a root on purpose

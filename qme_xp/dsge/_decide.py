@@ -10,15 +10,12 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._accuracy.determinacy import Count, Split, count_stable
-from .._accuracy.verdict import grant
-from .._engine import Control, Options, solve_equation
-from .._equation.problem import Units
-from .._equation.results import Status, succeeded
-from .._equation.structure import Columns
-from .._linalg.members import for_each_member
-from .._linalg.scalars import each, first_that_holds, has, scalars
+from .._batch import Status, for_each_member, grant, succeeded
+from .._linalg import each, first_that_holds, has, scalars
+from .._solve import solve_equation
+from .._solvent import Columns, Control, Options, Units
 from ._census import Census, census, meets_rank_condition
+from ._determinacy import Count, Split, count_stable
 from ._model import Verdict
 
 _QUICK_STEPS = 24  # they resolve roots whose moduli differ by a few millionths

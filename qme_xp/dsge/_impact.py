@@ -5,12 +5,9 @@ from functools import partial
 
 from qme_backends import Array, Backend
 
-from .._accuracy.impact import is_accurate
-from .._accuracy.underflow import underflows
-from .._api.inputs import broadcast
-from .._equation.results import succeeded
-from .._linalg.failed import harmless_unless, nan_unless
-from .._linalg.scalars import first_that_holds, unboxed
+from .._batch import broadcast, harmless_unless, nan_unless, succeeded, underflows
+from .._linalg import first_that_holds, unboxed
+from ._check_impact import is_accurate
 from ._decide import Coefficients, Decision, verdict_of
 from ._model import Model, Verdict
 

@@ -7,13 +7,10 @@ import scipy.linalg
 
 from qme_backends import HOST, Array
 
-from .._accuracy.determinacy import Count
-from .._api.stacks import Stacks
-from .._equation.failures import Cause, report
-from .._equation.quadratic import Quadratic
-from .._equation.results import Status
-from .._linalg.dtypes import epsilon
-from .._linalg.pieces import Piece
+from .._batch import Cause, Piece, Stacks, Status, report
+from .._linalg import epsilon
+from .._roots import Quadratic
+from ._determinacy import Count
 from ._model import Verdict
 
 _MEANINGS = {

@@ -6,8 +6,7 @@ from typing import Any
 
 from qme_backends import Array, backend_of
 
-from .._api import arguments
-from .._equation.results import Result, describe, tally
+from .._batch import Result, arguments, describe, tally
 from . import _moments
 
 

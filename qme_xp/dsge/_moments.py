@@ -8,12 +8,20 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
-from .._api.inputs import as_numbers, backend_for, broadcast, common_dtype, convert, require_finite
-from .._engine import solve_stein_equation
-from .._equation.failures import members
-from .._linalg.dtypes import epsilon, is_complex, is_single, to_complex
-from .._linalg.failed import harmless_unless, nan_unless
-from .._linalg.members import for_each_member
+from .._batch import (
+    as_numbers,
+    backend_for,
+    broadcast,
+    common_dtype,
+    convert,
+    for_each_member,
+    harmless_unless,
+    members,
+    nan_unless,
+    require_finite,
+)
+from .._linalg import epsilon, is_complex, is_single, to_complex
+from .._stein import solve_stein_equation
 from ._unit_roots import beside_unit_roots, unit_root_margin
 
 _ROUGH = 1e-3  # a correlation that is off by less may have been typed in, or moved for a finite difference

@@ -7,10 +7,7 @@ import numpy as np
 
 from qme_backends import Array
 
-from .._api.inputs import broadcast, common_dtype
-from .._api.stacks import Stacks
-from .._linalg.pieces import Piece
-from .._linalg.subnormals import Usage
+from .._batch import Piece, Stacks, Usage, broadcast, common_dtype
 
 _SQUARES = 4  # n × n matrices that each Q takes to find and check
 _COLUMNS = 8  # and matrices of its own shape

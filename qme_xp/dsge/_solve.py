@@ -9,15 +9,9 @@ import numpy as np
 
 from qme_backends import Array
 
-from .._api import arguments
-from .._api.inputs import as_numbers, backend_for
-from .._api.stacks import Stacks, checked
-from .._api.structure import assumption, with_known_structure
-from .._engine import Options, working_set
-from .._equation.results import SolveError
-from .._equation.structure import Assumption
-from .._linalg.memory import Footprint
-from .._linalg.pieces import Piece
+from .._batch import Footprint, Piece, SolveError, Stacks, arguments, as_numbers, backend_for, checked
+from .._solve import assumption, with_known_structure
+from .._solvent import Assumption, Options, working_set
 from ._decide import Coefficients, Question, decide
 from ._impact import results
 from ._messages import Evidence, explain

@@ -11,10 +11,10 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._accuracy.unit_roots import Sums, sort_variables
-from .._linalg.dtypes import EPS, epsilon, to_double
-from .._linalg.failed import nan_like
-from .._linalg.stein import NARROWEST_GAP
+from .._batch import nan_like
+from .._linalg import EPS, epsilon, to_double
+from .._stein import NARROWEST_GAP
+from ._check_unit_roots import Sums, sort_variables
 
 _MARGIN = 1e-6  # as far inside the unit circle as the default threshold is outside
 

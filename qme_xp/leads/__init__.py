@@ -7,11 +7,20 @@ import numpy as np
 
 from qme_backends import Array
 
-from .._api import arguments
-from .._api.inputs import as_numbers, convert
-from .._equation.failures import Cause, report
-from .._equation.results import Result, SolveError, Status, describe, succeeded, tally
-from .._linalg.scalars import unboxed
+from .._batch import (
+    Cause,
+    Result,
+    SolveError,
+    Status,
+    arguments,
+    as_numbers,
+    convert,
+    describe,
+    report,
+    succeeded,
+    tally,
+)
+from .._linalg import unboxed
 from ._arguments import Arguments, checked, has_imaginary_part
 from ._channels import find_channels
 from ._sweep import sweep

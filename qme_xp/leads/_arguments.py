@@ -8,16 +8,22 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend, backend_of
 
-from .._api.inputs import as_numbers, backend_for, convert, require_real
-from .._api.stacks import Stacks
-from .._api.stacks import checked as checked_stacks
-from .._engine import Options, working_set
-from .._linalg import memory
-from .._linalg.dtypes import to_complex
-from .._linalg.failed import harmless_unless
-from .._linalg.memory import Footprint, Need
-from .._linalg.pieces import Piece
-from .._linalg.subnormals import Usage
+from .._batch import (
+    Footprint,
+    Need,
+    Piece,
+    Stacks,
+    Usage,
+    as_numbers,
+    backend_for,
+    convert,
+    harmless_unless,
+    memory,
+    require_real,
+)
+from .._batch import checked as checked_stacks
+from .._linalg import to_complex
+from .._solvent import Options, working_set
 from ._layers import Layers
 
 _CONTOUR_ROUNDING = 8  # in eps, of the energy

@@ -7,12 +7,11 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .._accuracy.lead_subspace import Cell
-from .._accuracy.leads import Surface, judge_outgoing, refused
-from .._equation.companion import is_singular
-from .._equation.results import Status
-from .._linalg.members import for_each_member
+from .._batch import Status, for_each_member
+from .._solvent import is_singular
 from ._cell import require_room_for_modes, scaled_cell
+from ._check import Surface, judge_outgoing, refused
+from ._check_subspace import Cell
 from ._contacts import find_contacts
 from ._layers import Coefficients, Layers, Sweep, unsolved
 from ._modes import BREAKDOWNS, Outgoing, Overlap, outgoing, schur_forms

@@ -4,8 +4,8 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._accuracy.lead_subspace import Cell
-from .._linalg import memory
+from .._batch import memory
+from ._check_subspace import Cell
 from ._layers import Coefficients
 
 _MAX_SWEEPS = 16  # each halves the exponents that are left, and those have eleven bits

@@ -6,11 +6,11 @@ by at most δ / √(η |t|), at a band edge. So the basis is tried only where η
 
 from qme_backends import Array, Backend
 
-from .._accuracy.leads import Chains, judge_chains
-from .._engine import Options, solve_equation
-from .._equation.results import succeeded
-from .._linalg.dtypes import epsilon
-from .._linalg.scalars import each
+from .._batch import succeeded
+from .._linalg import each, epsilon
+from .._solve import solve_equation
+from .._solvent import Options
+from ._check import Chains, judge_chains
 from ._layers import Layers, Sweep
 
 _MARGIN = 16  # the square of "well below"

@@ -8,15 +8,14 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._accuracy.lead_modes import Retarded, Waves, judge_waves, retarded
-from .._accuracy.lead_subspace import Cell
-from .._accuracy.leads import Count
-from .._equation.companion import is_singular
-from .._equation.results import Status, succeeded
-from .._linalg.pieces import Piece
+from .._batch import Piece, Status, succeeded
+from .._solvent import is_singular
 from ._arguments import Arguments
 from ._axis import hermitian, proposals, scaled_overlap
 from ._cell import require_room_for_modes, scaled_cell
+from ._check import Count
+from ._check_modes import Retarded, Waves, judge_waves, retarded
+from ._check_subspace import Cell
 from ._contacts import find_contacts
 from ._layers import Coefficients, Layers
 from ._modes import BREAKDOWNS, Overlap

@@ -4,7 +4,7 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._linalg.dtypes import epsilon
+from .._linalg import epsilon
 
 _MIN_ORDER = 16  # below this the full problem costs no more than the calls of a reduction
 _MOST_CONTACTS = 0.5  # of the order

@@ -7,17 +7,13 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .._accuracy.leads import judge_decaying, judge_green
-from .._engine import QZ_MAX_ORDER, Options, solve_equation
-from .._equation.companion import ordered_qz
-from .._equation.problem import equation
-from .._equation.results import Status, succeeded
-from .._linalg.collapse import is_worth_watching
-from .._linalg.dtypes import epsilon
-from .._linalg.failed import harmless_unless
-from .._linalg.members import for_each_member
-from .._linalg.scalars import each
+from .._batch import Status, for_each_member, harmless_unless, succeeded
+from .._linalg import each, epsilon, is_worth_watching
+from .._solve import solve_equation
+from .._solvent import Options, equation, ordered_qz
+from .._stein import QZ_MAX_ORDER
 from ._cell import require_room_for_modes, scaled_cell
+from ._check import judge_decaying, judge_green
 from ._layers import Coefficients, Layers, Sweep
 
 

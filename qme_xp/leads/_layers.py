@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._equation.results import Status
-from .._linalg.scalars import each
+from .._batch import Status
+from .._linalg import each
 
 
 class Coefficients(NamedTuple):

@@ -15,11 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from qme_backends import HOST
 
-from .._equation.companion import SchurForm, companion
-from .._equation.problem import equation
-from .._linalg.dtypes import EPS
-from .._linalg.pencil import quotient
-from .._methods.schur import inverted_schur
+from .._linalg import EPS, quotient
+from .._solvent import SchurForm, companion, equation, inverted_schur
 
 # LAPACK has met a singular matrix or has not converged, or SciPy has met a matrix that is not finite.
 BREAKDOWNS = (np.linalg.LinAlgError, ValueError)

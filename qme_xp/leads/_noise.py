@@ -12,10 +12,8 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
-from .._linalg.dtypes import epsilon
-from .._linalg.failed import harmless_unless
-from .._linalg.matrix import off_diagonal
-from .._linalg.scalars import each, scalars
+from .._batch import harmless_unless
+from .._linalg import each, epsilon, off_diagonal, scalars
 from ._arguments import Energies
 from ._layers import Layers
 

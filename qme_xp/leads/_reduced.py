@@ -12,11 +12,12 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .._accuracy.lead_contacts import Proposed, judge_decaying_contacts, judge_outgoing_contacts
-from .._accuracy.leads import Surface
-from .._engine import Options, solve_equation
-from .._equation.results import succeeded
-from .._linalg.scalars import each
+from .._batch import succeeded
+from .._linalg import each
+from .._solve import solve_equation
+from .._solvent import Options
+from ._check import Surface
+from ._check_contacts import Proposed, judge_decaying_contacts, judge_outgoing_contacts
 from ._contacts import could_reduce, find_contacts, touches_few_sites
 from ._layers import Coefficients, Layers, Sweep
 from ._modes import BREAKDOWNS, Overlap, outgoing, schur_forms

@@ -4,11 +4,8 @@ from functools import partial
 
 from qme_backends import Array, Backend
 
-from .._equation.results import succeeded
-from .._linalg.dtypes import to_complex
-from .._linalg.failed import nan_unless
-from .._linalg.pieces import Piece, in_pieces
-from .._linalg.scalars import unboxed
+from .._batch import Piece, in_pieces, nan_unless, succeeded
+from .._linalg import to_complex, unboxed
 from ._arguments import Arguments, Energies
 from ._axis import on_the_axis
 from ._chains import by_chains

@@ -9,10 +9,10 @@ from scipy.linalg import lapack
 
 from qme_backends import HOST
 
-from .._accuracy.lead_modes import DEGENERATE, Retarded, Waves
-from .._accuracy.lead_subspace import Cell
-from .._accuracy.leads import BACKWARD, RESOLUTIONS
-from .._linalg.dtypes import EPS
+from .._linalg import EPS
+from ._check import BACKWARD, RESOLUTIONS
+from ._check_modes import DEGENERATE, Retarded, Waves
+from ._check_subspace import Cell
 from ._modes import Overlap, Subspace, clusters
 
 _ON_THE_CIRCLE = 1e-12  # the vectors of a root that is further off, beside a band edge, are found anew

@@ -12,8 +12,8 @@ from typing import Any, Literal, NamedTuple, get_args
 
 from qme_backends import Array
 
-from .._api import arguments
-from .._linalg.scalars import each, unboxed
+from .._batch import arguments
+from .._linalg import each, unboxed
 from ._batch import read_chains
 from ._boundary import named_blocks, read_level_zero, read_levels
 from ._chain import generator

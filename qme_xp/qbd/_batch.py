@@ -3,14 +3,22 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from .._api.inputs import as_numbers, backend_for, require_real
-from .._api.stacks import Stacks, checked
-from .._engine import Options, working_set
-from .._equation.failures import Cause, report
-from .._equation.results import Solution, SolveError, Status
-from .._linalg.memory import Footprint
-from .._linalg.pieces import Piece
-from .._linalg.subnormals import Usage
+from .._batch import (
+    Cause,
+    Footprint,
+    Piece,
+    Solution,
+    SolveError,
+    Stacks,
+    Status,
+    Usage,
+    as_numbers,
+    backend_for,
+    checked,
+    report,
+    require_real,
+)
+from .._solvent import Options, working_set
 from ._passage import CAREFUL_MATRICES
 from ._reader import Reader
 from ._validity import ADVICE, Unverified

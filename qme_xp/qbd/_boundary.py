@@ -7,10 +7,9 @@ import numpy as np
 
 from qme_backends import Array
 
-from .._accuracy.queues import Level
-from .._api.inputs import as_numbers
-from .._linalg.subnormals import Usage
+from .._batch import Usage, as_numbers
 from ._chain import Chain
+from ._check import Level
 from ._reader import Reader
 
 

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg.m_matrix import differentiable_inverse
-from .._linalg.matrix import dense, off_diagonal
+from .._linalg import dense, differentiable_inverse, off_diagonal
 from ._validity import Validity
 
 

@@ -5,10 +5,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg.dtypes import epsilon
-from .._linalg.matrix import stacked_like
-from .._linalg.patterns import closure, pattern_product
-from .._linalg.probes import probes
+from .._linalg import closure, epsilon, pattern_product, probes, stacked_like
 from ._chain import generator, times_before_exit, totals
 
 

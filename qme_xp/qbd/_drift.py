@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._accuracy.queues import balance_misfit, judge
-from .._equation.results import succeeded
-from .._linalg.dtypes import epsilon
-from .._linalg.matrix import off_diagonal
-from .._linalg.scalars import scalars
+from .._batch import succeeded
+from .._linalg import epsilon, off_diagonal, scalars
 from ._chain import Chain, totals
+from ._check import balance_misfit, judge
 from ._classes import Classes, balance, closed_classes
 
 _NOISE = 8  # a drift below this many roundings of the rates that it is the difference of has no sign

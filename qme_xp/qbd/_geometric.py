@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._accuracy.queues import judge_quick_sums, judge_sums
-from .._equation.results import succeeded
+from .._batch import succeeded
 from ._chain import Chain, times_before_exit
+from ._check import judge_quick_sums, judge_sums
 from ._drift import Drift
 from ._passage import Passage, careful_passage, watch
 from ._shift import by_shift

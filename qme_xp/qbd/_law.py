@@ -5,13 +5,10 @@ from typing import Any, NamedTuple, Self
 
 from qme_backends import Array, Backend, backend_of
 
-from .._accuracy.queues import judge_bare_sums
-from .._api import arguments
-from .._equation.failures import Cause, report
-from .._equation.results import SolveError, Status, succeeded
-from .._linalg.failed import harmless_unless, nan_unless
-from .._linalg.scalars import unboxed
+from .._batch import Cause, SolveError, Status, arguments, harmless_unless, nan_unless, report, succeeded
+from .._linalg import unboxed
 from . import _series
+from ._check import judge_bare_sums
 from ._series import Series
 
 _BARE = Cause(

@@ -4,15 +4,12 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._accuracy.queues import Watched, judge_in_norm, judge_passage
-from .._engine import Options, solve_equation
-from .._equation.results import Solution, succeeded
-from .._linalg import memory
-from .._linalg.dtypes import entry_bytes
-from .._linalg.matrix import off_diagonal
-from .._linalg.patterns import pattern_product
-from .._linalg.scalars import each
+from .._batch import Solution, memory, succeeded
+from .._linalg import each, entry_bytes, off_diagonal, pattern_product
+from .._solve import solve_equation
+from .._solvent import Options
 from ._chain import Chain, times_before_exit, totals, without
+from ._check import Watched, judge_in_norm, judge_passage
 from ._drift import Drift
 from ._shift import by_shift
 from ._validity import Validity

@@ -5,11 +5,8 @@ from typing import NamedTuple
 
 from qme_backends import Array
 
-from .._api.stacks import Stacks
-from .._linalg.dtypes import epsilon
-from .._linalg.matrix import diagonal, off_diagonal
-from .._linalg.pieces import Piece
-from .._linalg.scalars import each
+from .._batch import Piece, Stacks
+from .._linalg import diagonal, each, epsilon, off_diagonal
 from ._chain import Chain, without
 from ._validity import Validity
 

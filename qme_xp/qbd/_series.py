@@ -7,7 +7,7 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
-from .._linalg.matrix import copied
+from .._linalg import copied
 from ._chain import totals
 
 

@@ -4,13 +4,10 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._accuracy.signs import reachable
-from .._engine import Options, solve_equation
-from .._equation.results import Solution
-from .._linalg.dtypes import epsilon
-from .._linalg.matrix import diagonal
-from .._linalg.patterns import pattern_product
-from .._linalg.scalars import each
+from .._batch import Solution
+from .._linalg import diagonal, each, epsilon, pattern_product
+from .._solve import solve_equation
+from .._solvent import Options, reachable
 from ._chain import Chain, totals, without
 from ._drift import Drift
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from qme_backends import Array
 
-from .._accuracy.queues import Level, judge_levels
-from .._linalg.matrix import off_diagonal
+from .._linalg import off_diagonal
 from ._chain import Chain
+from ._check import Level, judge_levels
 from ._drift import Drift, find_drift
 from ._geometric import careful_geometric, quick_geometric
 from ._passage import Passage, careful_passage, quick_passage

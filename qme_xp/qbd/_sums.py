@@ -11,10 +11,7 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend, map_arrays
 
-from .._linalg.dtypes import epsilon, smallest_normal
-from .._linalg.m_matrix import triplet_inverse
-from .._linalg.matrix import stacked_like
-from .._linalg.scalars import each
+from .._linalg import each, epsilon, smallest_normal, stacked_like, triplet_inverse
 from ._chain import Chain, totals
 
 _MAX_STEPS = 200  # each doubles the levels that are bridged; the entrywise method for G takes no more

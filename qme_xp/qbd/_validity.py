@@ -2,10 +2,8 @@
 
 from qme_backends import Array, Backend
 
-from .._equation.results import Solution, succeeded
-from .._linalg.conditions import first_flagged, quote
-from .._linalg.failed import harmless_unless, nan_unless
-from .._linalg.pieces import Piece
+from .._batch import Piece, Solution, harmless_unless, nan_unless, succeeded
+from .._linalg import first_flagged, quote
 
 ADVICE = (
     "to the promised accuracy. The chain's times or probabilities may leave the range of this precision, or hang on "

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from qme_backends import Array, Backend
 
-from .._accuracy.queues import Level
-from .._linalg.matrix import off_diagonal
+from .._linalg import off_diagonal
 from ._chain import times_before_exit, totals
+from ._check import Level
 from ._classes import closed_classes
 from ._validity import Validity
 

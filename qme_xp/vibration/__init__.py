@@ -13,16 +13,9 @@ import scipy.sparse
 
 from qme_backends import HOST, Array, Backend
 
-from .._accuracy.few_pairs import tidied
-from .._api import arguments
-from .._api.few_roots import by_arnoldi, read_few
-from .._api.inputs import as_numbers, require_real
-from .._api.roots import fits_in
-from .._engine import nearest_first
-from .._equation.results import SolveError, Status
-from .._equation.sparse_quadratic import SparseQuadratic
-from .._linalg.levelling import unit_columns
-from .._linalg.staircase import Pairs
+from .._batch import SolveError, Status, arguments, as_numbers, require_real
+from .._linalg import unit_columns
+from .._roots import Pairs, SparseQuadratic, by_arnoldi, fits_in, nearest_first, read_few, tidied
 from . import _nonsymmetric, _symmetric
 from ._inputs import System, read_system, read_vector
 from ._response import free_response

@@ -5,12 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._accuracy.eigenpairs import Spectrum
-from .._equation.companion import companion
-from .._equation.quadratic import Quadratic
-from .._linalg.levelling import shifted, unit_columns
-from .._linalg.pencil import quotient
-from .._linalg.staircase import Pairs
+from .._linalg import quotient, shifted, unit_columns
+from .._roots import Pairs, Quadratic, Spectrum
+from .._solvent import companion
 
 _BAND_RATIO = 64  # of the moduli within which one Schur form is accurate
 _LEAST_GAP = 1.01  # a band is not cut between moduli that are closer: rounding may have split one root that far

@@ -6,13 +6,22 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .._api.inputs import as_numbers, common_backend, convert, require_concrete, require_finite, require_real
-from .._api.stacks import checked, prepare
-from .._engine import Options, solve_equation
-from .._equation.quadratic import Quadratic
-from .._equation.results import Solution
-from .._linalg import memory
-from .._linalg.probes import is_hermitian
+from .._batch import (
+    Solution,
+    as_numbers,
+    checked,
+    common_backend,
+    convert,
+    memory,
+    prepare,
+    require_concrete,
+    require_finite,
+    require_real,
+)
+from .._linalg import is_hermitian
+from .._roots import Quadratic
+from .._solve import solve_equation
+from .._solvent import Options, working_set
 
 _HOST_MATRICES = 17  # in double precision, for the modes of a symmetric system
 _HOST_VECTORS = 100
@@ -58,7 +67,7 @@ def read_system(M: Any, D: Any, K: Any, **others: Any) -> System:
     be = stacks.be
     n = stacks.order
     memory.require_matrices(HOST, _HOST_MATRICES + _HOST_VECTORS / n, (n, n), np.dtype(float).itemsize, "vibration")
-    matrices = prepare(stacks).dense()
+    matrices = prepare(stacks, working_set(Options(), stacks.order)).dense()
     require_concrete(be, "vibration", *matrices, *others.values())
     with be.scope():
         stacks.require_readable()

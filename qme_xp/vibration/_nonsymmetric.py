@@ -4,14 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._accuracy import overdamping
-from .._accuracy.eigenpairs import judge_pairs
-from .._api.certify import certify
-from .._engine import eigenpairs
-from .._equation.results import Solution
-from .._linalg import memory
-from .._linalg.levelling import unit_columns
-from .._linalg.staircase import Pairs
+from .._batch import Solution, memory
+from .._linalg import unit_columns
+from .._roots import Pairs, eigenpairs, judge_pairs
+from .._solve import certify
+from . import _check_overdamping as overdamping
 from ._inputs import System
 from ._spectrum import refuse_modes
 

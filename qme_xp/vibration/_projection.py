@@ -10,13 +10,11 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._accuracy.motion import Start
-from .._equation.motion import Motion
-from .._equation.quadratic import Quadratic
-from .._linalg.dtypes import EPS
-from .._linalg.exact import exact_product
-from .._linalg.levelling import exponents, levelling, no_shifts, shifted
+from .._linalg import EPS, exact_product, exponents, levelling, no_shifts, shifted
+from .._roots import Quadratic
 from ._basis import Basis
+from ._check_motion import Start
+from ._motion import Motion
 
 _NEGLIGIBLE = 2.0**-34  # the share of the motion that all neglected couplings may have, a thousandth of the promise
 _SMALL_TURN = 1 / 8  # a mode that would turn further towards another is too near it for first-order theory

@@ -9,14 +9,11 @@ import scipy.sparse.csgraph
 
 from qme_backends import HOST
 
-from .._accuracy.eigenpairs import Spectrum
-from .._accuracy.motion import Response, Start, judge_motion
-from .._equation.failures import Cause
-from .._equation.quadratic import Quadratic
-from .._linalg import memory
-from .._linalg.levelling import shifted
-from .._linalg.probes import is_hermitian
+from .._batch import Cause, memory
+from .._linalg import is_hermitian, shifted
+from .._roots import Quadratic, Spectrum
 from ._basis import Basis, basis_of
+from ._check_motion import Response, Start, judge_motion
 from ._inputs import System
 from ._projection import constrained, decoupled, functionals, motions, project
 from ._spectrum import checked_spectrum, refuse

@@ -4,12 +4,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from .._accuracy.eigenpairs import Spectrum
-from .._engine import eigenpairs
-from .._equation.failures import Cause, report
-from .._equation.quadratic import Quadratic
-from .._equation.results import SolveError, Status
-from .._linalg import memory
+from .._batch import Cause, SolveError, Status, memory, report
+from .._roots import Quadratic, Spectrum, eigenpairs
 
 _DESCRIBED_ORDER = 300  # above this, finding all roots is too long a wait for an error message
 _SPLIT = 10  # rounding splits a double root by up to this many √eps

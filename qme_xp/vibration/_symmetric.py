@@ -9,13 +9,10 @@ import scipy.sparse.csgraph
 
 from qme_backends import HOST, Array, Backend
 
-from .._accuracy import overdamping
-from .._accuracy.eigenpairs import judge_pairs
-from .._equation.quadratic import Quadratic
-from .._equation.results import Solution
-from .._linalg.dtypes import EPS
-from .._linalg.levelling import unit_columns
-from .._linalg.staircase import Pairs
+from .._batch import Solution
+from .._linalg import EPS, unit_columns
+from .._roots import Pairs, Quadratic, judge_pairs
+from . import _check_overdamping as overdamping
 from ._inputs import System
 from ._spectrum import checked_spectrum, refuse_modes
 

@@ -7,7 +7,7 @@ import qme_xp
 from bench.harness import nres
 from bench.rivals import qz
 from qme_xp import SolveError, Status, examples
-from qme_xp._methods import ITERATIONS, METHODS
+from qme_xp._solvent.methods import ITERATIONS, METHODS
 
 from ..reference import EPS, error, planted, radius, stack
 

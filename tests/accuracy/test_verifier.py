@@ -8,10 +8,11 @@ from bench import campaign, fields
 from bench.campaign.rungs import counting_rungs
 from qme_backends import HOST
 from qme_xp import SolveError, Status
-from qme_xp._accuracy.bound import error_bound, least_error
-from qme_xp._engine import Options, solve_equation
-from qme_xp._equation.problem import equation
-from qme_xp._equation.proposal import Factors
+from qme_xp._solve.dispatch import solve_equation
+from qme_xp._solvent.check.bound import error_bound, least_error
+from qme_xp._solvent.options import Options
+from qme_xp._solvent.problem import equation
+from qme_xp._solvent.proposal import Factors
 
 from ..reference import EPS, by_mpmath, derivative, error, planted, stack
 

@@ -83,7 +83,7 @@ def test_the_roots_beside_the_gap_of_example_2_and_its_slowest_ones():
 
 
 def test_a_cluster_fails_by_name(monkeypatch):
-    monkeypatch.setattr("qme_xp._methods.arnoldi._RESTART_WORK", 0)  # as for a problem of millions
+    monkeypatch.setattr("qme_xp._roots.arnoldi._RESTART_WORK", 0)  # as for a problem of millions
     with pytest.raises(SolveError, match=r"MAX_ITER.*cluster.*near"):
         roots(*examples.example2(5000, sparse=True), count=6)
 

@@ -11,7 +11,7 @@ from bench.memory import peak_bytes, with_free
 from bench.speed import heavy_queue
 from qme_backends import HOST, map_arrays
 from qme_xp import SolveError, examples
-from qme_xp._linalg.pieces import _piece_from
+from qme_xp._batch.chunks import _piece_from
 from qme_xp.qbd import _solver
 
 from ..conftest import library

@@ -11,10 +11,10 @@ from bench.campaign.results import Outcome
 from bench.campaign.roots import backward_error, forward_error
 from bench.campaign.structures import tridiagonal, with_multipliers
 from qme_xp import Roots, SolveError, examples, roots
-from qme_xp._accuracy import eigenpairs as verifier
-from qme_xp._equation.quadratic import Quadratic
-from qme_xp._linalg.staircase import Pairs
-from qme_xp._methods import eigenpairs as methods
+from qme_xp._roots import check as verifier
+from qme_xp._roots import methods
+from qme_xp._roots.quadratic import Quadratic
+from qme_xp._roots.staircase import Pairs
 
 from ..reference import EPS, planted, stack
 

@@ -10,7 +10,7 @@ import qme_xp
 from bench.harness import nres
 from bench.rivals import qz
 from qme_xp import SolveError, Status, examples
-from qme_xp._methods import METHODS
+from qme_xp._solvent.methods import METHODS
 
 from ..reference import EPS, by_mpmath, error, m_matrix_problem, planted, stack
 

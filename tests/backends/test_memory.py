@@ -45,8 +45,8 @@ def test_the_guard_covers_every_function(name):
 
 
 def test_a_guard_that_asks_for_too_little_is_noticed(monkeypatch):
-    monkeypatch.setattr("qme_xp._engine.options._OF_METHOD", {"da": 0})
-    monkeypatch.setattr("qme_xp._engine.options._THIN_COLUMNS", 0)
+    monkeypatch.setattr("qme_xp._solvent.options._OF_METHOD", {"da": 0})
+    monkeypatch.setattr("qme_xp._solvent.options._THIN_COLUMNS", 0)
     call = partial(qme_xp.solve, *FAMILIES["dense"](LARGE), method="da")
     assert not holds(call, 0.99 * peak_bytes(call))
 

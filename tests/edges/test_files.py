@@ -12,7 +12,8 @@ import scipy.io
 import scipy.sparse
 
 from qme_backends import HOST
-from qme_xp._files import read_coefficient, read_problem, replacing, write_matrix
+from qme_xp._files.read import read_coefficient, read_problem
+from qme_xp._files.write import replacing, write_matrix
 
 B = np.array([[4.5, -1.25, 0], [-0.5, 1200, -1], [0, -2, 6]])
 CLEAN = "4.5,-1.25,0\n-0.5,1200,-1\n0,-2,6\n"

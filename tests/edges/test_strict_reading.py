@@ -13,7 +13,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from qme_xp._files import Table, aligned, read_table, write_matrix
+from qme_xp._files.labels import Table, aligned
+from qme_xp._files.read import read_table
+from qme_xp._files.write import write_matrix
 
 from .test_files import CLEAN, OCTAVE, B, labelled, read, saved  # noqa: F401
 

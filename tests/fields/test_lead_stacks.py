@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from qme_xp import SolveError, Status, leads
-from qme_xp._linalg import memory
-from qme_xp._methods import low_rank
+from qme_xp._batch import memory
+from qme_xp._solvent.methods import low_rank
 
 from .test_leads_accuracy import HOPPING, NOISE, ROW, SIGMA_Y, by_decimation, chain
 

@@ -10,7 +10,7 @@ from bench.campaign.leads import LEADS
 from bench.campaign.results import Outcome
 from bench.fields import strip, zigzag
 from qme_xp import Status, leads
-from qme_xp._accuracy import verdict
+from qme_xp._batch import promise as verdict
 from qme_xp.leads import _axis, _modes
 
 from ..reference import error

@@ -11,7 +11,7 @@ from bench.campaign.queues import QUEUES
 from bench.campaign.results import Outcome
 from bench.queues import with_plain_boundary
 from qme_xp import SolveError, Status, qbd
-from qme_xp._accuracy import verdict
+from qme_xp._batch import promise as verdict
 
 PRECISIONS = ["standard", "entrywise"]
 

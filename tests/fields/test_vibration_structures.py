@@ -8,9 +8,10 @@ from bench.campaign.results import Outcome
 from bench.campaign.roots import backward_error, forward_error
 from bench.campaign.structures import bar, beam, tridiagonal, with_multipliers
 from qme_xp import SolveError, vibration
-from qme_xp._accuracy import eigenpairs, motion
-from qme_xp._equation.motion import Motion
-from qme_xp._equation.quadratic import Quadratic
+from qme_xp._roots import check as eigenpairs
+from qme_xp._roots.quadratic import Quadratic
+from qme_xp.vibration import _check_motion as motion
+from qme_xp.vibration._motion import Motion
 
 from ..reference import EPS
 

@@ -6,7 +6,7 @@ import scipy.sparse
 
 from bench.harness import nres
 from qme_xp import SolveError, Status, examples, solve, solve_banded
-from qme_xp._engine import strips
+from qme_xp._banded import strips
 
 from ..conftest import library
 from ..reference import error

@@ -6,8 +6,8 @@ import pytest
 import qme_xp
 from qme_backends import backend_of
 from qme_xp import examples
-from qme_xp._equation.problem import Problem, equation
-from qme_xp._methods import ITERATIONS
+from qme_xp._solvent.methods import ITERATIONS
+from qme_xp._solvent.problem import Problem, equation
 
 from ..reference import EPS, error, m_matrix_problem, radius, stack
 

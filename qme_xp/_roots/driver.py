@@ -1,0 +1,218 @@
+"""All 2n eigenpairs of one problem on the host. Ever dearer methods propose them, until the verifier is content."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from qme_backends import HOST
+
+from .._solve import solve_equation
+from .._solvent import Control, Options, is_singular
+from . import methods
+from .check import LEEWAY, Errors, Spectrum, aim, backward_errors, judge_pairs
+from .methods import Ends
+from .nullity import Rounding, chains_at_zero
+from .quadratic import BAND, Levelled, Quadratic
+from .staircase import Pairs
+
+_SOLVENT_ORDER = 40  # from here on, two solvents and their eigenvalues are quicker than those of the companion
+_INVERSION_ORDER = 40  # below it QZ is quick, and no second try of the QR algorithm is worth its while
+_SOLVENTS = Options(dual=True, control=Control(max_iter=16), may_use_host=False)  # more steps would save no time
+_NEWTON_STEPS = 4  # enough to take one correct digit to sixteen
+
+
+class _Reading(NamedTuple):
+    """How much to put down to rounding in the decisions about rank."""
+
+    zero: Rounding
+    infinite: Rounding
+
+
+# The doubt goes to an infinite root, since a huge one made of rounding may have either sign. It goes against a zero
+# root, since a small one beside a penalty spring is real. Where the verifier objects, the entries are trusted more.
+_READINGS = (
+    _Reading(zero=Rounding(2), infinite=Rounding(8, moves_vectors=True)),
+    _Reading(zero=Rounding(2), infinite=Rounding(2)),
+    _Reading(zero=Rounding(0), infinite=Rounding(0)),
+)
+
+
+class _Measured(NamedTuple):
+    pairs: Pairs
+    errors: Errors
+
+
+def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Spectrum | None:
+    """The best pairs that were found, in double precision and by ascending modulus; None for a singular problem.
+
+    Of a conjugate pair, the root below the real axis comes first. The caller looks at `is_accepted`.
+    """
+    quadratic = Quadratic(A, B, C)
+    with HOST.direct_scope(quadratic.order):
+        if is_singular(*quadratic.at(quadratic.centre).coefficients):
+            return None
+        best = None
+        for ends in _possible_ends(quadratic):
+            spectrum = _with_ends(quadratic, ends)
+            best = spectrum if best is None else min(best, spectrum, key=_rank)
+            if best.is_accepted:
+                break
+    if best is None:
+        return None  # more than 2n roots, however the entries are read
+    order = np.lexsort((best.values.imag, best.values.real, np.abs(best.values)))
+    return best._replace(values=best.values[order], vectors=best.vectors[:, order])
+
+
+def _rank(spectrum: Spectrum) -> tuple[bool, float]:
+    return not spectrum.is_accepted, spectrum.error
+
+
+def _possible_ends(quadratic: Quadratic) -> Iterator[Ends]:
+    seen = set()
+    for reading in _READINGS:
+        zero = chains_at_zero(quadratic.coefficients[::-1], quadratic.fair_shifts, reading.zero)
+        infinite = chains_at_zero(quadratic.coefficients, quadratic.fair_shifts, reading.infinite)
+        is_new = (zero.nullities, infinite.nullities) not in seen
+        seen.add((zero.nullities, infinite.nullities))
+        if is_new and zero.multiplicity + infinite.multiplicity <= 2 * quadratic.order:
+            yield Ends(zero, infinite)
+
+
+def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
+    """The best spectrum that has these zero and infinite roots."""
+    n = quadratic.order
+    outer_values = np.repeat([0j, np.inf], [ends.zero.multiplicity, ends.infinite.multiplicity])
+    outer = Pairs(outer_values, np.c_[ends.zero.vectors, ends.infinite.vectors].astype(complex))
+    if len(outer_values) == 2 * n:
+        return judge_pairs(quadratic, outer)
+
+    parts = [_Measured(outer, backward_errors(quadratic, outer))] if len(outer_values) > 0 else []
+    best = Spectrum(np.full(2 * n, complex(np.nan, np.nan)), np.full((n, 2 * n), np.nan), np.inf, is_accepted=False)
+    for proposal in _proposals(quadratic, ends):
+        whole = _joined([*parts, proposal])
+        spectrum = judge_pairs(quadratic, whole.pairs, errors=whole.errors)
+        best = min(best, spectrum, key=_rank)
+        if spectrum.is_accepted and proposal.errors.worse.max() <= aim(n):
+            break
+    return best
+
+
+def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
+    central = quadratic.at(quadratic.centre)
+    if ends.infinite.multiplicity == 0:
+        a, b, c = (np.abs(M).max() for M in central.coefficients)
+        may_have_gap = b * b > a * c
+        if may_have_gap and quadratic.order >= _SOLVENT_ORDER:
+            solution = solve_equation(HOST, _SOLVENTS, *central.coefficients).solution
+            if solution.success:
+                yield _measure(quadratic, methods.by_solvents(central, solution.X, solution.Y, ends))
+        yield from _attempt(quadratic, methods.by_companion_matrix, central, ends)
+    if quadratic.order >= _INVERSION_ORDER:
+        yield from _attempt(quadratic, methods.by_inverted_companion, central, ends)
+
+    # QZ is backward stable only for the roots near the scale of its units, so those that miss get a scale of their own.
+    found: list[_Measured] = []
+    tried: list[int] = []
+    spliced = None
+    scale: int | None = quadratic.centre
+    while scale is not None:
+        tried.append(scale)
+        for proposal in _by_qz(quadratic, scale, ends):
+            found.append(proposal)
+            spliced = _spliced(found, aim(quadratic.order))
+            yield spliced
+        scale = None if spliced is None else _next_scale(quadratic, spliced, tried)
+    if spliced is not None:
+        yield from _polished(quadratic, spliced)
+
+
+def _by_qz(quadratic: Quadratic, scale: int, ends: Ends) -> Iterator[_Measured]:
+    local = quadratic.at(scale)
+    if ends.zero.multiplicity + ends.infinite.multiplicity > 0:
+        for proposal in _attempt(quadratic, methods.by_deflated_qz, local, ends):
+            yield proposal
+            is_near = np.abs(np.log2(np.abs(proposal.pairs.values)) - scale) <= BAND // 2
+            if is_near.any() and not _misses(quadratic, proposal)[is_near].any():
+                return
+    # In these units a small entry may have passed for a zero, and the stairs have taken out the wrong roots.
+    yield from _attempt(quadratic, methods.by_plain_qz, local, ends)
+
+
+def _misses(quadratic: Quadratic, measured: _Measured) -> np.ndarray:
+    """The pairs that another scale may help."""
+    return measured.errors.levelled > aim(quadratic.order) * (1 if quadratic.is_even else LEEWAY)
+
+
+def _attempt(
+    quadratic: Quadratic, method: Callable[[Levelled, Ends], Pairs], local: Levelled, ends: Ends
+) -> list[_Measured]:
+    """The method's proposal, or none if LAPACK gives up."""
+    with suppress(np.linalg.LinAlgError):
+        return [_measure(quadratic, method(local, ends))]
+    return []
+
+
+def _measure(quadratic: Quadratic, pairs: Pairs) -> _Measured:
+    """Of a proposal. A zero or infinite root in it is one that was lost, since the true ones are set apart."""
+    given, levelled = backward_errors(quadratic, pairs)
+    return _Measured(pairs, Errors(given, np.where(_is_ordinary(pairs.values), levelled, np.inf)))
+
+
+def _is_ordinary(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values) & (values != 0)
+
+
+def _next_scale(quadratic: Quadratic, current: _Measured, tried: list[int]) -> int | None:
+    """That of the worst root that has had no turn; or, as a root may be lost altogether, one from the entries."""
+    values = current.pairs.values
+    missed = np.flatnonzero(_misses(quadratic, current))
+    missed = missed[np.argsort(-current.errors.levelled[missed])]
+    scales = quadratic.bands_of(values[missed][_is_ordinary(values[missed])]).tolist()
+    if len(missed) > 0:
+        scales += quadratic.tropical_scales
+    if len(tried) > 2 * quadratic.order + len(quadratic.tropical_scales):
+        return None  # more scales than roots: those that miss are wandering
+    return next((scale for scale in scales if np.abs(np.array(tried) - scale).min() > BAND // 2), None)
+
+
+def _spliced(found: list[_Measured], level: float) -> _Measured:
+    if len(found) == 1:
+        return found[0]
+    # The cost of a root is the bits by which it misses, with a backward error of one at worst.
+    costs = [np.log2(np.clip(each.errors.worse, level / 2, 1) / level) for each in found]
+    choices = methods.splice([each.pairs.values for each in found], costs)
+    return _chosen(found, choices)
+
+
+def _polished(quadratic: Quadratic, current: _Measured) -> Iterator[_Measured]:
+    """Newton's method, for the pairs that still miss."""
+    latest = current.pairs
+    for _ in range(_NEWTON_STEPS):
+        missed = (current.errors.worse > aim(quadratic.order)) & _is_ordinary(latest.values)
+        if not missed.any():
+            return
+        stepped = methods.by_newton(quadratic, latest.take(missed))
+        latest = Pairs(np.array(latest.values), np.array(latest.vectors))
+        latest.values[missed] = stepped.values
+        latest.vectors[:, missed] = stepped.vectors
+        candidate = _measure(quadratic, latest)
+        is_better = candidate.errors.worse < current.errors.worse
+        current = _chosen([current, candidate], is_better.astype(int))
+        yield current
+
+
+def _joined(parts: list[_Measured]) -> _Measured:
+    values = np.concatenate([part.pairs.values for part in parts])
+    vectors = np.concatenate([part.pairs.vectors for part in parts], axis=1)
+    given = np.concatenate([part.errors.given for part in parts])
+    levelled = np.concatenate([part.errors.levelled for part in parts])
+    return _Measured(Pairs(values, vectors), Errors(given, levelled))
+
+
+def _chosen(lists: list[_Measured], choices: np.ndarray) -> _Measured:
+    """Each place from the list that `choices` names for it."""
+    pairs, errors = _joined(lists)
+    which = choices * len(choices) + np.arange(len(choices))
+    return _Measured(pairs.take(which), Errors(errors.given[which], errors.levelled[which]))

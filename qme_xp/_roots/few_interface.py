@@ -1,0 +1,87 @@
+"""The arguments `count` and `near`, and the route that keeps sparse coefficients sparse."""
+
+import cmath
+from collections.abc import Mapping
+from numbers import Complex
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from qme_backends import HOST, Backend, backend_of
+
+from .._batch import (
+    SolveError,
+    Status,
+    arguments,
+    as_numbers,
+    common_backend,
+    common_dtype,
+    common_shape,
+    require_concrete,
+    succeeded,
+)
+from .._linalg import as_sparse, first_nonfinite
+from .few_driver import few_roots
+from .sparse_quadratic import SparseQuadratic
+from .staircase import Pairs
+
+_SPARSE_MIN_ORDER = 50  # below this all roots cost no more than a few
+_DENSE_MIN_ORDER = 300  # the same, for coefficients that are dense already
+_ROOM = 4  # times the roots wanted: the order that Arnoldi's basis needs
+
+SINGULAR = (
+    "det(A z² + B z + C) is zero for every z, so every number is a root. Look for a redundant equation, or for an "
+    "unknown that no equation determines"
+)
+
+
+class Few(NamedTuple):
+    """A request that has been checked."""
+
+    be: Backend
+    dtype: np.dtype
+    order: int
+    wanted: int  # roots
+    near: complex
+    quadratic: SparseQuadratic | None  # None where all roots are to be found, and then chosen from
+
+
+def read_few(given: Mapping[str, Any], count: Any, near: Any) -> Few:
+    count = arguments.whole_number("count", count)
+    if isinstance(near, bool) or not isinstance(near, Complex) or not cmath.isfinite(near):
+        raise TypeError(f"near must be a finite number; got {near!r}")
+    point = complex(near) if near.imag != 0 else float(near.real)
+    values = {name: as_numbers(name, value) for name, value in given.items()}
+    be = common_backend(values)
+    n, batch = common_shape(values)
+    if count > 2 * n:
+        raise ValueError(f"count is {count}, but a problem of order {n} has only {2 * n} roots")
+    dtype = np.dtype(common_dtype(be, values))
+
+    has_matrix = any(np.ndim(value) > 1 and not scipy.sparse.issparse(value) for value in values.values())
+    if batch != () or n < max(_DENSE_MIN_ORDER if has_matrix else _SPARSE_MIN_ORDER, _ROOM * count):
+        return Few(be, dtype, n, count, point, quadratic=None)
+    require_concrete(be, "count", *values.values())
+    matrices = []
+    for name, value in values.items():
+        adapter = backend_of(value)
+        M = as_sparse(value if adapter is HOST else adapter.to_host(value), n, np.result_type(dtype, np.float64))
+        if not np.isfinite(M.data).all():
+            raise ValueError(f"{name} is not finite: {first_nonfinite(name, M)}. There is NaN or inf in the input")
+        matrices.append(M)
+    return Few(be, dtype, n, count, point, SparseQuadratic(*matrices))
+
+
+def by_arnoldi(quadratic: SparseQuadratic, count: int, near: complex, advice: str) -> Pairs:
+    """`advice` says what to try where the roots cluster."""
+    found = few_roots(quadratic, count, near)
+    if found.pairs is not None and succeeded(found.status):
+        return found.pairs
+    if found.status == Status.BREAKDOWN:
+        raise np.linalg.LinAlgError(f"the problem is singular: {SINGULAR}")
+    if found.status == Status.MAX_ITER:
+        cause = f"the roots around {near:g} cluster so tightly that Arnoldi's iteration stalled. {advice}"
+    else:
+        cause = f"the roots that were found have a backward error of {found.error:.1e}. Ask for fewer. {advice}"
+    raise SolveError(f"{found.status.name}: {cause}.", None)

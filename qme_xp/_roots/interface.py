@@ -1,0 +1,204 @@
+"""`roots`: all 2n eigenvalues of the quadratic, each with a checked backward error."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qme_backends import HOST, Array
+
+from .._batch import (
+    Cause,
+    Footprint,
+    Piece,
+    Result,
+    SolveError,
+    Stacks,
+    Status,
+    arguments,
+    checked,
+    describe,
+    for_each_member,
+    in_pieces,
+    members,
+    report,
+    require_concrete,
+)
+from .driver import eigenpairs
+from .few_driver import nearest_first
+from .few_interface import SINGULAR, Few, by_arnoldi, read_few
+from .staircase import Pairs
+
+_NAN = complex(math.nan, math.nan)
+_MATRICES = 50  # in double precision, on the host
+_VECTORS = 300  # most of them are the workspace of QZ
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Roots(Result):
+    """The solutions of ``(A z² + B z + C) x = 0``.
+
+    Attributes
+    ----------
+    values : (..., 2n) complex array
+        By ascending modulus, with ``inf`` for each root that a singular A takes away. Of a conjugate
+        pair, the root below the real axis comes first.
+    vectors : (..., n, 2n) complex array, or None
+        Columns of unit length. Those of an infinite root have ``A x = 0``.
+    """
+
+    values: Array
+    vectors: Array | None
+
+    def __repr__(self) -> str:
+        return f"Roots({describe('values', self.values)}, {describe('vectors', self.vectors)})"
+
+
+class _Found(NamedTuple):
+    values: np.ndarray
+    vectors: np.ndarray
+    error: np.ndarray  # the largest backward error
+    is_accepted: np.ndarray
+    is_singular: np.ndarray
+
+
+class _Checks(NamedTuple):
+    success: np.ndarray
+    error: np.ndarray
+    is_accepted: np.ndarray
+    is_singular: np.ndarray
+
+
+def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = None, near: complex = 0) -> Roots:
+    """The 2n roots of ``det(A z² + B z + C)``, and their eigenvectors if `vectors` is set.
+
+    The coefficients are as for `solve`, stacks included. Each eigenpair, zero and infinite ones too, is checked to
+    have a backward error below 8 (n + 2) eps, and the list to be complete. The work is done on the host, and the
+    results go to the inputs' device.
+
+    With `count`, only that many roots are found: those nearest to `near`, nearest first. Sparse coefficients then stay
+    sparse, so n may be in the millions.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the problem is singular: the determinant is zero for every z.
+    SolveError
+        If the check fails. Its `solution` is the `Roots`, with NaN for the members that failed. Also if the
+        `count` roots cluster too tightly to be told apart from `near`.
+
+    Examples
+    --------
+    >>> roots([1, 0], [3, 1], [2, 4]).values.real
+    array([-1., -2., -4., inf])
+    """
+    wants_vectors = arguments.flag("vectors", vectors)
+    given = {"A": A, "B": B, "C": C}
+    if count is None:
+        if near != 0:
+            raise ValueError("near needs count, the number of roots to find there")
+        return _all_roots(given, wants_vectors)
+
+    few = read_few(given, count, near)
+    if few.quadratic is None:
+        return _all_roots(given, wants_vectors, few)
+    pairs = by_arnoldi(few.quadratic, few.wanted, few.near, "Pass a value of near that lies among the roots wanted")
+    dtype = np.result_type(few.dtype, np.complex64)
+    if not fits_in(dtype, pairs.values):
+        raise SolveError(f"INACCURATE: a root lies beyond the range of {dtype}.", None)
+    with few.be.scope():
+        columns = few.be.asarray(pairs.vectors.astype(dtype, copy=False)) if wants_vectors else None
+        return Roots(few.be.asarray(pairs.values.astype(dtype)), columns)
+
+
+def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None = None) -> Roots:
+    stacks = checked(given)
+    be = stacks.be
+    require_concrete(be, "roots", *stacks.values.values())
+    dtype = np.result_type(stacks.dtype, np.complex64)
+    need = stacks.need("roots", _footprint(stacks, few, wants_vectors=wants_vectors))
+    with be.scope():
+        stacks.require_readable()
+        values, columns, checks = in_pieces(HOST, need, partial(_of_piece, stacks, few, dtype, wants_vectors))
+    if checks.is_singular.any():
+        raise np.linalg.LinAlgError(f"the problem is singular{members(checks.is_singular)}: {SINGULAR}")
+    result = Roots(values, columns)
+    if not checks.success.all():
+        raise SolveError(_complaint(checks, dtype), result)
+    return result
+
+
+def _footprint(stacks: Stacks, few: Few | None, *, wants_vectors: bool) -> Footprint:
+    n = stacks.order
+    count = 2 * n if few is None else few.wanted
+    entry_bytes = np.dtype(stacks.dtype).itemsize
+    root_bytes = np.result_type(stacks.dtype, np.complex64).itemsize
+    results = (count * (n + 1 if wants_vectors else 1) + len(_Checks._fields)) * root_bytes / entry_bytes / n**2
+    matrices = (_MATRICES + _VECTORS / n) * np.result_type(stacks.dtype, float).itemsize / entry_bytes
+    return Footprint(usual=matrices, resting=0, worst=matrices, results=results)
+
+
+def _of_piece(
+    stacks: Stacks, few: Few | None, dtype: np.dtype, wants_vectors: bool, piece: Piece
+) -> tuple[Array, Array | None, _Checks]:
+    """The values and the vectors on the device, and the checks on the host."""
+    be = stacks.be
+    matrices = tuple(map(be.to_host, stacks.operands(piece).dense()))
+    nothing = _nothing(piece.batch, stacks.order, few)
+    found = for_each_member(HOST, np.ones(piece.batch, bool), partial(_of_member, few), matrices, nothing)
+    success = np.asarray(found.is_accepted & fits_in(dtype, found.values))
+    values = be.asarray(np.where(success[..., None], found.values, _NAN).astype(dtype))
+    checks = _Checks(success, found.error, found.is_accepted, found.is_singular)
+    if not wants_vectors:
+        return values, None, checks
+    return values, be.asarray(np.where(success[..., None, None], found.vectors, _NAN).astype(dtype)), checks
+
+
+def fits_in(dtype: np.dtype, values: np.ndarray) -> np.ndarray:
+    """For each member, whether no root would overflow or underflow in the dtype."""
+    info = np.finfo(dtype)
+    moduli = np.abs(values)
+    is_in_range = (moduli >= info.smallest_normal) & (moduli <= info.max)
+    return np.all(is_in_range | (moduli == 0) | (moduli == math.inf), axis=-1)
+
+
+def _nothing(batch: tuple[int, ...], n: int, few: Few | None) -> _Found:
+    count = 2 * n if few is None else few.wanted
+    return _Found(
+        values=np.full((*batch, count), _NAN),
+        vectors=np.full((*batch, n, count), _NAN),
+        error=np.full(batch, math.inf),
+        is_accepted=np.zeros(batch, bool),
+        is_singular=np.ones(batch, bool),
+    )
+
+
+def _of_member(few: Few | None, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> _Found:
+    spectrum = eigenpairs(A, B, C)
+    if spectrum is None:
+        return _nothing((), len(B), few)
+    pairs = Pairs(spectrum.values, spectrum.vectors)
+    if few is not None:
+        pairs = nearest_first(pairs, few.near, few.wanted)
+    return _Found(
+        values=pairs.values,
+        vectors=pairs.vectors,
+        error=np.array(spectrum.error),
+        is_accepted=np.array(spectrum.is_accepted),
+        is_singular=np.array(False),
+    )
+
+
+def _complaint(checks: _Checks, dtype: np.dtype) -> str:
+    def cause(status: Status, first: tuple[int, ...]) -> Cause:
+        meaning = (
+            "no list of roots was both complete and accurate. The problem may be nearly singular, or need another "
+            "unit for z"
+        )
+        if checks.is_accepted[first]:
+            return Cause(meaning, f"a root lies beyond the range of {dtype}")
+        return Cause(meaning, f"the best has a backward error of {checks.error[first]:.1e}")
+
+    return report(np.where(checks.success, 0, Status.INACCURATE), Status, cause)

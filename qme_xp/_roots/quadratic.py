@@ -1,0 +1,155 @@
+"""Q(z) = A z² + B z + C for one problem on the host, with the units that suit each modulus of z.
+
+No one choice of units serves all roots: a strong damper rules its row at some moduli, and is nothing at others. A
+modulus is given by its `scale`, the exponent of a power of two.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Shifts, exponents, heaviest_matching, least_squares_shifts, levelling, no_shifts, shifted
+
+BAND = 4  # bits. Moduli that lie this close share their units, at the cost of about as many bits of accuracy
+_EVEN = 32  # a diagonal within this factor of the largest entry shows that the caller's units are good
+_DOUBLE_RANGE = 2200  # bits between the least and the largest number
+_POWERS = (2, 1, 0)
+
+
+class Levelled(NamedTuple):
+    """The quadratic in z / 2^scale, with rows and columns that make its terms at most about one on the unit circle."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    shifts: Shifts
+    scale: int
+
+    @property
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.A, self.B, self.C
+
+    def evaluate(self, z: complex) -> np.ndarray:
+        return (self.A * z + self.B) * z + self.C
+
+
+class _Term(NamedTuple):
+    """One term of det Q(z), whose modulus is about 2^size |z|^degree."""
+
+    size: float
+    degree: int
+
+    def meets(self, other: "_Term") -> int:
+        """The scale at which the two are equal."""
+        return round((self.size - other.size) / (other.degree - self.degree))
+
+
+class Quadratic:
+    """The coefficients are dense, and are kept in double precision. What is derived from them is found once."""
+
+    def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
+        dtype = np.result_type(A, B, C, np.float64)
+        self.A = np.asarray(A, dtype)
+        self.B = np.asarray(B, dtype)
+        self.C = np.asarray(C, dtype)
+        self.coefficients = (self.A, self.B, self.C)
+        self.order = len(B)
+        self._shifts: dict[int, Shifts] = {}
+
+    @cached_property
+    def peaks(self) -> np.ndarray:
+        """The largest entry of each coefficient."""
+        return np.array([np.abs(M).max() for M in self.coefficients])
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether the caller's units are good at every modulus."""
+        least = np.array([np.abs(M.diagonal()).min() for M in self.coefficients])
+        return bool(np.all(least >= self.peaks / _EVEN))
+
+    @cached_property
+    def centre(self) -> int:
+        """The scale of the geometric mean of the roots that are neither zero nor infinite, as the entries suggest."""
+        if self._outer_terms is None:
+            return 0
+        lowest, highest = self._outer_terms
+        if lowest.degree < highest.degree:
+            return lowest.meets(highest)
+        terms = [
+            _Term(size, power) for size, power in zip(exponents(self.peaks), _POWERS, strict=True) if size > -np.inf
+        ]
+        return terms[-1].meets(terms[0]) if len(terms) > 1 else 0
+
+    @cached_property
+    def fair_shifts(self) -> Shifts:
+        """Units that do not depend on those in which the problem was posed."""
+        return no_shifts(self.order) if self.is_even else least_squares_shifts(self._sizes(self.centre).max(axis=0))
+
+    @cached_property
+    def tropical_scales(self) -> list[int]:
+        """Those at which the largest term of the determinant changes. Unless terms cancel, the roots lie there."""
+        scales = []
+        pending = [] if self._outer_terms is None else [self._outer_terms]
+        while len(pending) > 0:
+            lower, upper = pending.pop()
+            if lower.degree >= upper.degree:
+                continue
+            scale = lower.meets(upper)
+            scales.append(scale)
+            below = self._largest_term(scale - BAND // 2)
+            above = self._largest_term(scale + BAND // 2)
+            assert below is not None and above is not None
+            if below.degree < upper.degree:
+                pending.append((lower, below))
+            if above.degree > lower.degree:
+                pending.append((above, upper))
+        return sorted(set(scales))
+
+    def bands_of(self, values: np.ndarray) -> np.ndarray:
+        """For each of these nonzero finite numbers, the scale whose units it uses."""
+        steps = np.rint((np.log2(np.abs(values)) - self.centre) / BAND)
+        return self.centre + BAND * steps.astype(int)
+
+    def shifts_at(self, scale: int) -> Shifts:
+        if scale not in self._shifts:
+            self._shifts[scale] = self._find_shifts(scale)
+        return self._shifts[scale]
+
+    def at(self, scale: int) -> Levelled:
+        shifts = self.shifts_at(scale)
+        entries = int(shifts.rows[0]) if self.is_even else shifts.of_entries
+        A, B, C = (shifted(M, entries + power * scale) for M, power in zip(self.coefficients, _POWERS, strict=True))
+        return Levelled(A, B, C, shifts, scale)
+
+    def _find_shifts(self, scale: int) -> Shifts:
+        if not self.is_even:
+            return levelling(self._sizes(scale).max(axis=0), self.fair_shifts)
+        largest = np.max(exponents(self.peaks) + scale * np.array(_POWERS))
+        rows, columns = self.fair_shifts
+        return Shifts(rows - (int(largest) if largest > -np.inf else 0), columns)
+
+    @cached_property
+    def _exponents(self) -> np.ndarray:
+        """Of the entries of A, B and C. In even units, one entry of each stands for all."""
+        return exponents(self.peaks[:, None, None] if self.is_even else np.array(self.coefficients))
+
+    def _sizes(self, scale: int) -> np.ndarray:
+        return self._exponents + scale * np.array(_POWERS)[:, None, None]
+
+    @cached_property
+    def _outer_terms(self) -> tuple[_Term, _Term] | None:
+        """Those that rule near zero and near infinity; None if the determinant has no term."""
+        beyond = _DOUBLE_RANGE * self.order
+        lowest = self._largest_term(-beyond)
+        highest = self._largest_term(beyond)
+        return None if lowest is None or highest is None else (lowest, highest)
+
+    def _largest_term(self, scale: int) -> _Term | None:
+        sizes = self._sizes(scale)
+        matching = heaviest_matching(sizes.max(axis=0))
+        if matching is None:
+            return None
+        factors = sizes[:, np.arange(len(matching)), matching]
+        degree = int(np.take(_POWERS, factors.argmax(axis=0)).sum())
+        return _Term(float(factors.max(axis=0).sum()) - degree * scale, degree)

@@ -1,0 +1,126 @@
+"""The companion pencil of one equation on the host, and its ordered generalised Schur form.
+
+With M = [[0, I], [−C, −B]] and N = diag(I, A), the roots are the eigenvalues of M − z N, and X is a solvent just
+when the columns of [I; X] span a deflating subspace.
+"""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from qme_backends import HOST
+
+from .._linalg import EPS, dense, quotient, to_double
+from .problem import Equation, Problem, Units, equation
+from .scaling import Keep, equilibrate
+
+_SINGULAR = 4  # a least singular value below this many √n eps is rounding
+_UNRELATED_RADII = (1.0, 1 / 37, 41.0)  # at which no natural problem has roots on all three circles
+_TIED = 8 * EPS  # LAPACK's reordering moves the modulus of a root by about this much
+
+
+def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    n = len(B)
+    M = np.eye(2 * n, k=n, dtype=B.dtype)
+    M[n:, :n] = -C
+    M[n:, n:] = -B
+    N = np.eye(2 * n, dtype=B.dtype)
+    N[n:, n:] = A
+    return M, N
+
+
+def inverted_companion(A: np.ndarray, B: np.ndarray, C: np.ndarray, shift: complex) -> np.ndarray:
+    """(M − σ N)⁻¹ N for the shift σ, of a stack too. It has the pencil's subspaces, and eigenvalues 1 / (z − σ)."""
+    n = B.shape[-1]
+    middle = shift * A + B
+    top = HOST.factor(shift * middle + C)(-np.concatenate([middle, A], axis=-1))
+    return np.concatenate([top, shift * top + np.eye(n, 2 * n)], axis=-2)
+
+
+class Balanced(NamedTuple):
+    """A dense problem in double precision, in the units that suit its pencil."""
+
+    given: Equation
+    scaled: Equation
+    units: Units
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.given, self.scaled, self.units)
+
+
+def balanced(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Balanced:
+    """Equilibrated, with equal norms for A and C (Fan, Lin and Van Dooren, 2004), and about one for the largest."""
+    given = equation(HOST, *(to_double(HOST, dense(HOST, M)) for M in (A, B, C)))
+    even = equilibrate(HOST, Keep(), given)
+    assert even.units is not None
+    a, b, c = even.scaled.norms
+    if a > 0 and c > 0:
+        scale = (c / a) ** 0.5
+    else:
+        scale = c / b if c > 0 else b / a
+    roots = HOST.power_of_two(np.float64(scale))
+    size = HOST.power_of_two(max(a * roots, b, c / roots))
+    units = Units(even.units.rows / size, even.units.columns, even.units.roots * roots)
+    return Balanced(given, equation(HOST, *units.coefficients(*given.coefficients)), units)
+
+
+def is_singular(A: np.ndarray, B: np.ndarray, C: np.ndarray, eps: float = EPS) -> bool:
+    """Whether A z² + B z + C is singular to rounding at unrelated points of every size that the norms suggest."""
+    a, b, c = (np.linalg.norm(M) for M in (A, B, C))
+    radii = [radius for radius in (*_UNRELATED_RADII, c / b, b / a) if 0 < radius < math.inf]
+    for angle, radius in enumerate(radii, start=1):
+        z = radius * np.exp(1j * angle)
+        size = (np.abs(A) * radius + np.abs(B)) * radius + np.abs(C)
+        if not np.isfinite(size).all():
+            continue  # the terms overflow there
+        rows = HOST.power_of_two(size.max(axis=1, keepdims=True))
+        columns = HOST.power_of_two((size / rows).max(axis=0, keepdims=True))
+        values = scipy.linalg.svdvals(((A * z + B) * z + C) / rows / columns, check_finite=False)
+        if values[-1] > _SINGULAR * math.sqrt(len(B)) * eps * max(1, values[0]):
+            return False
+    return True
+
+
+class SchurForm(NamedTuple):
+    """Qᴴ M Z = S and Qᴴ N Z = T, with n chosen roots first."""
+
+    S: np.ndarray
+    T: np.ndarray
+    Q: np.ndarray
+    Z: np.ndarray
+    roots: np.ndarray  # in the order of the diagonal
+    excess: float | None = None  # its measured backward error, in times of QZ's; None if it is from QZ
+
+    def solvent(self) -> np.ndarray:
+        """Z₂₁ Z₁₁⁻¹, which carries the first n roots."""
+        n = len(self.Z) // 2
+        return HOST.factor(self.Z[:n, :n].T)(self.Z[n:, :n].T).T
+
+
+def ordered_qz(eq: Equation, first: np.ndarray | None = None) -> SchurForm | None:
+    """The form with the n smallest roots first, in real arithmetic for a real problem; None if LAPACK fails.
+
+    `first` names the roots to put first, from an earlier call, where their computed moduli would mislead.
+    """
+    n = len(eq.B)
+
+    def is_first(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        roots = quotient(alpha, beta)
+        if first is None:
+            keys = np.abs(roots)
+        else:
+            keys = np.nan_to_num(np.abs(roots[:, None] - first).min(axis=1), nan=np.inf)
+        return keys < np.sort(keys)[n] * (1 - _TIED)
+
+    M, N = companion(*eq.coefficients)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", scipy.linalg.LinAlgWarning)
+            S, T, alpha, beta, Q, Z = scipy.linalg.ordqz(M, N, sort=is_first, check_finite=False)
+    except (ValueError, scipy.linalg.LinAlgWarning):
+        return None
+    return SchurForm(S, T, Q, Z, quotient(alpha, beta))

@@ -1,0 +1,263 @@
+"""Find the structure and the units of an equation, with one read from the device.
+
+Symmetry is only a hint: a wrong one costs time, because the verifier does not use it. Zeros, and A = C, it does use. So
+those are found exactly, and checked where they were assumed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from qme_backends import Array, Backend
+
+from .._linalg import (
+    PROBES,
+    Indices,
+    Support,
+    both_sides,
+    dense,
+    diagonal,
+    is_column,
+    off_diagonal,
+    probes,
+    rows_agree,
+    scalars,
+    unboxed,
+)
+from .problem import Equation, Norms, Problem, equation
+from .scaling import Keep, Profile, are_good_units, equilibrate, equilibrate_thoroughly, profile
+from .structure import THIN_RANKS, Assumption, Structure, Supports
+
+BAND_MIN_ORDER = 400  # below this the dense solve is the quicker one
+
+_SURVEY_MIN_ENTRIES = 32 * 32  # with fewer entries in the batch, looking costs more than it can save
+_CHOLESKY_MIN_ORDER = 32  # below this Cholesky factors save less than the test of symmetry costs
+_BAND_ENTRIES = 24  # with more nonzero entries than this in an average row, the dense solve is the quicker one
+_TINY_ENTRY = 1e-12  # of the largest in its row: powers of such a ratio soon reach the subnormal numbers
+
+
+class Survey(NamedTuple):
+    problem: Problem  # in good units, with diagonal coefficients as columns
+    structure: Structure
+    fits: Array | None = None  # whether each member has the structure, where that could not be read
+
+
+class _Search(NamedTuple):
+    structure: bool
+    symmetry: bool
+    assumed: Structure | None = None
+
+
+class _Symmetry(NamedTuple):
+    A_is_hermitian: Array
+    C_is_hermitian: Array
+    C_is_adjoint_of_A: Array
+
+
+class _Used(NamedTuple):
+    """Whether each is nonzero in any member."""
+
+    rows: Array
+    columns: Array
+
+
+class _Findings(NamedTuple):
+    A_is_diagonal: Array
+    C_is_diagonal: Array
+    A_equals_C: Array
+    is_sparse: Array
+    is_filled: Array
+    B_is_hermitian: Array
+    B_has_one_sign: Array  # along the diagonal of each member
+    symmetry: _Symmetry
+    used: tuple[_Used, _Used] | None  # in A and in C
+
+
+class _Report(NamedTuple):
+    """All that crosses to the host."""
+
+    has_good_units: Array
+    B_is_positive: Array | None  # along the diagonal, in all members
+    fits: Array | None  # whether all members have the structure that was assumed
+    findings: _Findings | None
+
+
+def survey(
+    be: Backend, assume: Assumption, A: Array, B: Array, C: Array, *, expects_wild_units: bool = False
+) -> Survey:
+    n = B.shape[-1]
+    is_promised = assume == "hermitian"
+    scale = equilibrate_thoroughly if expects_wild_units else equilibrate
+    if not be.can_read(A, B, C):
+        structure = assume if isinstance(assume, Structure) else Structure(n, is_hermitian=is_promised)
+        problem, fits = be.run(_without_reading, (structure, scale), A, B, C)
+        return Survey(problem, structure, fits)
+
+    if isinstance(assume, Structure):
+        structure = assume
+        search = _Search(structure=False, symmetry=assume.is_definite, assumed=assume)
+    else:
+        structure = Structure(n)
+        is_worthwhile = assume == "auto" and math.prod(B.shape) >= _SURVEY_MIN_ENTRIES
+        looks = is_promised or is_worthwhile
+        search = _Search(structure=looks, symmetry=is_promised or (looks and n >= _CHOLESKY_MIN_ORDER))
+    norms, report = be.run(_inspect, search, A, B, C)
+    report = be.read(report)  # one wait for the device
+    if report.fits is not None and not report.fits:
+        return survey(be, "auto", A, B, C, expects_wild_units=expects_wild_units)
+    if report.findings is not None:
+        structure = _structure_from(n, report.findings)
+
+    A, C = _with_columns(be, structure, A, C)
+    eq = Equation(A, B, C, norms)
+    needs_sign = structure.is_definite and not report.B_is_positive  # scaling makes B positive
+    if report.has_good_units and not needs_sign:
+        return Survey(Problem.unscaled(eq), structure)
+    return Survey(be.run(scale, _to_keep(structure), eq), structure)
+
+
+def find_structure(be: Backend, A: Array, B: Array, C: Array) -> Structure:
+    """All that there is to find, however small the problem. An entry that is NaN could be anything."""
+    findings = be.run(_find, True, A, B, C)
+    return _structure_from(B.shape[-1], be.read(findings))
+
+
+def _without_reading(
+    be: Backend, static: tuple[Structure, Callable[..., Problem]], A: Array, B: Array, C: Array
+) -> tuple[Problem, Array | None]:
+    structure, scale = static
+    fits = _fits(be, structure, A, C)
+    A, C = _with_columns(be, structure, A, C)
+    return scale(be, _to_keep(structure), equation(be, A, B, C)), fits
+
+
+def _to_keep(structure: Structure) -> Keep:
+    return Keep(symmetry=structure.is_definite, roots=structure.is_twin or structure.is_adjoint)
+
+
+def _with_columns(be: Backend, structure: Structure, A: Array, C: Array) -> tuple[Array, Array]:
+    if structure.A_is_diagonal:
+        A = diagonal(be, A)[..., None]
+    if structure.C_is_diagonal:
+        C = diagonal(be, C)[..., None]
+    return A, C
+
+
+def _fits(be: Backend, structure: Structure, A: Array, C: Array) -> Array | None:
+    """Whether each member has what the verifier relies on; None if that is nothing."""
+    xp = be.xp
+    conditions = []
+    if structure.is_twin:
+        conditions.append(xp.all(_equal(be, A, C), axis=(-2, -1)))
+    for M, is_diagonal in ((A, structure.A_is_diagonal), (C, structure.C_is_diagonal)):
+        if is_diagonal and not is_column(M):
+            conditions.append(xp.all(off_diagonal(be, M) == 0, axis=(-2, -1)))
+    if structure.supports is not None:
+        conditions.append(structure.supports.of_A.holds(be, A))
+        conditions.append(structure.supports.of_C.holds(be, C))
+    if len(conditions) == 0:
+        return None
+    fits = scalars(be, A, True, xp.bool)
+    for condition in conditions:
+        fits = fits & condition
+    return fits
+
+
+def _equal(be: Backend, A: Array, C: Array) -> Array:
+    return A == C if A.shape == C.shape else dense(be, A) == dense(be, C)
+
+
+def _structure_from(n: int, found: _Findings) -> Structure:
+    may_be_definite = bool(found.B_is_hermitian and found.B_has_one_sign)
+    symmetry = found.symmetry
+    return Structure(
+        order=n,
+        is_hermitian=may_be_definite and bool(symmetry.A_is_hermitian and symmetry.C_is_hermitian),
+        is_adjoint=may_be_definite and bool(symmetry.C_is_adjoint_of_A),
+        is_twin=bool(found.A_equals_C),
+        is_filled=bool(found.is_filled),
+        is_sparse=bool(found.is_sparse),
+        A_is_diagonal=bool(found.A_is_diagonal),
+        C_is_diagonal=bool(found.C_is_diagonal),
+        supports=None if found.used is None else _few(n, found.used),
+    )
+
+
+def _few(n: int, used: tuple[_Used, _Used]) -> Supports | None:
+    supports = Supports(*(Support(Indices.of(rows), Indices.of(columns)) for rows, columns in used))
+    return supports if supports.of_A.rank + supports.of_C.rank <= THIN_RANKS * n else None
+
+
+def _inspect(be: Backend, search: _Search, A: Array, B: Array, C: Array) -> tuple[Norms, _Report]:
+    """The norms stay on the device."""
+    sums = profile(be, A, B, C)
+    largest = be.largest(be.stack(list(sums)))
+    peaks = Profile._make(unboxed(largest[i, ...]) for i in range(len(sums)))
+    fits = None if search.assumed is None else _fits(be, search.assumed, A, C)
+    report = _Report(
+        has_good_units=_always(be, are_good_units(peaks)),
+        B_is_positive=be.xp.all(be.xp.real(diagonal(be, B)) > 0) if search.symmetry else None,
+        fits=None if fits is None else _always(be, fits),
+        findings=_find(be, search.symmetry, A, B, C) if search.structure else None,
+    )
+    return Norms(peaks.rows_of_A, peaks.rows_of_B, peaks.rows_of_C), report
+
+
+def _find(be: Backend, seeks_symmetry: bool, A: Array, B: Array, C: Array) -> _Findings:
+    xp = be.xp
+    n = B.shape[-1]
+    no = be.full((), False, xp.bool)
+    marks_of_A = A != 0
+    marks_of_C = C != 0
+    entries_of_A = xp.count_nonzero(marks_of_A)
+    entries_of_C = xp.count_nonzero(marks_of_C)
+
+    is_sparse = no
+    if n >= BAND_MIN_ORDER and B.ndim == 2:
+        is_sparse = entries_of_A + xp.count_nonzero(B != 0) + entries_of_C <= _BAND_ENTRIES * n
+
+    is_filled = B_is_hermitian = B_has_one_sign = no
+    symmetry = _Symmetry(no, no, no)
+    if seeks_symmetry:
+        first_row = xp.abs(B[..., 0, :])  # a band leaves its mark there
+        is_filled = xp.all(first_row > _TINY_ENTRY * be.largest(first_row)[..., None])
+        pivots = xp.real(diagonal(be, B))
+        B_has_one_sign = xp.all(xp.where(pivots[..., :1] < 0, -pivots, pivots) > 0)
+        V = probes(be, B)
+        B_is_hermitian = be.if_needed(B_has_one_sign, lambda: xp.all(rows_agree(be, *both_sides(be, B, V))), lambda: no)
+        symmetry = be.if_needed(B_is_hermitian, lambda: _compare(be, A, C, V), lambda: _Symmetry(no, no, no))
+
+    return _Findings(
+        A_is_diagonal=entries_of_A == xp.count_nonzero(diagonal(be, A)),
+        C_is_diagonal=entries_of_C == xp.count_nonzero(diagonal(be, C)),
+        A_equals_C=xp.all(_equal(be, A, C)),
+        is_sparse=is_sparse,
+        is_filled=is_filled,
+        B_is_hermitian=B_is_hermitian,
+        B_has_one_sign=B_has_one_sign,
+        symmetry=symmetry,
+        used=(_used(be, marks_of_A), _used(be, marks_of_C)) if n > PROBES else None,
+    )
+
+
+def _compare(be: Backend, A: Array, C: Array, V: Array) -> _Symmetry:
+    xp = be.xp
+    AV, AHV = both_sides(be, A, V)
+    CV, CHV = both_sides(be, C, V)
+    return _Symmetry(
+        A_is_hermitian=xp.all(rows_agree(be, AV, AHV)),
+        C_is_hermitian=xp.all(rows_agree(be, CV, CHV)),
+        C_is_adjoint_of_A=xp.all(rows_agree(be, AV, CHV)),
+    )
+
+
+def _used(be: Backend, marks: Array) -> _Used:
+    xp = be.xp
+    if marks.ndim > 2:
+        marks = xp.any(marks, axis=tuple(range(marks.ndim - 2)))
+    rows = xp.any(marks, axis=-1)
+    return _Used(rows, columns=rows if is_column(marks) else xp.any(marks, axis=-2))
+
+
+def _always(be: Backend, flags: Array) -> Array:
+    return be.xp.all(flags) if flags.ndim > 0 else flags

@@ -1,0 +1,77 @@
+"""Iterate and correct in single precision. Only the residuals are in double."""
+
+import math
+
+from qme_backends import Array, Backend
+
+from ..._linalg import each, epsilon, first_that_holds, has, real_dtype, scalars, times, to_single
+from ..check.correction import newton_series
+from ..check.refine import Correction, refine
+from ..problem import Equation, Problem, equation
+from ..proposal import Factors, Proposal, Stop
+from ..residual import residual_matrix
+from .base import Method
+from .loop import Control, Progress, iterate
+
+_LAST_CORRECTION = 1000  # in eps. A correction leaves a small share of itself behind, so the next could not be seen
+
+
+def iterate_mixed(be: Backend, problem: Problem, method: Method, control: Control) -> Proposal:
+    xp = be.xp
+    eq = problem.scaled
+    rough = iterate(be, _in_single(be, problem), method, _rough_control(be, problem, control))
+    has_settled = has(rough.stop, Stop.SETTLED)
+    goal = _LAST_CORRECTION * epsilon(be, eq.B)
+    refined = refine(be, Problem.unscaled(eq), xp.astype(rough.X, eq.B.dtype), has_settled, _correct, goal)
+
+    factors = rough.evidence
+    assert isinstance(factors, Factors)
+    return Proposal(
+        X=refined.X,
+        # What single precision could not do says nothing of the roots, and leaves double precision its turn.
+        stop=first_that_holds(be, [(has_settled, Stop.SETTLED)], Stop.BROKE_DOWN),
+        steps=rough.steps,
+        evidence=Factors(lambda b: xp.astype(factors.solve(to_single(be, b)), b.dtype), factors.terms),
+        history=None if rough.history is None else _padded(be, rough.history, control.blank_history(be, method, eq.B)),
+    )
+
+
+def _in_single(be: Backend, problem: Problem) -> Problem:
+    eq = equation(be, *(to_single(be, M) for M in problem.scaled.coefficients))
+    guess = None if problem.guess is None else to_single(be, problem.guess)
+    return Problem.unscaled(eq)._replace(guess=guess)
+
+
+def _rough_control(be: Backend, problem: Problem, control: Control) -> Control:
+    """Single precision goes as far as it can, and reports in the caller's units and dtype."""
+    callback = control.callback
+    if callback is None:
+        return control._replace(tol=None)
+
+    def report(progress: Progress) -> None:
+        X = be.xp.astype(progress.X, problem.scaled.B.dtype)
+        callback(progress._replace(X=problem.to_given(X)))
+
+    return control._replace(tol=None, callback=report)
+
+
+def _padded(be: Backend, history: Array, blank: Array) -> Array:
+    """With the dtype and the length that it has in double precision, which may take more steps."""
+    history = be.xp.astype(history, real_dtype(be, blank))
+    return be.xp.concat([history, blank], axis=-1)[..., : blank.shape[-1]]
+
+
+def _correct(be: Backend, eq: Equation, X: Array, active: Array) -> Correction:
+    R = residual_matrix(be, eq, X)
+    size = each(be.power_of_two(be.norm_inf(R)))  # keeps R within the range of single precision
+    A = to_single(be, eq.A)
+    X_single = to_single(be, X)
+    W = be.lift(times(be, A, X_single) + to_single(be, eq.B))
+    D = be.unlift(newton_series(be, A, W, X_single, to_single(be, R / size), active).D)
+    # The verifier judges the result afresh, so nothing is claimed for the correction here.
+    return Correction(
+        D=be.xp.astype(D, X.dtype) * size,
+        blur=scalars(be, X, 0),
+        trust=scalars(be, X, math.inf),
+        log_ratio=scalars(be, X, math.nan),
+    )

@@ -1,0 +1,163 @@
+"""The checks of what is computed for a lead: T and g are each to be right in the Frobenius norm, as X is."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qme_backends import HOST, Array, Backend
+
+from .._batch import Demand, Residual, Status, accepts, grant
+from .._linalg import EPS, each, epsilon, probes, relative, stacked_like
+from .._solvent import Problem, equation, residual_of
+from ._check_subspace import Cell, Measured, measure
+
+# Rounding splits a double root by √eps times a number that grows with the length of a layer. Roots that are nearer than
+# one of these may be one.
+RESOLUTIONS = (64 * math.sqrt(EPS), 1024 * math.sqrt(EPS))
+BACKWARD = 128  # roundings of the scaled blocks, by which the modes of such roots may miss their equation
+_POLE = 100  # a g this many roundings of n terms from infinity has a pole
+FLUX_NOISE = 8  # times the error of the modes: a current below that may be none
+_DEVIATIONS = 4  # of the rounding errors, taken as independent, that an estimate allows for
+
+
+class Surface(NamedTuple):
+    """The verifier's word on a lead at one energy. The matrices are in the caller's units, and NaN after a failure."""
+
+    T: Array
+    g: Array
+    channels: Array
+    status: Array
+
+
+class Count(NamedTuple):
+    """Bounds on the channels. They differ only within rounding of a band edge or a crossing."""
+
+    least: int
+    most: int
+
+    def nearest(self, proposed: int) -> int:
+        return min(max(proposed, self.least), self.most)
+
+
+def refused(n: int, status: Status) -> Surface:
+    nothing = np.full((n, n), complex(math.nan, math.nan))
+    return Surface(nothing, nothing, channels=0, status=np.int32(status))
+
+
+def judge_outgoing(cell: Cell, basis: np.ndarray, channels: int) -> Surface:
+    """At a real energy, where no gap shows that the n modes of the `basis` are the right ones.
+
+    Their current does. The roots come in pairs λ and 1 / λ̄, and half of the modes on the unit circle carry current
+    into the lead. So n modes of which none grows, and no combination carries current out, are the retarded ones.
+    The `channels` that were proposed count only at a band edge or a crossing, within what the current allows.
+    """
+    for resolution in RESOLUTIONS:
+        surface = _judge_outgoing(cell, measure(cell, basis, resolution), resolution, channels)
+        if surface.status != Status.INACCURATE:
+            break
+    return surface
+
+
+def _judge_outgoing(cell: Cell, found: Measured, resolution: float, channels: int) -> Surface:
+    n = len(cell.B)
+    if not HOST.norm(found.estimate.g) * _POLE * n * EPS < 1:
+        return refused(n, Status.POLE)
+    count = count_channels(cell, found, resolution)
+    if count is None:
+        return refused(n, Status.INACCURATE)
+    return _surface(cell, found, found.error, count.nearest(channels))
+
+
+def count_channels(cell: Cell, found: Measured, resolution: float) -> Count | None:
+    """None unless the modes are the retarded ones."""
+    n = len(cell.B)
+    currents = _currents(cell, found.estimate.U.high)
+    moduli = np.abs(np.linalg.eigvals(found.step))
+    # The mode of a double root is off by the root of its residual.
+    noise = FLUX_NOISE * (n * EPS + found.turn + math.sqrt(found.leftover)) * HOST.norm_inf(cell.V)
+    flowing = int(np.sum(currents > noise))
+    undamped = int(np.sum(moduli > 1 - resolution / 2))
+    is_retarded = currents[0] >= -noise and moduli.max() < 1 + resolution
+    is_counted = flowing == undamped if found.is_resolved else flowing <= undamped
+    is_sound = is_retarded and is_counted and found.leftover <= BACKWARD * EPS
+    return Count(flowing, undamped) if is_sound else None
+
+
+def judge_decaying(cell: Cell, basis: np.ndarray, T: np.ndarray, eps: float) -> Surface:
+    """For the modes of a T that has been verified in the precision `eps`, but does not give g."""
+    found = measure(cell, basis, resolution=0.0)
+    distance = relative(HOST, T - cell.given_transfer(found.estimate.T), T)
+    return _surface(cell, found, found.error if distance <= Demand(eps).promise else math.inf, channels=0)
+
+
+def _surface(cell: Cell, found: Measured, error: float, channels: int) -> Surface:
+    _, T, g = found.estimate
+    residual = residual_of(HOST, Problem.unscaled(equation(HOST, cell.V, cell.B, cell.C)), T)
+    accepted = accepts(Demand(EPS), residual, np.float64(error))
+    if not accepted:
+        return refused(len(T), Status.INACCURATE)
+    return Surface(cell.given_transfer(T), cell.given_green(g), channels, grant(HOST, accepted, Status.INACCURATE))
+
+
+def _currents(cell: Cell, U: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the current from one layer to the next, as a Hermitian form on the modes, ascending."""
+    here, ahead = np.split(U, 2)
+    flow = here.conj().T @ cell.V @ ahead
+    return np.linalg.eigvalsh(1j * (flow - flow.conj().T))
+
+
+def judge_green(be: Backend, V: Array, B: Array, C: Array, T: Array, g: Array) -> Array:
+    """For g = (−B − V T)⁻¹ from a verified T, in O(n²): g C must give T back, and the inverse must bear rounding."""
+    P = stacked_like(be, probes(be, T), T)
+    gP = be.matmul(g, P)
+    terms = (be.norm_inf(B) + be.norm_inf(V) * be.norm_inf(T)) * be.norm_inf(g) * be.norm_inf(P)
+    residual = be.norm_inf(P + be.matmul(B, gP) + be.matmul(V, be.matmul(T, gP))) / terms
+    TP = be.matmul(T, P)
+    misfit = relative(be, be.matmul(g, be.matmul(C, P)) - TP, TP)
+    eps = epsilon(be, g)
+    error = misfit + _DEVIATIONS * eps * _sensitivity(be, V, B, T, g)
+    return grant(be, accepts(Demand(eps), Residual(residual, residual), error), Status.INACCURATE)
+
+
+def _sensitivity(be: Backend, V: Array, B: Array, T: Array, g: Array) -> Array:
+    """The mean ‖g dW g‖ / ‖g‖, where each term of W = B + V T changes by its own size, with a random sign."""
+    xp = be.xp
+    size = each(be.power_of_two(be.norm_inf(g)))  # keeps the squares in range
+    squares = (xp.abs(g) / size) ** 2
+    column = be.row_sums(squares)[..., None]
+    of_B = be.matmul((xp.abs(B) * size) ** 2, column)
+    of_VT = be.matmul((xp.abs(V) * size) ** 2, be.matmul(xp.abs(T) ** 2, column))
+    return (xp.sum(be.matmul(squares, of_B + of_VT), axis=(-2, -1)) / xp.sum(column, axis=(-2, -1))) ** 0.5
+
+
+class Chains(NamedTuple):
+    """A lead with the hopping t I, taken apart: H0 = U diag(levels) Uᴴ, and T = U diag(roots) Uᴴ at each energy."""
+
+    U: Array
+    levels: Array
+    roots: Array  # the minimal solvents of t x² + (level − z) x + t̄ = 0, along the last axis
+
+
+def judge_chains(be: Backend, H0: Array, t: Array, z: Array, chains: Chains, T: Array) -> Array:
+    """The basis is exact for an H0 that is a little off, and each root for a level that is. That moves a root x by
+    x / (2 t x + level − z) times as much, and moves T by about as much as it moves its most sensitive root.
+    """
+    xp = be.xp
+    U, levels, roots = chains
+    shifted = levels - z[..., None]
+    size = be.norm_inf(H0)
+    skew = be.norm(be.gram(U) - be.eye(U.shape[-1], U.dtype))
+    of_basis = be.norm((be.matmul(H0, U) - U * levels[..., None, :]) / each(xp.abs(t))) * xp.abs(t) + skew * size
+    hopped = t[..., None] * roots
+    of_levels = xp.abs(hopped + shifted + xp.conj(t)[..., None] / roots)
+    error = skew + be.largest((of_basis[..., None] + of_levels) / xp.abs(2 * hopped + shifted))
+
+    # The assembled T is tried on one column.
+    v = stacked_like(be, probes(be, T)[:, :1], T)
+    Tv = be.matmul(T, v)
+    image = each(t) * be.matmul(T, Tv) + be.matmul(H0, Tv) - each(z) * Tv + each(xp.conj(t)) * v
+    radius = be.largest(xp.abs(roots))
+    terms = (xp.abs(t) * (radius**2 + 1) + (size + xp.abs(z)) * radius) * be.norm(v)
+    residual = be.norm(image / each(terms))
+    return grant(be, accepts(Demand(epsilon(be, T)), Residual(residual, residual), error), Status.INACCURATE)

@@ -1,0 +1,156 @@
+"""The check of a lead whose hopping has low rank, on the full equation but with thin products alone.
+
+The Green's function solves (−B − V g C) g = I. If a proposed g misses that by R, Newton's correction solves
+D = g R + (g V) D (C g). The contacts Q are orthonormal columns with V ≈ Q v Qᴴ and C ≈ Q c Qᴴ. So only Y = Qᴴ D Q
+feeds back, and with γ = Qᴴ g Q it solves Stein's small equation
+
+    Y = Qᴴ g R Q + (γ v) Y (c γ).
+
+R is exact, and of V and C as they are given. What Q leaves out of them enters only that operator, where it is weighed
+with the terms of second order. The roots of T are those of c γ, and those left out are the reciprocals of γ v's.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qme_backends import HOST, Array, Backend
+
+from .._batch import CONTRACTION, Demand, Residual, Status, accepts, grant
+from .._linalg import EPS, Doubled, each, epsilon, noise, probes, stacked_like, triangular
+from .._stein import sum_series
+from ._check import FLUX_NOISE, RESOLUTIONS, Surface
+from ._check_subspace import doubled_sum, doubled_terms
+
+_CAUTION = 4  # for norms that are taken from probes
+_RESOLUTION = RESOLUTIONS[-1]  # roots that may be one are left to the check of the full pencil
+
+
+class Proposed(NamedTuple):
+    """The equation, a g for it, and its contacts. All have one batch shape."""
+
+    V: Array
+    B: Array
+    C: Array
+    g: Array
+    Q: Array
+
+
+class _Linearised(NamedTuple):
+    """In a unit of energy that makes V of size one."""
+
+    g: Array
+    T: Array
+    gQ: Array
+    Qg_probes: Array  # Qᴴ g times the probes
+    gamma: Array
+    v: Array
+    c: Array
+    on_contacts: Array  # g R Q
+    on_probes: Array  # g R times the probes
+    source: Array  # Qᴴ g R Q
+    slip: Array  # ‖R‖
+    residual: Array  # the same, relative to its terms
+    left_out: Array  # the norm of what Q misses of V and C, and no less than their rounding
+
+
+def judge_decaying_contacts(be: Backend, static: None, proposed: Proposed) -> Surface:
+    """Where every mode decays. The series converges exactly when T is minimal."""
+    linear = _linearise(be, proposed)
+    series = sum_series(be, be.matmul(linear.gamma, linear.v), linear.source, be.matmul(linear.c, linear.gamma))
+    status = _status(be, linear, _error(be, linear, series.D, amplification=1 + series.growth))
+    return Surface(linear.T, proposed.g, channels=be.xp.zeros_like(status), status=status)
+
+
+def judge_outgoing_contacts(proposed: Proposed) -> Surface:
+    """At a real energy, on the host. The current shows the modes to be the retarded ones, as in `judge_outgoing`."""
+    linear = _linearise(HOST, proposed)
+    stein = triangular(None, -linear.gamma @ linear.v, linear.c @ linear.gamma)
+    Y = stein.solve(linear.source)
+    trial = noise(HOST, Y, len(Y))
+    amplification = HOST.norm(stein.solve(trial)) / HOST.norm(trial) * len(Y)  # about the inverse's Frobenius norm
+    error = _error(HOST, linear, Y, amplification)
+
+    roots = stein.U.diagonal()
+    is_resolved = np.abs(1 + np.outer(stein.T.diagonal(), roots)).min() > _RESOLUTION
+    flow = linear.v @ linear.gamma @ linear.c
+    currents = np.linalg.eigvalsh(1j * (flow - flow.conj().T))
+    blur = HOST.norm(Y) * HOST.norm(linear.v) + linear.left_out * HOST.norm(linear.g)
+    faintest = FLUX_NOISE * (blur + len(Y) * EPS * HOST.norm(linear.gamma)) * HOST.norm(linear.c)
+    flowing = int(np.sum(currents > faintest))
+    # A root this near the circle, and not on it, has a partner that it is not resolved from.
+    undamped = int(np.sum(np.abs(roots) > 1 - _RESOLUTION / 4))
+    is_retarded = currents[0] >= -faintest and np.abs(roots).max() < 1 + _RESOLUTION / 4
+    is_sound = is_resolved and is_retarded and flowing == undamped
+    return Surface(linear.T, proposed.g, flowing, _status(HOST, linear, error if is_sound else np.float64(math.inf)))
+
+
+def _linearise(be: Backend, proposed: Proposed) -> _Linearised:
+    mul = be.matmul
+    unit = each(be.power_of_two(be.norm_inf(proposed.V)))  # keeps the squares in range
+    V, B, C = (M * (1 / unit) for M in (proposed.V, proposed.B, proposed.C))
+    g = proposed.g * unit
+    Q = proposed.Q
+    Qh = be.adjoint(Q)
+    m = Q.shape[-1]
+    P = stacked_like(be, probes(be, g), g)
+    R = _residual_on(be, Proposed(V, B, C, g, Q), be.xp.concat([Q, P], axis=-1))
+    gR = mul(g, R)
+    gQ = mul(g, Q)
+    v = mul(Qh, mul(V, Q))
+    c = mul(Qh, mul(C, Q))
+    T = mul(g, C)
+
+    QP = mul(Qh, P)
+    missed = be.norm(mul(V, P) - mul(Q, mul(v, QP))) + be.norm(mul(C, P) - mul(Q, mul(c, QP)))
+    slip = be.norm(R[..., m:])
+    return _Linearised(
+        g=g,
+        T=T,
+        gQ=gQ,
+        Qg_probes=mul(Qh, mul(g, P)),
+        gamma=mul(Qh, gQ),
+        v=v,
+        c=c,
+        on_contacts=gR[..., :m],
+        on_probes=gR[..., m:],
+        source=mul(Qh, gR[..., :m]),
+        slip=slip,
+        residual=slip / ((be.norm_inf(B) + be.norm_inf(V) * be.norm_inf(T)) * be.norm(g)),
+        left_out=missed + epsilon(be, g) * (be.norm(v) + be.norm(c)),
+    )
+
+
+def _residual_on(be: Backend, proposed: Proposed, X: Array) -> Array:
+    """(I + B g + V g C g) X, rounded only at the end."""
+    gX = doubled_sum(doubled_terms(be, proposed.g, Doubled(X, be.xp.zeros_like(X))))
+    CgX = doubled_sum(doubled_terms(be, proposed.C, gX))
+    gCgX = doubled_sum(doubled_terms(be, proposed.g, CgX))
+    total = doubled_sum(iter([X]), doubled_terms(be, proposed.B, gX), doubled_terms(be, proposed.V, gCgX))
+    return total.high + total.low
+
+
+def _error(be: Backend, linear: _Linearised, Y: Array, amplification: Array) -> Array:
+    """The larger of g's and T's, relative. It is infinite unless the first order can be relied on."""
+    mul = be.matmul
+    fed_back = mul(linear.gQ, mul(mul(linear.v, Y), linear.c))
+    of_g = be.norm(linear.on_probes + mul(fed_back, linear.Qg_probes))
+    on_contacts = linear.on_contacts + mul(fed_back, linear.gamma)
+    size = be.norm(linear.g)
+    rounding = epsilon(be, Y) * size * be.norm(linear.c)  # of the product g C
+    of_T = be.norm(mul(on_contacts, linear.c)) + of_g * linear.left_out + rounding
+
+    # How far the operator may be from that at the solution.
+    p = be.norm(mul(linear.gamma, linear.v))
+    x = be.norm(mul(linear.c, linear.gamma))
+    of_p = be.norm(mul(Y, linear.v)) + size * linear.left_out
+    of_x = be.norm(mul(linear.c, Y)) + size * linear.left_out
+    drift = of_p * (x + of_x) + p * of_x + linear.slip * (1 + p * x)
+    is_reliable = _CAUTION * amplification * drift <= CONTRACTION
+    return be.select(is_reliable, _CAUTION * be.xp.maximum(of_g / size, of_T / be.norm(linear.T)), math.inf)
+
+
+def _status(be: Backend, linear: _Linearised, error: Array) -> Array:
+    residual = Residual(linear.residual, linear.residual)
+    return grant(be, accepts(Demand(epsilon(be, linear.g)), residual, error), Status.INACCURATE)

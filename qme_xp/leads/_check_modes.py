@@ -1,0 +1,73 @@
+"""The check of a lead's propagating modes.
+
+H(k) − E S(k) is Hermitian, so a vector with a small residual is an exact mode of a Hermitian lead that near. Modes of
+unit current, of which no two carry current together, are independent and outgoing. So none is missing if they are as
+many as the channels, which are counted on the retarded subspace.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qme_backends import HOST, Array
+
+from .._batch import Demand, Residual, Status, accepts, grant
+from .._linalg import EPS
+from ._check import BACKWARD, RESOLUTIONS, Count, count_channels
+from ._check_subspace import Cell, measure
+
+DEGENERATE = 1e-10  # momenta this close are one: rounding splits those of a slow band by eps over its velocity
+_MISFIT = 2 * DEGENERATE  # so a mode may miss its equation by this share of the scaled blocks
+
+
+class Waves(NamedTuple):
+    momenta: np.ndarray
+    velocities: np.ndarray
+    vectors: np.ndarray  # in the cell's units
+
+
+class Retarded(NamedTuple):
+    """Waves that include all outgoing ones: `here` in one layer, in the cell's units, and `here` `step` in the next."""
+
+    here: np.ndarray
+    step: np.ndarray
+    bounds: Count
+
+
+def retarded(cell: Cell, basis: np.ndarray) -> Retarded | None:
+    """The corrected modes of an orthonormal basis, if they are the retarded ones. A pole of g does not matter."""
+    for resolution in RESOLUTIONS:
+        found = measure(cell, basis, resolution)
+        count = count_channels(cell, found, resolution)
+        if count is not None and found.turn <= Demand(EPS).acceptable_error:
+            return Retarded(found.estimate.U.high[: len(cell.B)], found.step, count)
+    return None
+
+
+def judge_waves(cell: Cell, S0: np.ndarray, S1: np.ndarray, waves: Waves, count: Count) -> Array:
+    """The overlaps are in the cell's units."""
+    here = waves.vectors
+    phases = np.exp(1j * waves.momenta)
+    ahead = here * phases
+    behind = here / phases
+    identity = np.eye(len(phases))
+    lengths = np.linalg.norm(here, axis=0)
+    misfits = np.linalg.norm(cell.V @ ahead + cell.B @ here + cell.C @ behind, axis=0) / lengths
+    size = HOST.norm_inf(cell.V) + HOST.norm_inf(cell.B) + HOST.norm_inf(cell.C)
+    residual = misfits.max(initial=0) / size
+
+    # Beside a band edge the current of a mode is what rounding leaves of a difference.
+    flow = here.conj().T @ cell.V @ ahead
+    rounding = BACKWARD * EPS * HOST.norm_inf(cell.V) * np.outer(lengths, lengths)
+    of_currents = np.abs(1j * (flow - flow.conj().T) - identity) - rounding
+
+    # The velocities dE/dk at one momentum are the eigenvalues of the current against the overlap.
+    weighed = here * np.sqrt(waves.velocities)
+    overlaps = weighed.conj().T @ (S0 @ weighed + S1 @ weighed * phases + S1.conj().T @ weighed / phases)
+    is_degenerate = np.abs(phases[:, None] - phases) <= DEGENERATE / 2
+    of_velocities = np.where(is_degenerate, np.abs(overlaps - identity), 0)
+
+    is_complete = count.least <= len(phases) <= count.most
+    error = np.maximum(of_currents, of_velocities).max(initial=0) if is_complete else np.float64(np.inf)
+    accepted = accepts(Demand(EPS), Residual(residual, residual), error, noise=_MISFIT / EPS)
+    return grant(HOST, accepted, Status.INACCURATE)

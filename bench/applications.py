@@ -9,12 +9,12 @@ import scipy.linalg
 
 from qme_xp import examples, qbd, roots, solve, vibration
 from qme_xp import leads as lead
+from tests.reference import companion, heavy_queue
+from tests.roots.membranes import membrane
+from tests.solvent.fields import by_mpmath, strip, teletraffic, zigzag
 
-from .fields import by_mpmath, strip, teletraffic, zigzag
 from .harness import Device, goal, race, seconds, table
-from .membranes import membrane
-from .rivals import companion, sancho_rubio, shift_invert
-from .speed import heavy_queue
+from .rivals import sancho_rubio, shift_invert
 
 
 def modes(device: Device, n: int) -> None:

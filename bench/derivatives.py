@@ -6,9 +6,9 @@ from typing import Any
 
 import qme_xp
 from qme_xp import examples
+from tests.reference import dense
 
 from .harness import Device, goal, race, seconds, table
-from .speed import dense
 
 
 def gradient(_: Device, n: int) -> None:

@@ -13,10 +13,10 @@ import numpy as np
 
 import qme_xp
 from qme_xp import dsge
+from tests.dsge.oracles import keynesian
+from tests.public import VARIABLE, load
 
 from .harness import Device, goal, race, seconds, table
-from .models import keynesian
-from .public import VARIABLE, load
 from .rivals import geconpy_kernels, plain_loop
 
 

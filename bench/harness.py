@@ -64,12 +64,6 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 3) -> tuple[
     return {name: statistics.median(found) for name, found in times.items()}, results
 
 
-def nres(A: Any, B: Any, C: Any, X: Any) -> float:
-    """The paper's normalised residual, computed apart from the library."""
-    a, b, c, x, r = (np.abs(M).sum(axis=-1).max(axis=-1) for M in (A, B, C, X, (A @ X + B) @ X + C))
-    return float(np.max(r / (x * (a * x + b) + c)))
-
-
 def seconds(value: float) -> str:
     return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 

@@ -15,10 +15,11 @@ import numpy as np
 
 import qme_xp
 from qme_xp import examples
+from tests.flops import count_flops
+from tests.reference import dense
 
-from .flops import count_flops
 from .harness import Device, goal, race, seconds, table
-from .speed import ACCURACY, dense, ours
+from .speed import ACCURACY, ours
 
 
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:

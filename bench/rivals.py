@@ -47,24 +47,6 @@ def plain_loop(A: Any, B: Any, C: Any) -> Any:
     return -jnp.linalg.solve(H, C)
 
 
-def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    identity, zero = np.eye(len(B)), np.zeros_like(B)
-    return np.block([[zero, identity], [-C, -B]]), np.block([[identity, zero], [zero, A]])
-
-
-def qz(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """The minimal solvent from the ordered generalised Schur form of the companion pencil."""
-    if B.ndim > 2:
-        return np.stack([qz(*member) for member in zip(A, B, C, strict=True)])
-    n, size = len(B), max(np.abs(M).max() for M in (A, B, C))
-
-    def smallest(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        return np.argsort(np.argsort(np.arctan2(np.abs(alpha), np.abs(beta)))) < n
-
-    Z = scipy.linalg.ordqz(*companion(A / size, B / size, C / size), sort=smallest)[-1]
-    return np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
-
-
 def shift_invert(A: Any, B: Any, C: Any, count: int) -> np.ndarray:
     """The roots nearest to zero of a sparse problem, by SciPy's LU and ARPACK at their defaults, with no check."""
     n = B.shape[0]

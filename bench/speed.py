@@ -1,7 +1,6 @@
 """The default solve beside its peers, and its growth with n."""
 
 import math
-import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -10,26 +9,16 @@ import numpy as np
 
 import qme_xp
 from qme_xp import examples
+from tests.batch.peaks import peak_words
+from tests.flops import count_flops
+from tests.public import load
+from tests.reference import dense, heavy_queue, nres, qz
+from tests.solvent.fields import wire
 
-from .fields import wire
-from .flops import count_flops
-from .harness import RESULTS, Device, goal, nres, race, seconds, table
-from .public import load
-from .rivals import algorithm_3_1, geconpy_kernels, qz
+from .harness import RESULTS, Device, goal, race, seconds, table
+from .rivals import algorithm_3_1, geconpy_kernels
 
 ACCURACY = 1e-14
-
-
-def dense(n: int, seed: int = 0) -> tuple[np.ndarray, ...]:
-    """Dense A, B and C with no structure, around a random solvent of spectral radius about 0.9."""
-    return examples.planted(0.9 / n**0.5 * np.random.default_rng(seed + 10**6).standard_normal((n, n)), seed=seed)
-
-
-def heavy_queue(n: int, load: float = 0.999) -> tuple[np.ndarray, ...]:
-    """up, local and down of a dense queue: rows of `down` sum to 1 and of `up` to the load."""
-    up, local, down = np.random.default_rng(0).random((3, n, n))
-    up, local, down = load * up / up.sum(axis=1, keepdims=True), local / n, down / down.sum(axis=1, keepdims=True)
-    return up, local - np.diag((up + local + down).sum(axis=1)), down
 
 
 def without_zeros(problem: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
@@ -155,16 +144,6 @@ def jit(_: Device, n: int) -> None:
 
     problems = {"Example 1": examples.example1(n)}
     table(["problem", "qme-xp under jit", *kernels, "speed-up"], (row(*item) for item in problems.items()))
-
-
-def peak_words(problem: Any, **options: Any) -> float:
-    """The peak of a NumPy solve's allocations, in n × n matrices."""
-    tracemalloc.start()
-    try:
-        qme_xp.solve(*problem, **options)
-        return tracemalloc.get_traced_memory()[1] / problem[1].nbytes
-    finally:
-        tracemalloc.stop()
 
 
 def growth(device: Device, n: int) -> None:

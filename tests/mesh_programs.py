@@ -10,10 +10,9 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import qme_xp
-from bench.rivals import qz
 from qme_xp import Status, examples
 
-from .reference import derivative, error, planted, stack
+from .reference import derivative, error, planted, qz, stack
 
 
 def make_mesh(shape, kind):

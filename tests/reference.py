@@ -1,8 +1,13 @@
 """Problems and expected values that owe nothing to the solver."""
 
-import numpy as np
+from typing import Any
 
-from bench.fields import by_mpmath as by_mpmath
+import numpy as np
+import scipy.linalg
+
+from qme_xp import examples
+
+from .solvent.fields import by_mpmath as by_mpmath
 
 EPS = np.finfo(float).eps
 
@@ -40,3 +45,39 @@ def derivative(problem, X, changes):
     (A, B, _), (dA, dB, dC), n = problem, changes, len(X)
     jacobian = np.kron(A @ X + B, np.eye(n)) + np.kron(A, X.T)
     return -np.linalg.solve(jacobian, ((dA @ X + dB) @ X + dC).ravel()).reshape(n, n)
+
+
+def nres(A: Any, B: Any, C: Any, X: Any) -> float:
+    """The paper's normalised residual, computed apart from the library."""
+    a, b, c, x, r = (np.abs(M).sum(axis=-1).max(axis=-1) for M in (A, B, C, X, (A @ X + B) @ X + C))
+    return float(np.max(r / (x * (a * x + b) + c)))
+
+
+def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    identity, zero = np.eye(len(B)), np.zeros_like(B)
+    return np.block([[zero, identity], [-C, -B]]), np.block([[identity, zero], [zero, A]])
+
+
+def qz(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """The minimal solvent from the ordered generalised Schur form of the companion pencil."""
+    if B.ndim > 2:
+        return np.stack([qz(*member) for member in zip(A, B, C, strict=True)])
+    n, size = len(B), max(np.abs(M).max() for M in (A, B, C))
+
+    def smallest(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        return np.argsort(np.argsort(np.arctan2(np.abs(alpha), np.abs(beta)))) < n
+
+    Z = scipy.linalg.ordqz(*companion(A / size, B / size, C / size), sort=smallest)[-1]
+    return np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
+
+
+def dense(n: int, seed: int = 0) -> tuple[np.ndarray, ...]:
+    """Dense A, B and C with no structure, around a random solvent of spectral radius about 0.9."""
+    return examples.planted(0.9 / n**0.5 * np.random.default_rng(seed + 10**6).standard_normal((n, n)), seed=seed)
+
+
+def heavy_queue(n: int, load: float = 0.999) -> tuple[np.ndarray, ...]:
+    """up, local and down of a dense queue: rows of `down` sum to 1 and of `up` to the load."""
+    up, local, down = np.random.default_rng(0).random((3, n, n))
+    up, local, down = load * up / up.sum(axis=1, keepdims=True), local / n, down / down.sum(axis=1, keepdims=True)
+    return up, local - np.diag((up + local + down).sum(axis=1)), down

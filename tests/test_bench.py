@@ -2,13 +2,15 @@
 
 import pytest
 
-from bench import harness, public, speed
+from bench import harness, speed
 from bench.__main__ import SECTIONS
-from bench.flops import count_flops
 from qme_backends import HOST
 from qme_xp import examples
 from qme_xp._solvent.methods.cyclic_reduction import CyclicReduction
 from qme_xp._solvent.problem import Problem, equation
+
+from . import public
+from .flops import count_flops
 
 
 @pytest.mark.parametrize("name", ["peers", "growth", "mixed", "modes", "leads"])

@@ -14,7 +14,7 @@ import pytest
 import qme_xp
 from qme_xp import Status
 
-from .conftest import REAL_CUPY, library
+from .libraries import REAL_CUPY, library
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,11 +10,12 @@ import multiprocessing
 import os
 import sys
 
+from tests.campaign.results import Section
+from tests.campaign.sections import SECTIONS
+from tests.campaign.strategies import idle_rungs
+
 from . import tasks
 from .report import Report, line
-from .results import Section
-from .rungs import idle_rungs
-from .sections import SECTIONS
 
 
 def _size(sections: list[Section]) -> int:

@@ -4,9 +4,10 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from tests.campaign.results import Outcome, Result
+from tests.campaign.strategies import RUNGS
+
 from ..harness import table
-from .results import Outcome, Result
-from .rungs import RUNGS
 from .tasks import Harvest
 
 

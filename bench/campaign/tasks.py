@@ -5,9 +5,9 @@ import time
 from collections import Counter
 from typing import NamedTuple
 
-from .results import Result, Section
-from .rungs import counting_rungs
-from .sections import SECTIONS
+from tests.campaign.results import Result, Section
+from tests.campaign.sections import SECTIONS
+from tests.campaign.strategies import counting_rungs
 
 _TASKS_PER_SECTION = 20  # enough to keep every process busy to the end
 

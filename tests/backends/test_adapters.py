@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import qme_xp
-from bench.speed import dense, heavy_queue, peak_words
 from qme_backends import HOST, backend_of, numpy_stack
 from qme_xp import examples
 from qme_xp._cli.cases import cases
 
 from .. import cupy_double
-from ..conftest import library
-from ..reference import error
+from ..batch.peaks import peak_words
+from ..libraries import library
+from ..reference import dense, error, heavy_queue
 
 
 def apply(lib, operation, *matrices):

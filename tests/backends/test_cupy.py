@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 
 import qme_xp
-from bench.speed import dense
 from qme_backends import backend_of
 from qme_xp import examples
 
 from .. import cupy_double
-from ..conftest import library
-from ..reference import error
+from ..libraries import library
+from ..reference import dense, error
 
 
 @pytest.fixture(params=["cupy-double", "cupy"])

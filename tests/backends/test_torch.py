@@ -10,7 +10,7 @@ import qme_xp
 from qme_backends import backend_of
 from qme_xp import examples
 
-from ..conftest import library
+from ..libraries import library
 from ..reference import error, planted, stack
 
 torch = pytest.importorskip("torch")

@@ -1,0 +1,62 @@
+"""Set an answer or a refusal against what is known of the problem."""
+
+import math
+import warnings
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..reference import qz
+from ..solvent.planted import Case
+from .gap import is_within_rounding_of_no_gap
+from .results import Finding, Outcome
+
+
+def promise(dtype: DTypeLike, tol: float | None = None) -> float:
+    """The relative error that the manual allows a success."""
+    eps = float(np.finfo(dtype).eps)
+    return min(0.5, 4 * math.sqrt(eps if tol is None else max(eps, tol)))
+
+
+def judge(case: Case, X: np.ndarray, success: bool, tol: float | None = None) -> Finding:
+    """By the promise, which holds in the caller's units. Without a `tol`, it must hold in natural units too."""
+    bound = promise(case.coefficients[0].dtype, tol)
+    if case.solvent is None:
+        return judge_unsolvable(success)
+    if not success:
+        return judge_refusal(case)
+    if tol is not None:
+        return judge_error(case.callers_error(X), bound)
+    return judge_error(max(case.callers_error(X), case.error(X)), bound)
+
+
+def judge_unsolvable(success: bool) -> Finding:
+    return Finding(Outcome.WRONG if success else Outcome.RIGHTLY_REFUSED)
+
+
+def judge_error(error: float, bound: float) -> Finding:
+    """A success. An error of NaN is a wrong one."""
+    return Finding(Outcome.RIGHT if error <= bound else Outcome.WRONG, error)
+
+
+def judge_refusal(case: Case, bound: float | None = None) -> Finding:
+    """The refusal of a problem that has a solvent. By default QZ is held to the promise without a `tol`."""
+    if bound is None:
+        bound = promise(case.coefficients[0].dtype)
+    with np.errstate(all="ignore"):
+        error = case.error(by_qz(*case.coefficients))
+    if not error <= bound:
+        return Finding(Outcome.TOO_HARD)
+    if is_within_rounding_of_no_gap(*case.natural):
+        return Finding(Outcome.NEARLY_NO_GAP)
+    return Finding(Outcome.MISSED)
+
+
+def by_qz(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """What SciPy's plain ordered QZ gives, or NaN where it breaks down."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return qz(A, B, C)
+        except ValueError:
+            return np.full_like(B, np.nan)

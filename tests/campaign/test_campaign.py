@@ -1,0 +1,83 @@
+"""A slice of each section of the campaign. The shares that are asked for are within a few points of those found."""
+
+import functools
+from collections import Counter
+
+import pytest
+
+from ..banded import oracles as bands
+from . import banded, defaults
+from .results import Outcome
+from .sections import SECTIONS
+from .strategies import counting_rungs, idle_rungs
+
+
+def share_solved(results):
+    """Of the problems that have an answer. No success may be wrong."""
+    counts = Counter(result.finding.outcome for result in results)
+    assert counts[Outcome.WRONG] == 0
+    return counts[Outcome.RIGHT] / (counts.total() - counts[Outcome.RIGHTLY_REFUSED])
+
+
+@pytest.mark.parametrize("run", [defaults.alone, defaults.in_a_batch])
+def test_the_defaults(eager, run):
+    count, orders = (100, (2, 3, 5, 8, 12)) if eager.name == "numpy" else (15, (4,))
+    results = [result for seed in range(count) for result in run(seed, eager, orders)]
+    assert [result for result in results if result.finding.outcome is Outcome.MISSED] == []
+    assert share_solved(results) > 0.9
+
+
+def test_the_defaults_under_jit(jax):
+    results = [result for seed in range(60) for result in SECTIONS["jit"].run(seed)]
+    assert share_solved(results) > 0.85
+
+
+# The seeds to take, and the share to solve. The baselines among the named methods converge only for M-matrices.
+SLICES = {
+    "methods": (60, 0.35),
+    "options": (30, 0.9),
+    "dual": (15, 0.9),
+    "extra": (8, 0.9),
+    "entrywise": (15, 0.99),
+    "structured": (12, 0.9),
+}
+
+
+@functools.cache
+def harvest(name):
+    section = SECTIONS[name]
+    count, _ = SLICES[name]
+    with counting_rungs() as settled:
+        return [result for seed in section.seeds[:count] for result in section.run(seed)], settled
+
+
+@pytest.mark.parametrize("name", SLICES)
+def test_a_section(name):
+    results, _ = harvest(name)
+    assert [result for result in results if SECTIONS[name].fails_on(result)] == []
+    assert share_solved(results) >= SLICES[name][1]
+
+
+@functools.cache
+def banded_harvest():
+    with counting_rungs() as settled:
+        return [result for seed in range(len(bands.KINDS)) for result in banded.by_solve_banded(seed, 204)], settled
+
+
+def test_each_banded_family():
+    results, _ = banded_harvest()
+    assert share_solved(results) > 0.65  # at this order the solvents of the rings fill the matrix, and are refused
+
+
+def test_every_rung_settles_some_problem():
+    settled = sum((harvest(name)[1] for name in SLICES), banded_harvest()[1])
+    assert idle_rungs(settled) == []
+
+
+@pytest.mark.parametrize(("name", "seeds", "least"), [("models", 150, 0.95), ("stein", 100, 0.93)])
+def test_answers_beyond_the_solvent(name, seeds, least):
+    assert share_solved(result for seed in range(seeds) for result in SECTIONS[name].run(seed)) > least
+
+
+def test_gradients_at_narrow_gaps(jax):
+    assert share_solved(result for seed in range(200) for result in SECTIONS["gradients"].run(seed)) > 0.8

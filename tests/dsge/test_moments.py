@@ -1,0 +1,132 @@
+"""Covariances and impulse responses, against closed forms."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from qme_xp import dsge
+
+from ..reference import EPS, error, stack
+from .oracles import economies, impact, in_units, keynesian
+
+SHOCK = np.eye(4)[:, 3:]
+
+
+def moments(phi, rho):
+    """Every variable is a multiple of the shock process."""
+    return np.outer(impact(phi, rho), impact(phi, rho)) / (1 - rho**2)
+
+
+def of_policy(P, Q):
+    return dsge.solve(0, -1, P, Q)
+
+
+def test_a_batch_with_a_draw_that_is_not_determinate(lib):
+    draws = stack([keynesian(1.5, 0.8), keynesian(0.5, 0.8), keynesian(2, -0.3)])
+    model = dsge.solve(*map(lib.put, draws), lib.put(SHOCK), throw=False)
+    covariance = lib.get(model.covariance(4))
+    responses = lib.get(model.impulse(6))
+    assert max(error(covariance[0], 4 * moments(1.5, 0.8)), error(covariance[2], 4 * moments(2, -0.3))) < 1e-13
+    assert responses.shape == (3, 6, 4, 1)
+    assert error(responses[0, ..., 0], np.outer(0.8 ** np.arange(6), impact(1.5, 0.8))) < 1e-13
+    assert np.isnan(covariance[1]).all() and np.isnan(responses[1]).all()
+
+
+def test_one_shock_as_a_vector():
+    model = dsge.solve(*keynesian(1.5, 0.8), SHOCK[:, 0])
+    assert model.impulse(3).shape == (3, 4)
+    assert error(model.covariance(), moments(1.5, 0.8)) < 1e-13
+
+
+def test_correlated_shocks_and_a_stack_of_them():
+    rates = np.array([0.5, -0.9])
+    S = np.array([[1, 0.5], [0.5, 4]])
+    found = of_policy(np.diag(rates), np.eye(2)).covariance(np.stack([S, np.eye(2)]))
+    assert error(found, np.stack([S, np.eye(2)]) / (1 - np.outer(rates, rates))) < 1e-14
+
+
+@pytest.mark.parametrize("bits", [0, 20])
+def test_the_stationary_variables_beside_a_unit_root(eager, bits):
+    rows, columns = 2.0 ** np.random.default_rng(0).uniform(-bits, bits, (2, 8))
+    blocks = in_units(economies([keynesian(1.5, 0.8), keynesian(1.5, 1)], trade=0.2), rows, columns)
+    model = dsge.solve(*map(eager.put, blocks), eager.put(rows[:, None] * np.eye(8)[:, [3, 7]]))
+    covariance = eager.get(model.covariance()) * np.outer(columns, columns)
+    assert error(covariance[:4, :4], moments(1.5, 0.8)) < 1e-12
+    assert covariance.diagonal()[4:].tolist() == [np.inf] * 4
+    assert np.isnan(covariance[0, 4])
+
+
+@pytest.mark.parametrize(("dtype", "size"), [("float32", 30), ("float64", 1e5)])
+def test_a_small_variable_with_a_unit_root_is_not_taken_for_stationary(dtype, size):
+    blocks = in_units(keynesian(1.5, 1), np.ones(4), np.array([1, size, 1 / size, 1]))
+    assert np.isinf(dsge.solve(*(M.astype(dtype) for M in blocks), SHOCK).covariance().diagonal()).all()
+
+
+def test_a_variable_that_may_be_mere_rounding_is_nan_with_a_warning():
+    with pytest.warns(RuntimeWarning, match="cannot tell"):
+        variances = of_policy([[1, 0], [1e-17, 0]], [1, 0]).covariance().diagonal()
+    assert variances[0] == np.inf and np.isnan(variances[1])
+
+
+def test_a_unit_root_that_no_shock_drives_adds_nothing():
+    assert of_policy([[1, 0], [1, 0.5]], np.eye(2)).covariance([0, 1]) == pytest.approx(np.diag([0, 4 / 3]))
+
+
+def test_the_growth_of_an_integrated_variable_is_stationary():
+    # A level, its growth, which is an autoregression, and the level's lag.
+    P = np.array([[1.5, 0, -0.5], [0.5, 0, -0.5], [1, 0, 0]])
+    variances = of_policy(P, [1, 1, 0]).covariance().diagonal()
+    assert variances.tolist() == pytest.approx([np.inf, 4 / 3, np.inf], rel=1e-12)
+
+
+@pytest.mark.parametrize("root", [1 - 1e-12, 1 - 1e-7, -1])
+def test_a_root_within_a_millionth_of_the_circle_is_a_unit_root(root):
+    assert of_policy(root, 1).covariance() == np.inf
+    assert of_policy(1 - 4e-6, 1).covariance() == pytest.approx(1 / (1 - (1 - 4e-6) ** 2), rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:variances are NaN")
+def test_published_models(public):
+    data = public("dsge_gnss10")
+    P, Q = data["expected"], data["expected_Q"]
+    found = dsge.solve(data["A"], data["B"], data["C"], data["shock"]).covariance()
+    assert error(found, scipy.linalg.solve_discrete_lyapunov(P, Q @ Q.T)) < 1e-7
+
+    data = public("dsge_frbus03")
+    model = dsge.solve(data["A"], data["B"], data["C"], data["shock"])
+    variances = model.covariance().diagonal()
+    is_stationary = np.isfinite(variances)
+    sums = (model.impulse(3000) ** 2).sum(axis=(0, 2))
+    assert is_stationary.any() and np.isinf(variances).any()
+    assert error(variances[is_stationary], sums[is_stationary]) < 1e-8
+    assert np.all(sums[np.isnan(variances)] < EPS**2)  # only a variable that is nothing but rounding is left open
+
+
+def test_gradients_under_jit_with_bad_draws_masked_or_not(jax):
+    def loss(size, shift, is_masked):
+        def draw(phi):
+            model = dsge.solve(*keynesian(phi, 0.8 + shift), SHOCK)
+            values = model.covariance(size)[0, 0] + model.impulse(3)[2, 0, 0]
+            return jax.numpy.where(model.success | ~is_masked, values, 0)
+
+        return jax.vmap(draw)(np.array([1.5, 0.5])).sum()
+
+    gradient = jax.jit(jax.grad(loss, (0, 1)))
+    rho = 0.8 + 1e-20j
+    slope = (2 * moments(1.5, rho)[0, 0] + rho**2 * impact(1.5, rho)[0]).imag / 1e-20
+    assert np.array(gradient(2.0, 0.0, True)) == pytest.approx([moments(1.5, 0.8)[0, 0], slope], rel=1e-11)
+    assert np.isnan(gradient(2.0, 0.0, False)).all()
+
+
+def test_bad_input_is_named():
+    model = of_policy(np.eye(2) / 2, np.eye(2))
+    with pytest.raises(ValueError, match="pass shock"):
+        dsge.solve(*keynesian(1.5, 0.8)).covariance()
+    with pytest.raises(ValueError, match="2 × 2 covariance"):
+        model.covariance(np.eye(3))
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        model.covariance(np.stack([np.eye(2), np.diag([1, -1])]))
+    with pytest.raises(ValueError, match="not symmetric"):
+        model.covariance([[1, 0], [0.5, 1]])
+    with pytest.raises(ValueError, match="periods must be at least 1"):
+        model.impulse(0)

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from qme_backends import NAMES, backend_named
+from qme_backends import NAMES
+from qme_xp._cli.devices import keep_freed_memory, open_backend
 
 RESULTS = Path(__file__).parent / "results"
 _PAUSE = 0.3  # seconds in which the previous contender's BLAS threads stop spinning
@@ -24,8 +25,8 @@ class Device:
     """A backend in float64, with the means to wait for it."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.be = name, backend_named(name)
-        self.be.prefer_double()
+        self.name, self.be = name, open_backend(name)
+        keep_freed_memory()
         self.put, self.get = self.be.asarray, self.be.to_host
 
     def wait(self, result: Any) -> Any:
@@ -34,7 +35,7 @@ class Device:
 
             jax.block_until_ready(result)
         elif self.name != "numpy":
-            self.be.wait(self.put(np.zeros(1)))
+            self.get(self.put(np.zeros(1)))
         return result
 
 

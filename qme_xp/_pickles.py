@@ -7,8 +7,8 @@ _assess _certify _solution _equation _equation.results _methods
 _api _api.assess _api.banded _api.certify _api.plot _api.roots _api.solve _api.stein _api.structure
 """
 _TO_A_MODULE = {
-    "_driver": "_solvent.methods.loop",
-    "_methods.loop": "_solvent.methods.loop",
+    "_driver": "_solvent.methods.base",
+    "_methods.loop": "_solvent.methods.base",
     "_equation.structure": "_solvent.structure",
     "_linalg.memory": "_batch.memory",
 }

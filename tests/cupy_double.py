@@ -27,8 +27,9 @@ array_equal ascontiguousarray asin astype atan atan2 bool bool_ broadcast_arrays
 complex128 complex64 concat concatenate conj cos count_nonzero cross cumprod cumsum cumulative_sum diagonal dtype e
 empty empty_like exp expand_dims eye finfo flip float32 float64 floor frexp full full_like iinfo imag inf int16 int32
 int64 int8 intp invert isdtype isfinite isinf isnan issubdtype ldexp left_shift linspace log log2 matmul
-matrix_transpose max maximum mean min minimum moveaxis nan ndim newaxis ones ones_like outer permute_dims pi power
-prod real reshape result_type right_shift rint round shape sign sin sort sqrt squeeze stack std sum swapaxes take
+matrix_transpose max maximum mean min minimum moveaxis nan ndim newaxis nextafter ones ones_like outer permute_dims
+pi power prod real reshape result_type right_shift rint round shape sign sin sort sqrt squeeze stack std sum
+swapaxes take
 take_along_axis tensordot trace transpose tril triu trunc uint16 uint32 uint64 uint8 unique var where zeros zeros_like
 """
 _LINALG = """

@@ -27,5 +27,7 @@ def test_a_section_prints_a_table(name, monkeypatch, tmp_path, capsys):
 
 def test_the_flop_count_of_a_general_step_is_the_textbooks():
     problem, method = Problem.unscaled(equation(HOST, *examples.stochastic(200))), CyclicReduction()
-    state = method.init(HOST, problem)
-    assert count_flops(lambda: method.step(HOST, problem, state)).total() == pytest.approx(38 / 3 * 200**3)
+    with HOST.scope():
+        state = method.init(HOST, problem)
+        flops = count_flops(lambda: method.step(HOST, problem, state))
+    assert flops.total() == pytest.approx(38 / 3 * 200**3)

@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 
 import qme_xp
+from qme_backends import Backend
 from qme_xp import examples
-from qme_xp._batch import promise as verdict
+from qme_xp._batch import promise
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "qme_xp").glob("*/**/*.py"))
 FIELDS = ("vibration", "qbd", "leads", "dsge")
 LAYERS = [
+    ("_crossovers",),
     ("_linalg",),
     ("_batch",),
     ("_stein",),
@@ -71,7 +73,7 @@ def test_the_adapters_know_nothing_of_the_equation():
     assert [path.name for path in sources if "qme_xp" in path.read_text(encoding="utf-8")] == []
 
 
-def test_outside_the_verifier_success_is_only_compared_with():
+def test_outside_the_checks_success_is_only_compared_with():
     makers = set()
     for path in SOURCES:
         if path.name == "cases.py":
@@ -82,6 +84,30 @@ def test_outside_the_verifier_success_is_only_compared_with():
         if any(id(node) not in compared for node in named):
             makers.add(folder_of(path))
     assert makers == {"_batch"}
+
+
+def test_no_check_imports_a_method():
+    checks = [path for path in SOURCES if path.parent.name == "check"]
+    assert len(checks) > 0
+    assert [path.name for path in checks if any("methods" in parts for parts in imports(path))] == []
+
+
+def operations_called(path):
+    """The names that a file looks up on an adapter."""
+    for node in nodes(path):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value).split(".")[-1] in ("be", "HOST"):
+            yield node.attr
+
+
+def test_the_algorithms_call_every_operation_and_no_released_one():
+    called = {name for path in SOURCES for name in operations_called(path)}
+    assert called == {name for name in vars(Backend) if not name.startswith("_")} | {"xp"}
+
+
+def test_no_method_and_no_check_asks_whether_it_is_traced():
+    asking = [path for path in SOURCES if "can_read" in operations_called(path)]
+    assert len(asking) > 0
+    assert [path for path in asking if path.parent.name in ("methods", "check") or "check" in path.name] == []
 
 
 PATHS = {
@@ -98,7 +124,7 @@ PATHS = {
 
 
 @pytest.mark.parametrize("path", PATHS)
-def test_nothing_succeeds_without_the_verifier(path, monkeypatch):
+def test_nothing_succeeds_without_a_check(path, monkeypatch):
     assert np.all(PATHS[path]().success)
-    monkeypatch.setattr(verdict, "PROMISE", -1)  # which no error keeps
+    monkeypatch.setattr(promise, "PROMISE", -1)  # which no error keeps
     assert not np.any(PATHS[path]().success)

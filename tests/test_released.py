@@ -149,14 +149,16 @@ def test_the_adapters_names_and_operations():
 
 def test_a_backend_written_by_the_manual(monkeypatch):
     strict, used = pytest.importorskip("array_api_strict"), set()
-    operations = "matmul norm norm_inf inv factor while_loop if_needed repair run select with_derivative scope can_read"
+    operations = "matmul inv factor while_loop if_needed repair run with_derivative scope can_read"
+    for_speed = "norm norm_inf select"  # which the Array API has, so they are no longer called
 
     def override(name):
         return lambda self, *operands: used.add(name) or getattr(qme_backends.Backend, name)(self, *operands)
 
-    mine = type("Mine", (qme_backends.Backend,), {name: override(name) for name in operations.split()})
+    mine = type("Mine", (qme_backends.Backend,), {name: override(name) for name in f"{operations} {for_speed}".split()})
     monkeypatch.setattr(lookup, "_REGISTERED", list(lookup._REGISTERED))  # so that it is forgotten afterwards
     qme_backends.register(lambda x: type(x) is type(strict.ones(1)), lambda x: mine(strict))
     problem, X = planted()
     assert error(np.from_dlpack(qme_xp.solve(*map(strict.asarray, problem)).X), X) < 1e-14
+    assert qme_xp.solve(1, strict.asarray([[[4.0]], [[1.0]]]), 1, throw=False).success[0]
     assert used == set(operations.split())

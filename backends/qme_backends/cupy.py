@@ -8,15 +8,17 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any
 
 import cupy
 import cupyx
 import numpy as np
 
-from .core import Backend
-from .device import has_subnormal_bits
-from .kernels import BLAS_PREFIXES, Array, Solver
+from .core import BLAS_PREFIXES, Backend, Solver
+from .device import DeviceInfo, has_subnormal_bits
+from .standard import adapted
+from .trees import Array
 
 _MIN_VERSION = 14  # older arrays have no .mT
 _BATCHED_MAX_ORDER = 256  # cuBLAS's batched LU is made for small matrices; above this, cuSOLVER's is the better one
@@ -38,17 +40,40 @@ _require_version()
 class CupyBackend(Backend):
     """CuPy's arrays on one GPU."""
 
-    takes_host_arrays = True
-
     def __hash__(self) -> int:
         return self.device.id  # a Device has no hash
 
-    # The core
+    @property
+    def info(self) -> DeviceInfo:
+        return DeviceInfo(
+            describe=self._describe,
+            default_float=np.dtype(np.float64),
+            has_double=True,
+            takes_host_arrays=True,
+            location=self.device,
+            flushes_single=True,  # CuPy compiles its kernels with -ftz=true
+            subnormals=lambda x: has_subnormal_bits(x.view(f"i{x.dtype.itemsize}"), np.finfo(x.dtype)),
+            free_memory=self._free_memory,
+        )
+
+    def _describe(self) -> str:
+        properties = cupy.cuda.runtime.getDeviceProperties(self.device.id)
+        return f"{properties['name'].decode()} (device {self.device.id})"
+
+    def _free_memory(self) -> float:
+        with self.device:
+            pool = cupy.get_default_memory_pool()
+            unclaimed, _total = self.device.mem_info
+            free = unclaimed + pool.free_bytes()
+            limit = pool.get_limit()
+            if limit == 0:  # the pool has none
+                return free
+            return min(free, limit - pool.used_bytes())
 
     def factor(self, a: Array) -> Solver:
         if a.ndim > 2 and a.shape[-1] > _BATCHED_MAX_ORDER:
             solvers = [self.factor(member) for member in a]
-            return lambda b: self.stack([solve(b[i]) for i, solve in enumerate(solvers)])
+            return lambda b: _stack([solve(b[i]) for i, solve in enumerate(solvers)])
         if a.ndim == 2 and _has_cusolver():
             return _factor_by_cusolver(a)
         return self._factor_by_inverse(a)
@@ -62,47 +87,20 @@ class CupyBackend(Backend):
     def to_host(self, x: Array) -> np.ndarray:
         return x.get()
 
-    # The device
-
-    def flushes(self, dtype: Any) -> bool:
-        return np.finfo(dtype).dtype == np.float32  # CuPy compiles its kernels with -ftz=true
-
-    def subnormals(self, x: Array) -> Array:
-        return has_subnormal_bits(x.view(f"i{x.dtype.itemsize}"), np.finfo(x.dtype))
-
-    def wait(self, x: Array) -> None:
-        self.device.synchronize()
-
-    def describe(self) -> str:
-        properties = cupy.cuda.runtime.getDeviceProperties(self.device.id)
-        return f"{properties['name'].decode()} (device {self.device.id})"
-
-    def free_memory(self) -> float:
-        with self.device:
-            pool = cupy.get_default_memory_pool()
-            unclaimed, _total = self.device.mem_info
-            free = unclaimed + pool.free_bytes()
-            limit = pool.get_limit()
-            if limit == 0:  # the pool has none
-                return free
-            return min(free, limit - pool.used_bytes())
-
-    # Kernels
-
     def inv(self, a: Array) -> Array:
         n = a.shape[-1]
         if a.ndim > 2 and n > _BATCHED_MAX_ORDER:
-            return self.stack([self.inv(member) for member in a])
+            return _stack([self.inv(member) for member in a])
         if a.ndim == 2 and _has_cusolver():
             solve = _factor_by_cusolver(a)
-            return solve(self.eye(n, a.dtype))
+            return solve(cupy.eye(n, dtype=a.dtype))
 
         # A true inverse undoes a in any direction, up to rounding times the condition of a.
         inverse = cupy.linalg.inv(a)
-        direction = self.kept(_direction, n, a.dtype)
-        misfit = self.norm(a @ (inverse @ direction) - direction)
-        allowed = _rubbish_level(a) * self.norm(a) * self.norm(inverse)
-        return _nan_unless(misfit <= allowed, inverse)
+        direction = _direction(self.device.id, n, a.dtype)
+        defect = self.xp.linalg.matrix_norm(a @ (inverse @ direction) - direction)
+        allowed = _failure_level(a) * self.xp.linalg.matrix_norm(a) * self.xp.linalg.matrix_norm(inverse)
+        return _nan_unless(defect <= allowed, inverse)
 
     def inverse_cholesky(self, a: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular  # importing it loads cuBLAS
@@ -112,19 +110,12 @@ class CupyBackend(Backend):
         # A factorisation that stopped early does not reproduce the diagonal.
         diagonal = cupy.diagonal(a, axis1=-2, axis2=-1).real
         reproduced = cupy.linalg.norm(lower, axis=-1) ** 2
-        misfit = cupy.abs(reproduced - diagonal)
+        defect = cupy.abs(reproduced - diagonal)
         pivots = cupy.diagonal(lower, axis1=-2, axis2=-1).real
-        sound = cupy.all((pivots > 0) & (misfit <= _rubbish_level(a) * diagonal), axis=-1)
+        sound = cupy.all((pivots > 0) & (defect <= _failure_level(a) * diagonal), axis=-1)
 
-        identity = cupy.broadcast_to(self.eye(a.shape[-1], a.dtype), a.shape)
+        identity = cupy.broadcast_to(cupy.eye(a.shape[-1], dtype=a.dtype), a.shape)
         return _nan_unless(sound, solve_triangular(lower, identity, lower=True))
-
-    def eigh(self, a: Array) -> tuple[Array, Array]:
-        if a.ndim == 2:
-            return super().eigh(a)
-        # CuPy would hand a stack to Jacobi's method, which suits only tiny matrices.
-        pairs = [self.eigh(a[k, ...]) for k in range(a.shape[0])]
-        return self.stack([values for values, _ in pairs]), self.stack([vectors for _, vectors in pairs])
 
     def gram(self, a: Array) -> Array:
         if a.ndim > 2 or a.dtype.kind == "c":  # syrk neither batches nor conjugates
@@ -134,21 +125,30 @@ class CupyBackend(Backend):
         upper = syrk("T", cupy.ascontiguousarray(a), lower=False)
         return cupy.triu(upper) + cupy.triu(upper, 1).T
 
-    def norm(self, a: Array) -> Array:
-        return cupy.linalg.norm(a, axis=(-2, -1))
 
-    def stack(self, arrays: list[Array]) -> Array:
-        return self._joined([array[None, ...] for array in arrays])
+@cache
+def namespace(xp: Any) -> Any:
+    """CuPy's, with joins that upload nothing and an `eigh` that suits a stack of any order."""
+    return adapted(xp, concat=_concat, stack=_stack, linalg=adapted(xp.linalg, eigh=_eigh))
 
-    def _joined(self, arrays: list[Array]) -> Array:
-        if len(arrays) <= _MOST_JOINED:
-            return cupy.concatenate(arrays)
-        groups = [arrays[start : start + _MOST_JOINED] for start in range(0, len(arrays), _MOST_JOINED)]
-        return self._joined([cupy.concatenate(group) for group in groups])
 
-    def _floor_power(self, x: Array) -> Array:
-        _, exponent = cupy.frexp(x)  # x = m 2^exponent, with ½ ≤ m < 1
-        return cupy.ldexp(cupy.full_like(x, 0.5), exponent)
+def _concat(arrays: list[Array], axis: int | None = 0) -> Array:
+    if len(arrays) <= _MOST_JOINED:
+        return cupy.concatenate(arrays, axis=axis)
+    groups = [arrays[start : start + _MOST_JOINED] for start in range(0, len(arrays), _MOST_JOINED)]
+    return _concat([cupy.concatenate(group, axis=axis) for group in groups], axis)
+
+
+def _stack(arrays: list[Array], axis: int = 0) -> Array:
+    return _concat([cupy.expand_dims(array, axis) for array in arrays], axis)
+
+
+def _eigh(a: Array) -> tuple[Array, Array]:
+    """CuPy would hand a stack to Jacobi's method, which suits only tiny matrices."""
+    if a.ndim == 2:
+        return cupy.linalg.eigh(a)
+    pairs = [_eigh(a[k, ...]) for k in range(a.shape[0])]
+    return _stack([values for values, _ in pairs]), _stack([vectors for _, vectors in pairs])
 
 
 def _has_cusolver() -> bool:
@@ -187,13 +187,15 @@ def _factor_by_cusolver(a: Array) -> Solver:
     return solve
 
 
-def _direction(n: int) -> np.ndarray:
-    """A column with no zero and no pattern that a matrix is likely to share."""
-    return np.cos(np.arange(n))[:, None]
+@lru_cache(maxsize=16)
+def _direction(device: int, n: int, dtype: np.dtype) -> Array:
+    """A column with no zero and no pattern that a matrix is likely to share. It is sent to each device once."""
+    with cupy.cuda.Device(device):
+        return cupy.asarray(np.cos(np.arange(n))[:, None], dtype)
 
 
-def _rubbish_level(a: Array) -> float:
-    """√ε: a relative misfit far above that of rounding, and far below that of a failed factorisation."""
+def _failure_level(a: Array) -> float:
+    """√ε: a relative defect far above that of rounding, and far below that of a failed factorisation."""
     return math.sqrt(np.finfo(a.dtype).eps)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from .kernels import Array
+from .trees import Array
 
 
 def eigvals(a: Array) -> Array:

@@ -4,7 +4,7 @@ XLA partitions elementwise work and thin products by itself, but it gathers whol
 whole block rows to multiply them. So those two run by panels, in `jax_panels`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,11 +14,12 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .core import Backend, T
+from .core import Solver, T
+from .device import DeviceInfo
 from .jax import JaxBackend, free_memory_of
 from .jax_panels import LOCAL, by_blocks, gauss_jordan, panel_count, summa
 from .jax_sharding import forget_sharding
-from .kernels import Array, Solver
+from .trees import Array
 
 
 @dataclass(frozen=True)
@@ -31,19 +32,23 @@ class MeshBackend(JaxBackend):
         if len(self.mesh.axis_names) != 2:
             raise ValueError(f"mesh must have two axes, for rows and columns; got shape {dict(self.mesh.shape)}")
 
-    # The core
+    @property
+    def info(self) -> DeviceInfo:
+        free_memory = partial(free_memory_of, list(self.mesh.devices.flat))
+        return super().info._replace(location=self.mesh, check_shape=self._check_shape, free_memory=free_memory)
 
     def factor(self, a: Array) -> Solver:
         return self._factor_by_inverse(a)
 
     def run(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
-        return _compiled(function, self, static, *operands)
+        if isinstance(static, Hashable):
+            return _compiled(function, self, static, *operands)
+        inner = self._automatic()
+        with jax.set_mesh(inner.mesh):
+            results = function(inner, static, *jax.tree.map(inner._place, operands))
+        return jax.tree.map(self._place, results)
 
-    after = Backend.after  # a mesh takes no stack
-
-    # The devices
-
-    def check_shape(self, n: int, batch: tuple[int, ...]) -> None:
+    def _check_shape(self, n: int, batch: tuple[int, ...]) -> None:
         if len(batch) > 0:
             raise ValueError(f"mesh spreads one problem, not a batch of shape {batch}; shard a stack without mesh=")
         missing = -n % panel_count(self.mesh)
@@ -59,24 +64,10 @@ class MeshBackend(JaxBackend):
             return jax.make_array_from_callback(x.shape, self._sharding(x), lambda block: np.asarray(x[block], dtype))
         return LOCAL.asarray(x, dtype)
 
-    def eye(self, n: int, dtype: Any) -> Array:
-        return _compiled(_eye, self, (n, dtype))  # compiled, so that no device holds all of it
-
-    def place(self, x: Array) -> Array:
+    def _place(self, x: Array) -> Array:
         if not self.can_read(x):
             return x
         return jax.device_put(x, self._sharding(x))
-
-    def placement(self, x: Array) -> None:
-        return None  # `place` moves any array to the mesh
-
-    def free_memory(self) -> float:
-        return free_memory_of(list(self.mesh.devices.flat))
-
-    def stepwise(self) -> Backend:
-        return StepwiseMeshBackend(mesh=self.mesh)
-
-    # Kernels
 
     def matmul(self, a: Array, b: Array) -> Array:
         if self._is_spread(a) and self._is_spread(b):
@@ -105,18 +96,6 @@ class MeshBackend(JaxBackend):
         return replace(self, mesh=mesh)
 
 
-@dataclass(frozen=True)
-class StepwiseMeshBackend(MeshBackend):
-    """The mesh one operation at a time."""
-
-    def run(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
-        inner = self._automatic()
-        with jax.set_mesh(inner.mesh):
-            placed = jax.tree.map(inner.place, operands)
-            results = function(inner, static, *placed)
-        return jax.tree.map(self.place, results)
-
-
 @partial(jax.jit, static_argnames=("function", "backend", "static"))
 def _compiled(function: Callable[..., T], backend: MeshBackend, static: Any, *operands: Any) -> T:
     inner = backend._automatic()
@@ -134,8 +113,3 @@ def _compiled(function: Callable[..., T], backend: MeshBackend, static: Any, *op
     if len(backend.mesh.explicit_axes) == 0:
         return results
     return jax.tree.map(make_explicit, results)
-
-
-def _eye(backend: Backend, order_and_dtype: tuple[int, Any]) -> Array:
-    n, dtype = order_and_dtype
-    return backend.xp.eye(n, dtype=dtype)

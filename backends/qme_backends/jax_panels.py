@@ -14,7 +14,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .jax import JaxBackend
-from .kernels import Array
+from .trees import Array
 
 LOCAL = JaxBackend()  # for work within one device
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from .core import T
-from .kernels import Array
+from .trees import Array
 
 
 def with_automatic_layout(function: Callable[..., T], operands: tuple[Any, ...]) -> T:

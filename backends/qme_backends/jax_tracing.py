@@ -3,7 +3,7 @@
 Control flow is Python's wherever values can be read, so that only the work that runs is compiled.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -15,10 +15,9 @@ from jax import export, lax
 from jax.custom_derivatives import SymbolicZero
 
 from . import jax_varying
-from .core import Backend, T
+from .core import Backend, Solver, T
 from .jax_sharding import with_automatic_layout
-from .kernels import Array, Solver
-from .trees import map_arrays
+from .trees import RESULT_CLASSES, Array, map_arrays
 
 
 class _Repair(NamedTuple):
@@ -31,26 +30,11 @@ class _Repair(NamedTuple):
 class JaxTracing(Backend):
     """The base of `JaxBackend`."""
 
+    is_inner: bool
+
     def can_read(self, *arrays: Array) -> bool:
         # Inside jit even a function of constants gives a tracer.
         return not any(isinstance(x, jax.core.Tracer) for x in (*arrays, _constant()))
-
-    def is_constant(self, x: Array) -> bool:
-        return not isinstance(x, jax.core.Tracer)
-
-    # Pacing: a compiled loop tests its flags on the device.
-
-    def perhaps(self, flags: Array) -> Array:
-        return self.any(flags)
-
-    def read(self, flags: Any) -> Any:
-        return map_arrays(self.to_host, flags)  # joining them first would be one more program to run
-
-    def burst(self) -> int:
-        return 1
-
-    def steady(self, first: Array, later: Callable[[], Array]) -> Array:
-        return first if self.can_read(first) else later()
 
     # Control flow
 
@@ -63,7 +47,7 @@ class JaxTracing(Backend):
         if self.can_read(needed):
             return super().if_needed(needed, work, otherwise)
         alike = partial(jax_varying.varying, jax_varying.axes_of(needed))
-        return lax.cond(self.any(needed), lambda: alike(work()), lambda: alike(otherwise()))
+        return lax.cond(jnp.any(needed), lambda: alike(work()), lambda: alike(otherwise()))
 
     def repair(self, members: Array, work: Callable[..., T], operands: tuple[Any, ...], current: T) -> T:
         # All members are worked on, as each number of them would be compiled anew.
@@ -74,7 +58,7 @@ class JaxTracing(Backend):
             return jnp.where(flagged, new, old)
 
         if self.can_read(members, *jax.tree.leaves(operands)):
-            if not self.any(members):
+            if not jnp.any(members):
                 return current
             return jax.tree.map(merge, current, work(*operands))
 
@@ -84,12 +68,20 @@ class JaxTracing(Backend):
             return _Repair(pending=~pending, result=jax.tree.map(merge, state.result, work(*tied)))
 
         # Under vmap a cond runs both branches, but a loop that no member enters still costs nothing.
-        start = _Repair(pending=self.any(members), result=current)
+        start = _Repair(pending=jnp.any(members), result=current)
         with jax_varying.operands(operands):
             return _traced_loop(lambda state: state.pending, once, start).result
 
     def run(self, function: Callable[..., T], static: Any, *operands: Any) -> T:
-        return _compiled(function, self, static, *operands)
+        if not isinstance(static, Hashable):
+            return function(self, static, *operands)
+        if not (self.is_inner or self.can_read()):
+            # The barrier hides the caller's constants, which XLA would fold, and reassociate error-free sums around.
+            operands = jax.tree.map(lax.optimization_barrier, operands)
+        return _compiled(function, self._within_a_program(), static, *operands)
+
+    def _within_a_program(self) -> Backend:
+        return self
 
     def on_host(self, function: Callable[..., Any], like: T, *operands: Any) -> T:
         # A compiled program keeps the callback, which therefore must not refer to the tracers in `like`.
@@ -109,9 +101,6 @@ class JaxTracing(Backend):
         shapes = map_arrays(lambda model: jax.ShapeDtypeStruct(model.shape, model.dtype), like)
         return jax.pure_callback(call, shapes, *operands, vmap_method="broadcast_all")
 
-    def register(self, result_class: type) -> None:
-        _register_once(result_class)
-
     # Derivatives
 
     def with_derivative(
@@ -122,9 +111,8 @@ class JaxTracing(Backend):
 
         @jax.custom_jvp
         def primal(inputs: Sequence[Array], fixed: Any) -> T:
-            # The barrier hides constants, around which XLA would reassociate error-free sums.
             with self.scope():
-                return function(lax.optimization_barrier(inputs), fixed)
+                return function(inputs, fixed)
 
         def jvp(primals: Any, tangents: Any) -> Any:
             inputs, fixed = primals
@@ -171,6 +159,11 @@ def _traced_loop(condition: Callable[[T], Array], body: Callable[[T], T], state:
     with jax_varying.operands(state):
         alike = partial(jax_varying.varying, jax_varying.axes_of(state))
         return lax.while_loop(condition, lambda state: alike(body(state)), alike(state))
+
+
+def register_result_classes() -> None:
+    for result_class in RESULT_CLASSES:
+        _register_once(result_class)
 
 
 @cache

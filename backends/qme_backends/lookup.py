@@ -66,9 +66,9 @@ def backend_of(array: Any) -> Backend:
         raise TypeError("Dask arrays are not taken, as each step would compute the graph again; call .compute() first")
     xp = compat.array_namespace(array)
     if compat.is_cupy_array(array):
-        from .cupy import CupyBackend
+        from .cupy import CupyBackend, namespace
 
-        return CupyBackend(xp, array.device)
+        return CupyBackend(namespace(xp), array.device)
     if compat.is_torch_array(array):
         from .torch import TorchBackend
 

@@ -1,4 +1,4 @@
-"""How much memory the host can still give this process, and how to keep what it has given."""
+"""How much memory the host can still give this process."""
 
 import math
 import os
@@ -8,11 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 _ROOT = Path("/")
 _KIB = 1024
-_LARGEST_LESSON = 30 * _KIB**2  # bytes. glibc learns nothing from a block of 32 MiB or more
 
 
 class _Controller(NamedTuple):
@@ -31,16 +28,6 @@ _CONTROLLERS = (
         "memory", "sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
     ),
 )
-
-
-def teach_the_allocator() -> None:
-    """Allocate one large block and free it untouched, as any program with a large array does sooner or later.
-
-    glibc hands freed memory back to the system beyond twice the largest block that it has seen. Until it has seen one,
-    each temporary of a solve is mapped afresh, and the page faults take a quarter of the time.
-    """
-    with suppress(MemoryError):
-        np.empty(_LARGEST_LESSON, np.uint8)
 
 
 def free_host_memory() -> float:

@@ -1,4 +1,4 @@
-"""SciPy's BLAS and LAPACK, for one large NumPy matrix.
+"""SciPy's BLAS and LAPACK, for one NumPy matrix.
 
 BLAS is column-major. A row-major matrix is handed over as its transpose, which needs no copy, and each formula
 below is transposed to match.
@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .kernels import BLAS_PREFIXES
+from .core import BLAS_PREFIXES
 
 # SciPy's codes for the arguments `trans` and `side`.
 _AS_GIVEN = 0
 _TRANSPOSE = 1
-_ADJOINT = 2
 _FROM_RIGHT = 1
 
-_UNSPLIT_MAX_ORDER = 256  # above it, halving a Cholesky factorisation gives most of the work to the faster products
+UNTHREADED_MAX_SIZE = 40 * 40  # entries up to which BLAS uses no threads, so that NumPy's cheaper call serves
+
+_OVERWRITE = True  # passed by position, since SciPy's wrappers are slow to parse a keyword
+_GETRI_BLOCK = 64  # LAPACK's block size: with less workspace than this for each row, it takes narrower blocks
 _TILE = 128  # the order of a block that stays in cache while it is transposed
 _ABOVE_DIAGONAL = ~np.tri(_TILE, dtype=bool)
 
@@ -34,7 +36,14 @@ def routine(name: str, dtype: np.dtype) -> Callable[..., Any]:
 
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """a b = (bᵀ aᵀ)ᵀ."""
-    if b.shape[1] == 1 and a.size > 0:
+    if a.size == 0 or b.size == 0:
+        return a @ b
+    if a.dtype != b.dtype or a.dtype.char not in BLAS_PREFIXES:
+        dtype = np.result_type(a, b)
+        return (
+            matmul(a.astype(dtype, copy=False), b.astype(dtype, copy=False)) if dtype.char in BLAS_PREFIXES else a @ b
+        )
+    if b.shape[1] == 1:
         return _times_vector(a, b[:, 0])[:, None]
     left, trans_left = _transposed(b)
     right, trans_right = _transposed(a)
@@ -65,13 +74,9 @@ def lower_matmul(lower: np.ndarray, b: np.ndarray) -> np.ndarray:
 def gram(a: np.ndarray) -> np.ndarray:
     """aᴴ a, of which BLAS computes one triangle."""
     out = np.empty((a.shape[1], a.shape[1]), a.dtype).T
-    upper = _rank_update(a.dtype)(1.0, a.T, c=out, lower=False, overwrite_c=True)
+    rank_update = routine("herk" if a.dtype.kind == "c" else "syrk", a.dtype)
+    upper = rank_update(1.0, a.T, c=out, lower=False, overwrite_c=True)
     return _mirror(upper.T)
-
-
-def _rank_update(dtype: np.dtype) -> Callable[..., Any]:
-    """The routine for α a aᴴ + β c."""
-    return routine("herk" if dtype.kind == "c" else "syrk", dtype)
 
 
 def _mirror(a: np.ndarray) -> np.ndarray:
@@ -86,46 +91,38 @@ def _mirror(a: np.ndarray) -> np.ndarray:
     return a
 
 
-def lu_solve(lu: np.ndarray, pivots: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """x with a x = b, from the factors P a = L U of `getrf`.
-
-    Solving xᵀ Uᵀ Lᵀ = (P b)ᵀ from the right spares b and x a transposition each.
-    """
+def factor(a: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """By P a = L U. Row pivoting makes the solve indifferent to the units of the unknowns, so it is not aᵀ."""
+    lu, pivots, info = routine("getrf", a.dtype)(a.copy("F"), _OVERWRITE)
+    if info != 0:
+        return lambda b: np.full_like(b, np.nan)
     # The pivots are a sequence of swaps. Applied to 0, 1, 2, ... they give the permutation.
     positions = np.arange(len(lu), dtype=float)[:, None]
     permutation = lapack.dlaswp(positions, pivots)[:, 0].astype(int)
     trsm = routine("trsm", lu.dtype)
-    x = b[permutation].T
-    x = trsm(1.0, lu, x, side=_FROM_RIGHT, lower=True, trans_a=_TRANSPOSE, diag=True, overwrite_b=True)
-    x = trsm(1.0, lu, x, side=_FROM_RIGHT, lower=False, trans_a=_TRANSPOSE, overwrite_b=True)
-    return x.T
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        """xᵀ Uᵀ Lᵀ = (P b)ᵀ is solved from the right, which spares b and x a transposition each."""
+        x = b.take(permutation, axis=0).T
+        x = trsm(1.0, lu, x, side=_FROM_RIGHT, lower=True, trans_a=_TRANSPOSE, diag=True, overwrite_b=True)
+        x = trsm(1.0, lu, x, side=_FROM_RIGHT, lower=False, trans_a=_TRANSPOSE, overwrite_b=True)
+        return x.T
+
+    return solve
 
 
-def invert_upper_cholesky(a: np.ndarray) -> np.ndarray:
-    """U⁻¹ for a column-major a = Uᴴ U, which is overwritten. It holds NaN if a is not definite."""
-    if len(a) <= _UNSPLIT_MAX_ORDER:
-        upper, info = routine("potrf", a.dtype)(a, lower=False, overwrite_a=True)
-        if info != 0:
-            return np.full_like(a, np.nan)
-        inverse, _ = routine("trtri", a.dtype)(upper, overwrite_c=True)
-        return inverse
+def inv(a: np.ndarray) -> np.ndarray:
+    lu, pivots, info = routine("getrf", a.dtype)(a.copy().T, _OVERWRITE)
+    if info != 0:
+        return np.full_like(a, np.nan)
+    inverse, _ = routine("getri", a.dtype)(lu, pivots, _GETRI_BLOCK * len(a), _OVERWRITE)
+    return inverse.T
 
-    trmm = routine("trmm", a.dtype)
-    top = slice(len(a) // 2)
-    bottom = slice(len(a) // 2, None)
 
-    # U₁₂ = U₁₁⁻ᴴ a₁₂, and U₂₂ is the factor of the Schur complement a₂₂ − U₁₂ᴴ U₁₂.
-    top_inverse = invert_upper_cholesky(a[top, top])
-    corner = trmm(1.0, top_inverse, a[top, bottom], trans_a=_ADJOINT)
-    complement = _rank_update(a.dtype)(-1.0, corner, beta=1.0, c=a[bottom, bottom], trans=_ADJOINT)
-    bottom_inverse = invert_upper_cholesky(complement)
-
-    # The corner of the inverse is −U₁₁⁻¹ U₁₂ U₂₂⁻¹.
-    corner = trmm(-1.0, top_inverse, corner, overwrite_b=True)
-    corner = trmm(1.0, bottom_inverse, corner, side=_FROM_RIGHT, overwrite_b=True)
-
-    a[top, top] = top_inverse
-    a[top, bottom] = corner
-    a[bottom, top] = 0
-    a[bottom, bottom] = bottom_inverse
-    return a
+def inverse_cholesky(a: np.ndarray) -> np.ndarray:
+    """aᵀ = Uᴴ U, so that L = Uᵀ."""
+    upper, info = routine("potrf", a.dtype)(a.copy().T, lower=False, overwrite_a=True)
+    if info != 0:
+        return np.full_like(a, np.nan)
+    inverse, _ = routine("trtri", a.dtype)(upper, overwrite_c=True)
+    return inverse.T

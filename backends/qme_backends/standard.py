@@ -1,14 +1,16 @@
-"""Whether a library that declares the Array API has enough of it to work without an adapter."""
+"""A library's Array API namespace: whether it has enough of the standard, and quicker functions in it."""
 
+from functools import partial
+from types import ModuleType
 from typing import Any
 
-from .kernels import Array
+from .trees import Array
 
 _OF_THE_NAMESPACE = """
 __array_namespace_info__ asarray astype broadcast_to complex128 complex64 concat count_nonzero cumulative_sum finfo
-float32 float64 isdtype nonzero real take where linalg
+float32 float64 isdtype nextafter nonzero real take where linalg
 """
-_OF_LINALG = "cholesky diagonal eigh inv qr solve"
+_OF_LINALG = "cholesky diagonal eigh inv matrix_norm qr solve"
 _LISTED = 4  # names in a message
 
 
@@ -34,3 +36,10 @@ def _missing_from(xp: Any) -> list[str]:
     if hasattr(xp, "linalg"):
         missing += [f"linalg.{name}" for name in _OF_LINALG.split() if not hasattr(xp.linalg, name)]
     return missing
+
+
+def adapted(namespace: ModuleType, **replacements: Any) -> ModuleType:
+    """A copy of a namespace, with other implementations of some of its functions."""
+    copy = ModuleType(namespace.__name__)
+    vars(copy).update(vars(namespace), __getattr__=partial(getattr, namespace), **replacements)
+    return copy

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .core import Backend
-from .device import has_subnormal_bits
-from .kernels import Array, Solver
+from .core import Backend, Solver
+from .device import DeviceInfo, has_subnormal_bits
 from .memory import free_host_memory
 from .torch_autograd import Implicit, LinearSolve, System, is_tracked
 from .torch_precision import full_precision
-from .trees import map_arrays
+from .trees import Array
 
 _INTEGERS = {torch.float32: torch.int32, torch.float64: torch.int64}
 _FORMATS: dict[Any, np.finfo] = {torch.float32: np.finfo(np.float32), torch.float64: np.finfo(np.float64)}
@@ -41,7 +40,39 @@ class TorchBackend(Backend):
             )
         return cls(xp, tensor.device)
 
-    # The core
+    @property
+    def info(self) -> DeviceInfo:
+        kind = self.device.type
+        has_double = torch.xpu.get_device_properties(self.device).has_fp64 if kind == "xpu" else kind != "mps"
+        # `torch.set_flush_denormal` reaches Python's own arithmetic too.
+        flushes = sys.float_info.min / 2 == 0 if kind == "cpu" else kind != "cuda"
+        return DeviceInfo(
+            describe=self._describe,
+            default_float=torch.get_default_dtype() if has_double else torch.float32,
+            has_double=has_double,
+            reads_stall=kind != "cpu",
+            location=self.device,
+            flushes_single=flushes,
+            flushes_double=flushes,
+            subnormals=_subnormals,
+            free_memory=self._free_memory,
+            is_out_of_memory=_is_out_of_memory,
+        )
+
+    def _describe(self) -> str:
+        if self.device.type in _POOLED:
+            return getattr(torch, self.device.type).get_device_name(self.device)
+        return str(self.device)
+
+    def _free_memory(self) -> float:
+        if self.device.type == "mps":
+            return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+        if self.device.type not in _POOLED:
+            return free_host_memory() if self.device.type == "cpu" else math.inf
+        module = getattr(torch, self.device.type)
+        cached = module.memory_reserved(self.device) - module.memory_allocated(self.device)
+        unclaimed, _total = module.mem_get_info(self.device)
+        return unclaimed + cached
 
     def factor(self, a: Array) -> Solver:
         lu, pivots, _ = torch.linalg.lu_factor_ex(a)  # a zero pivot makes the solution not finite
@@ -86,76 +117,13 @@ class TorchBackend(Backend):
     def to_host(self, x: Array) -> np.ndarray:
         return x.numpy(force=True)
 
-    # Pacing: on the CPU, reading a flag is free.
-
-    @property
-    def _is_cpu(self) -> bool:
-        return self.device.type == "cpu"
-
-    def read(self, flags: Any) -> Any:
-        return map_arrays(self.to_host, flags) if self._is_cpu else super().read(flags)
-
-    def perhaps(self, flags: Array) -> Array:
-        return self.any(flags) if self._is_cpu else super().perhaps(flags)
-
-    def burst(self) -> int:
-        return 1 if self._is_cpu else super().burst()
-
-    # The device
-
     def asarray(self, x: Any, dtype: Any = None) -> Array:
         if isinstance(x, np.ndarray):
             x = np.array(x)  # a tensor cannot share memory that is read-only or has negative strides
         with torch.inference_mode(False):  # a kept constant may later meet autograd
             return torch.as_tensor(x, dtype=dtype, device=self.device)
 
-    def default_float(self) -> Any:
-        return super().default_float() if self.has_double() else torch.float32
-
-    def has_double(self) -> bool:
-        if self.device.type == "xpu":
-            return torch.xpu.get_device_properties(self.device).has_fp64
-        return self.device.type != "mps"
-
-    def prefer_double(self) -> None:
-        if self.has_double():
-            torch.set_default_dtype(torch.float64)
-
-    def flushes(self, dtype: Any) -> bool:
-        if self._is_cpu:
-            return sys.float_info.min / 2 == 0  # `torch.set_flush_denormal` reaches Python's own arithmetic too
-        return self.device.type != "cuda"
-
-    def subnormals(self, x: Array) -> Array:
-        return has_subnormal_bits(_bits(x), _FORMATS[x.dtype])
-
-    def wait(self, x: Array) -> None:
-        if self.device.type in _POOLED:
-            getattr(torch, self.device.type).synchronize(self.device)
-        elif self.device.type == "mps":
-            torch.mps.synchronize()
-
-    def describe(self) -> str:
-        if self.device.type in _POOLED:
-            return getattr(torch, self.device.type).get_device_name(self.device)
-        return str(self.device)
-
-    def free_memory(self) -> float:
-        if self.device.type == "mps":
-            return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
-        if self.device.type not in _POOLED:
-            return free_host_memory() if self._is_cpu else math.inf
-        module = getattr(torch, self.device.type)
-        cached = module.memory_reserved(self.device) - module.memory_allocated(self.device)
-        unclaimed, _total = module.mem_get_info(self.device)
-        return unclaimed + cached
-
-    def is_out_of_memory(self, error: Exception) -> bool:
-        if isinstance(error, MemoryError | torch.OutOfMemoryError):
-            return True
-        return isinstance(error, RuntimeError) and any(words in str(error) for words in _SHORTAGES)
-
-    # Kernels and transformations. Unlike the plain factorisations, the _ex forms do not wait to look for a failure.
+    # Unlike the plain factorisations, the _ex forms do not wait to look for a failure.
 
     def inv(self, a: Array) -> Array:
         inverse, info = torch.linalg.inv_ex(a)
@@ -163,25 +131,19 @@ class TorchBackend(Backend):
 
     def inverse_cholesky(self, a: Array) -> Array:
         lower, info = torch.linalg.cholesky_ex(a)
-        identity = self.eye(a.shape[-1], a.dtype)
+        identity = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
         return _nan_unless(info == 0, torch.linalg.solve_triangular(lower, identity.expand_as(a), upper=False))
 
-    def norm(self, a: Array) -> Array:
-        return torch.linalg.matrix_norm(a)
 
-    def _floor_power(self, x: Array) -> Array:
-        # Clearing the fraction is exact on every device, which pow is not.
-        exponent_mask = -(2 ** _FORMATS[x.dtype].nmant)
-        return (_bits(x) & exponent_mask).view(x.dtype)
-
-    def gradient(self, function: Callable[[Array], Array], x: Array) -> Array:
-        leaf = x.detach().requires_grad_()
-        (gradient,) = torch.autograd.grad(function(leaf), leaf)
-        return gradient
+def _subnormals(x: Array) -> Array:
+    bits = x.detach().resolve_neg().view(_INTEGERS[x.dtype])
+    return has_subnormal_bits(bits, _FORMATS[x.dtype])
 
 
-def _bits(x: Array) -> Array:
-    return x.detach().resolve_neg().view(_INTEGERS[x.dtype])
+def _is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in _SHORTAGES)
 
 
 def _nan_unless(sound: Array, x: Array) -> Array:

@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 
-from .kernels import Array, Solver
+from .core import Solver
 from .torch_precision import full_precision
+from .trees import Array
 
 
 def is_tracked(x: Array) -> bool:

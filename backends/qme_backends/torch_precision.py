@@ -1,5 +1,6 @@
 """Full precision for PyTorch's products, whatever the program around them has chosen."""
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -25,6 +26,12 @@ class _FullProducts:
         self._users = 0
         self._before: _Settings | None = None
 
+    def after_fork(self) -> None:
+        """The threads that were in a call do not live on in the child, and one of them may have held the lock."""
+        self._lock = threading.Lock()
+        self._users = 1
+        self.__exit__()
+
     def __enter__(self) -> None:
         with self._lock:
             if self._before is None:
@@ -33,13 +40,15 @@ class _FullProducts:
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._users -= 1
+            self._users = max(0, self._users - 1)
             if self._users == 0 and self._before is not None:
                 _restore(self._before)
                 self._before = None
 
 
 _FULL_PRODUCTS = _FullProducts()
+if hasattr(os, "register_at_fork"):  # Windows cannot fork
+    os.register_at_fork(after_in_child=_FULL_PRODUCTS.after_fork)
 
 
 @contextmanager

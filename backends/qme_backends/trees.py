@@ -1,18 +1,30 @@
-"""Arrays in nested tuples, as the algorithms keep them."""
+"""Arrays in nested tuples and in results."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
-from .kernels import Array
+Array: TypeAlias = Any
+Class = TypeVar("Class", bound=type)
+
+RESULT_CLASSES: list[type] = []
+
+
+def result_class(cls: Class) -> Class:
+    """Let a library's transformations return and store a named tuple, or a class with `_flatten` and `_unflatten`."""
+    RESULT_CLASSES.append(cls)
+    return cls
 
 
 def map_arrays(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
-    """Apply `function` to the arrays of nested tuples, keeping their structure and any None.
+    """Apply `function` to the arrays of nested tuples and results, keeping their structure and any None.
 
     `others` have the structure of `tree`, and supply the further arguments.
     """
     if tree is None:
         return None
+    if type(tree) in RESULT_CLASSES and hasattr(tree, "_flatten"):
+        arrays, static = tree._flatten()
+        return tree._unflatten(static, map_arrays(function, arrays, *(other._flatten()[0] for other in others)))
     if not isinstance(tree, tuple):
         return function(tree, *others)
     items = [map_arrays(function, *group) for group in zip(tree, *others, strict=True)]

@@ -1,7 +1,7 @@
 """Count right answers, refusals and wrong successes over problems with known answers.
 
 The exit status is 1 after a wrong success, after a refusal that a section does not allow, and after a full run in which
-some rung settled nothing.
+some strategy settled nothing.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import sys
 
 from tests.campaign.results import Section
 from tests.campaign.sections import SECTIONS
-from tests.campaign.strategies import idle_rungs
+from tests.campaign.strategies import idle_strategies
 
 from . import tasks
 from .report import Report, line
@@ -64,8 +64,8 @@ def main(arguments: list[str] | None = None) -> int:
 
     is_full = not args.sections and scale >= 1
     if is_full:
-        for rung in idle_rungs(report.settled):
-            print(f"the rung {rung!r} settled nothing, so the campaign does not test it", file=sys.stderr)
+        for strategy in idle_strategies(report.settled):
+            print(f"the strategy {strategy!r} settled nothing, so the campaign does not test it", file=sys.stderr)
             failures += 1
     return 1 if failures else 0
 

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from tests.campaign.results import Outcome, Result
-from tests.campaign.strategies import RUNGS
+from tests.campaign.strategies import STRATEGIES
 
 from ..harness import table
 from .tasks import Harvest
@@ -34,8 +34,10 @@ class Report:
         _show_outcomes("section", self.results)
         self._show_errors()
         table(["section", "seconds"], [[section, round(seconds)] for section, seconds in sorted(self.seconds.items())])
-        named = sorted(self.settled.keys() - RUNGS)
-        table(["rung", "problems settled"], [[rung, self.settled[rung]] for rung in (*RUNGS, *named)])
+        named = sorted(self.settled.keys() - STRATEGIES)
+        table(
+            ["strategy", "problems settled"], [[strategy, self.settled[strategy]] for strategy in (*STRATEGIES, *named)]
+        )
 
     def _show_errors(self) -> None:
         errors = defaultdict(list)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from tests.campaign.results import Result, Section
 from tests.campaign.sections import SECTIONS
-from tests.campaign.strategies import counting_rungs
+from tests.campaign.strategies import counting_strategies
 
 _TASKS_PER_SECTION = 20  # enough to keep every process busy to the end
 
@@ -20,7 +20,7 @@ class Task(NamedTuple):
 class Harvest(NamedTuple):
     section: str
     results: list[Result]
-    settled: Counter[str]  # by rung
+    settled: Counter[str]  # by strategy
     seconds: float
 
 
@@ -33,7 +33,7 @@ def split(section: Section, seeds: range) -> list[Task]:
 def run(task: Task) -> Harvest:
     start = time.perf_counter()
     results = []
-    with counting_rungs() as settled:
+    with counting_strategies() as settled:
         for seed in task.seeds:
             try:
                 results.extend(SECTIONS[task.section].run(seed))

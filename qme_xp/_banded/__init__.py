@@ -1,5 +1,5 @@
 """The sparse solvent of banded coefficients, from dense solves of overlapping windows."""
 
 from .band import Band, as_band
-from .driver import BandAnswer, solve_band
-from .interface import band_error, band_solution, solve_banded
+from .driver import solve_band
+from .interface import band_error, solve_banded

@@ -1,4 +1,4 @@
-"""The verifier of a banded X as a whole, on the host, by the argument in `contraction`.
+"""The check of a banded X as a whole, on the host, by the argument in `contraction`.
 
 Windows say nothing of what happens between them: a ring that goes one way, a slow growth and a change of units all
 pass there. Here X and P = −W⁻¹ A act on the whole. If W is diagonally dominant, the sums of its rows give every size.
@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from qme_backends import HOST
+from qme_backends import HOST, Array
 
-from .._batch import RESIDUAL_ROUNDING, ROUNDING, Demand, Residual, Status, accepts, grant, is_small, memory
+from .._batch import RESIDUAL_ROUNDING, ROUNDING, Demand, Status, grant, memory
 from .._linalg import (
     PROBES,
     BandedLU,
@@ -22,27 +22,39 @@ from .._linalg import (
     Sparse,
     as_operator,
     bandwidth,
-    dense_piece,
+    dense_block,
     epsilon,
     host_probes,
+    norm,
     product,
     ratio,
-    row_sums,
+    sparse_row_sums,
     spectral_norm,
 )
-from .._solvent import Norms, Sizes, Verdict, by_products, geometric_series, radius, refusal, size_of_terms
+from .._solvent import (
+    Norms,
+    Residual,
+    Sizes,
+    Stop,
+    Verdict,
+    accepts,
+    by_products,
+    geometric_series,
+    radius,
+    size_of_terms,
+)
 from .band import Band
 from .scaling import ScaledBand
 
-_ROWS = 128  # of one dense piece: enough for a fast product, and not much wider than the band
+_ROWS = 128  # of one dense block: enough for a fast product, and not much wider than the band
 _SCHATTEN_ROUNDS = 2  # which overstate a 2-norm by n^(1/8) at most, or six at n = 10⁶
 _FEWEST_POWERS = 64  # that are tried at any size
 _POWER_BUDGET = 4e9  # multiply-adds that further powers may take: a few seconds
 _MOST_POWERS = 4096  # beyond these the calls cost more than that
-_TAIL_SHARE = 0.25  # of the acceptable error, for the terms that a measurement leaves out
+_TAIL_SHARE = 0.25  # of the acceptable error, for the terms that a correction leaves out
 
 
-class _Piece(NamedTuple):
+class _Block(NamedTuple):
     """A few rows of X, W = A X + B and R = W X + C, as dense blocks."""
 
     rows: slice
@@ -67,7 +79,7 @@ class _Operators(NamedTuple):
     Z: Implicit  # W⁻¹, up to the rounding of its factors
 
 
-def verify_band(demand: Demand, given: Band, scaled: ScaledBand, X: Sparse) -> Verdict:
+def check_band(demand: Demand, given: Band, scaled: ScaledBand, X: Sparse, steps: int) -> Verdict:
     """X is in scaled units, and may be more precise than `given`. The verdict has it in that one's units and dtype."""
     with HOST.scope():
         sums = _row_sums(scaled.band, X)
@@ -78,19 +90,24 @@ def verify_band(demand: Demand, given: Band, scaled: ScaledBand, X: Sparse) -> V
 
         error: np.floating = np.float64(math.inf)
         failure = Status.INACCURATE
-        if is_small(demand, residual, ROUNDING):
+        if residual.is_small(demand, ROUNDING):
             error = _error(demand, scaled, X, sums, size=_frobenius(result))
             failure = Status.INACCURATE if error < math.inf else Status.NOT_MINIMAL
         if result.dtype != X.dtype:
             error = error + demand.eps
         status = grant(HOST, accepts(demand, residual, error, ROUNDING), failure)
-    return Verdict(result, status, residual.given, error, needs_measuring=np.False_, needs_signs=np.False_)
+    return _verdict(result, status, residual.given, error, steps)
 
 
-def refuse_band(given: Band, X: Sparse, status: Status) -> Verdict:
+def refuse_band(given: Band, X: Sparse, status: Status, steps: int) -> Verdict:
     """For an X, in the caller's units, that its method could not finish."""
     with HOST.scope():
-        return refusal(HOST, X, np.int32(status), _normalised(given, _row_sums(given, X)))
+        return _verdict(X, np.int32(status), _normalised(given, _row_sums(given, X)), np.float64(math.inf), steps)
+
+
+def _verdict(X: Sparse, status: Array, residual: Array, error: Array, steps: int) -> Verdict:
+    unknown = np.float64(math.nan)
+    return Verdict(X, status, residual, error, unknown, np.full(2, unknown), np.int32(Stop.SETTLED), np.int32(steps))
 
 
 def _error(demand: Demand, scaled: ScaledBand, X: Sparse, sums: _RowSums, size: float) -> np.floating:
@@ -109,7 +126,7 @@ def _error(demand: Demand, scaled: ScaledBand, X: Sparse, sums: _RowSums, size: 
     operators, norm_of_R = _factored(band, X)
     error = min(error, in_callers_norm(_by_powers(band, X, operators, norm_of_R)))
     if demand.acceptable_error < error < math.inf:
-        error = _measured(demand, scaled, X, operators, size, bound=error)
+        error = _by_correction(demand, scaled, X, operators, size, bound=error)
     return error
 
 
@@ -120,13 +137,13 @@ def _by_dominance(band: Band, sums: _RowSums) -> Sizes:
     x = sums.X.max()
     reciprocals = np.where(sums.dominance > 0, 1 / sums.dominance, math.inf)
     z = reciprocals.max()
-    p = (row_sums(abs(band.A)) * reciprocals).max()
+    p = (sparse_row_sums(abs(band.A)) * reciprocals).max()
     return Sizes(
-        series=geometric_series(HOST, p, x),
-        inverse=z,
-        misfit=sums.R.max() + rounding * size_of_terms(norms, x),
-        slip=z * rounding * (norms.a * x + norms.b),
-        coupling=p,
+        K=geometric_series(HOST, p, x),
+        norm_Z=z,
+        norm_R=sums.R.max() + rounding * size_of_terms(norms, x),
+        delta=z * rounding * (norms.a * x + norms.b),
+        norm_P=p,
     )
 
 
@@ -138,19 +155,21 @@ def _by_powers(band: Band, X: Sparse, operators: _Operators, norm_of_R: float) -
     series = geometric_series(HOST, p, x)
     if series == math.inf:
         most = _most_powers(X)
-        series = by_products(HOST, operators.P, operators.X, V, V, lambda done: done < most, ceiling=p * x)
+        series, _ = by_products(
+            HOST, operators.P, operators.X, V, V, np.True_, budget=most, patience=most, ceiling=p * x
+        )
     norms = Norms(*map(_spectral_bound, band.coefficients))
     WV = band.A @ (X @ V) + band.B @ V
     return Sizes(
-        series=series,
-        inverse=spectral_norm(HOST, operators.Z, V, _SCHATTEN_ROUNDS),
-        misfit=norm_of_R + RESIDUAL_ROUNDING * epsilon(HOST, V) * size_of_terms(norms, x),
-        slip=HOST.norm(operators.Z.times(WV) - V),
-        coupling=p,
+        K=series,
+        norm_Z=spectral_norm(HOST, operators.Z, V, _SCHATTEN_ROUNDS),
+        norm_R=norm_of_R + RESIDUAL_ROUNDING * epsilon(HOST, V) * size_of_terms(norms, x),
+        delta=norm(HOST, operators.Z.times(WV) - V),
+        norm_P=p,
     )
 
 
-def _measured(
+def _by_correction(
     demand: Demand, scaled: ScaledBand, X: Sparse, operators: _Operators, size: float, bound: np.floating
 ) -> np.floating:
     """The error of an X that is known to be minimal, from Newton's correction Σ Pʲ Z R Xʲ on the caller's probes.
@@ -176,7 +195,7 @@ def _measured(
         image = X @ columns
         residuals.append(A @ (X @ image) + B @ image + C @ columns)
         right = X @ right
-        growth = float(HOST.norm(right))
+        growth = float(norm(HOST, right))
         growths.append(growth)
         if growth == 0:
             tail = np.float64(0)
@@ -184,20 +203,20 @@ def _measured(
         columns = image / growth
         right = right / growth
         left = operators.P.times(left) * growth
-        tail = bound * HOST.norm(left)
+        tail = bound * norm(HOST, left)
 
     correction = np.zeros_like(V)
     for residual, growth in zip(reversed(residuals), reversed(growths), strict=True):
         correction = operators.Z.times(residual - growth * (A @ correction))
-    measured = 2 * HOST.norm(units * correction) / size  # the factor is that of the bound's radius
-    return measured + tail if measured < math.inf else bound
+    found = 2 * norm(HOST, units * correction) / size  # the factor is that of the bound's radius
+    return found + tail if found < math.inf else bound
 
 
 def _most_powers(X: Sparse) -> int:
     return int(np.clip(_POWER_BUDGET / (PROBES * max(X.nnz, 1)), _FEWEST_POWERS, _MOST_POWERS))
 
 
-def _pieces(band: Band, X: Sparse) -> Iterator[_Piece]:
+def _blocks(band: Band, X: Sparse) -> Iterator[_Block]:
     n = band.order
     width = bandwidth(X)
     for first in range(0, n, _ROWS):
@@ -205,11 +224,11 @@ def _pieces(band: Band, X: Sparse) -> Iterator[_Piece]:
         of_A = _widened(rows, band.bandwidth, n)
         of_W = _widened(of_A, width, n)
         of_R = _widened(of_W, width, n)
-        block = dense_piece(X, of_W, of_R)
-        W = HOST.matmul(dense_piece(band.A, rows, of_A), block[_within(of_A, of_W), _within(of_W, of_R)])
-        W += dense_piece(band.B, rows, of_W)
-        R = HOST.matmul(W, block) + dense_piece(band.C, rows, of_R)
-        yield _Piece(rows, of_W, of_R, block[_within(rows, of_W)], W, R)
+        part = dense_block(X, of_W, of_R)
+        W = HOST.matmul(dense_block(band.A, rows, of_A), part[_within(of_A, of_W), _within(of_W, of_R)])
+        W += dense_block(band.B, rows, of_W)
+        R = HOST.matmul(W, part) + dense_block(band.C, rows, of_R)
+        yield _Block(rows, of_W, of_R, part[_within(rows, of_W)], W, R)
 
 
 def _widened(indices: slice, margin: int, n: int) -> slice:
@@ -222,12 +241,12 @@ def _within(inner: slice, outer: slice) -> slice:
 
 def _row_sums(band: Band, X: Sparse) -> _RowSums:
     sums = _RowSums(*np.empty((3, band.order), np.finfo(X.dtype).dtype))
-    for piece in _pieces(band, X):
-        sizes_of_W = np.abs(piece.W)
-        pivots = sizes_of_W[:, _within(piece.rows, piece.columns_of_W)].diagonal()
-        sums.X[piece.rows] = np.abs(piece.X).sum(axis=1)
-        sums.R[piece.rows] = np.abs(piece.R).sum(axis=1)
-        sums.dominance[piece.rows] = 2 * pivots - sizes_of_W.sum(axis=1)
+    for block in _blocks(band, X):
+        sizes_of_W = np.abs(block.W)
+        pivots = sizes_of_W[:, _within(block.rows, block.columns_of_W)].diagonal()
+        sums.X[block.rows] = np.abs(block.X).sum(axis=1)
+        sums.R[block.rows] = np.abs(block.R).sum(axis=1)
+        sums.dominance[block.rows] = 2 * pivots - sizes_of_W.sum(axis=1)
     return sums
 
 
@@ -240,18 +259,18 @@ def _factored(band: Band, X: Sparse) -> tuple[_Operators, float]:
     W = BandedLU(n, width_of_W, X.dtype)
     largest_row = 0.0
     column_sums = np.zeros(n)
-    for piece in _pieces(band, X):
-        W.set_rows(piece.rows, piece.columns_of_W, piece.W)
-        sizes = np.abs(piece.R)
+    for block in _blocks(band, X):
+        W.set_rows(block.rows, block.columns_of_W, block.W)
+        sizes = np.abs(block.R)
         largest_row = max(largest_row, sizes.sum(axis=1).max())
-        column_sums[piece.columns_of_R] += sizes.sum(axis=0)
+        column_sums[block.columns_of_R] += sizes.sum(axis=0)
     Z = W.inverse()
     operators = _Operators(X=as_operator(X), P=product(Z, as_operator(band.A)), Z=Z)
     return operators, math.sqrt(largest_row) * math.sqrt(column_sums.max())
 
 
 def _norms(band: Band) -> Norms:
-    return Norms(*(row_sums(abs(M)).max() for M in band.coefficients))
+    return Norms(*(sparse_row_sums(abs(M)).max() for M in band.coefficients))
 
 
 def _normalised(band: Band, sums: _RowSums) -> np.floating:
@@ -264,6 +283,6 @@ def _spectral_bound(M: Sparse) -> np.floating:
 
 
 def _frobenius(M: Sparse) -> float:
-    """By BLAS, which guards against overflow, in pieces that its lengths can count."""
-    pieces = np.array_split(M.data, 1 + M.nnz // 2**30)
-    return math.hypot(*(scipy.linalg.norm(piece, check_finite=False) for piece in pieces))
+    """By BLAS, which guards against overflow, in blocks that its lengths can count."""
+    blocks = np.array_split(M.data, 1 + M.nnz // 2**30)
+    return math.hypot(*(scipy.linalg.norm(block, check_finite=False) for block in blocks))

@@ -6,13 +6,26 @@ import numpy as np
 
 from qme_backends import HOST, backend_named, backend_of
 
-from .._batch import Solution, SolveError, Status, arguments, as_numbers, common_dtype, common_shape, log, succeeded
+from .._batch import (
+    Solution,
+    SolveError,
+    Status,
+    arguments,
+    as_numbers,
+    common_dtype,
+    common_shape,
+    log,
+    public,
+    report,
+    succeeded,
+)
 from .._linalg import is_single
-from .._solvent import explain
+from .._solvent import Verdict, cause_of_failure
 from .band import as_band
-from .driver import BandAnswer, solve_band
+from .driver import solve_band
 
 
+@public
 def solve_banded(
     A: Any,
     B: Any,
@@ -78,34 +91,20 @@ def solve_banded(
             f"best order found, beyond max_bandwidth={widest}. Raise that, or use the dense qme_xp.solve. For a "
             "few roots or modes, use qme_xp.roots(..., count=) or qme_xp.vibration.modes(..., count=)"
         )
-    if not is_single(HOST, band.B) and not be.has_double():
+    if not is_single(HOST, band.B) and not be.info.has_double:
         raise ValueError(
             f"backend {backend!r} would round these coefficients to single precision; "
             "enable jax_enable_x64 if the device has double precision, or pass them as float32"
         )
 
     with log.verbose(arguments.flag("verbose", verbose)):
-        answer = solve_band(be, band, tol, widest, is_thrifty=False)
-    solution = band_solution(answer)
-    if throw and not solution.success:
-        raise band_error(answer)
-    return solution
+        verdict, detail = solve_band(be, band, tol, widest, may_give_up=False)
+    if throw and not succeeded(verdict.status):
+        raise band_error(verdict, detail)
+    return verdict.solution()
 
 
-def band_solution(answer: BandAnswer) -> Solution[None]:
-    verdict = answer.verdict
-    return Solution(
-        X=verdict.X,
-        Y=None,
-        status=verdict.status,
-        success=succeeded(verdict.status),
-        iterations=answer.steps,
-        residual=verdict.residual,
-        history=None,
-    )
-
-
-def band_error(answer: BandAnswer) -> SolveError:
-    status = answer.verdict.status
+def band_error(verdict: Verdict, detail: str) -> SolveError:
     advice = "The dense qme_xp.solve names the cause, at an n that fits in memory"
-    return SolveError(explain(np.asarray(status), {Status(status): answer.detail}, advice), band_solution(answer))
+    message = report(np.asarray(verdict.status), Status, lambda status, _: cause_of_failure(status, detail, advice))
+    return SolveError(message, verdict.solution())

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._linalg import Sparse, row_indices, row_sums
+from .._linalg import Sparse, row_indices, sparse_row_sums, times_powers
 from .band import Band
 
 _TAME = 2.0**6  # entries within this factor of their row's diagonal need no units for the unknowns
@@ -29,7 +29,7 @@ class ScaledBand(NamedTuple):
     def to_given(self, X: Sparse) -> Sparse:
         if self.exponents is None:
             return X
-        return _times_powers(X, self.exponents, -self.exponents)
+        return times_powers(X, self.exponents, -self.exponents)
 
 
 def scale_band(band: Band) -> ScaledBand:
@@ -37,8 +37,8 @@ def scale_band(band: Band) -> ScaledBand:
     exponents = _unit_exponents(sizes)
     columns = np.zeros(band.order, int) if exponents is None else exponents
     # Each row of |A| γ + |B| + |C| / γ comes to sum to about one.
-    _, levels = np.frexp(row_sums(_times_powers(sizes, -columns, columns)))
-    A, B, C = (_times_powers(M, -columns - levels, columns) for M in band.coefficients)
+    _, levels = np.frexp(sparse_row_sums(times_powers(sizes, -columns, columns)))
+    A, B, C = (times_powers(M, -columns - levels, columns) for M in band.coefficients)
     return ScaledBand(band._replace(A=A, B=B, C=C), exponents, levels)
 
 
@@ -55,7 +55,7 @@ def _sizes(band: Band) -> Sparse:
 def _unit_exponents(sizes: Sparse) -> np.ndarray | None:
     """The s that makes the entries mᵢⱼ 2^(sⱼ − sᵢ) tame, as far as any does; None if they are tame already."""
     pivots = sizes.diagonal()
-    pivots = np.where(pivots > 0, pivots, row_sums(sizes))
+    pivots = np.where(pivots > 0, pivots, sparse_row_sums(sizes))
     rows = row_indices(sizes)
     columns = sizes.indices
     relative = sizes.data / pivots[rows]
@@ -87,13 +87,3 @@ def _fit_differences(
     pulls = weights * wanted
     right = np.bincount(rows, pulls, n) - np.bincount(columns, pulls, n)
     return scipy.sparse.linalg.spsolve(laplacian.tocsc(), right, permc_spec="NATURAL")
-
-
-def _times_powers(M: Sparse, of_rows: np.ndarray, of_columns: np.ndarray) -> Sparse:
-    """The entries mᵢⱼ 2^(of_rows[i] + of_columns[j]). Only the sum has to be within the range of exponents."""
-    exponents = of_rows[row_indices(M)] + of_columns[M.indices]
-    data = np.empty_like(M.data)
-    data.real = np.ldexp(M.data.real, exponents)
-    if np.iscomplexobj(data):
-        data.imag = np.ldexp(M.data.imag, exponents)
-    return scipy.sparse.csr_array((data, M.indices, M.indptr), M.shape)

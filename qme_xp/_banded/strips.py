@@ -31,7 +31,7 @@ _SLOWEST_DECAY = 1e-3  # for each diagonal, so that a solvent with none still ne
 class Limits(NamedTuple):
     cutoff: float  # entries that add up to this share of ‖X‖ may be dropped
     widest: int
-    is_thrifty: bool  # whether to give up as soon as more than `widest` is foretold
+    may_give_up: bool  # whether to give up as soon as more than `widest` is foretold
 
 
 class Obstacle(NamedTuple):
@@ -93,7 +93,7 @@ def sweep(be: Backend, band: Band, limits: Limits) -> Sweep:
 
 
 def _may_widen(n: int, bandwidth: int, limits: Limits, found: _TooNarrow) -> bool:
-    is_hopeless = limits.is_thrifty and found.needed > limits.widest
+    is_hopeless = limits.may_give_up and found.needed > limits.widest
     return bandwidth < limits.widest and 2 * bandwidth < n and not is_hopeless
 
 

@@ -15,7 +15,7 @@ from qme_backends import Backend
 
 from .._batch import Status, log, succeeded
 from .._linalg import Sparse
-from .._solvent import Options, solve_stack
+from .._solvent import Options, minimal_solvent
 from .band import Band
 
 _MOVES = 6  # places tried for each of the two cuts: all that there are, in a chain whose period is no longer
@@ -41,22 +41,22 @@ def solve_windows(be: Backend, band: Band, firsts: np.ndarray, size: int) -> tup
 
     It stops at the first window that nothing mends.
     """
-    pieces = [_diagonals(M, firsts, size, band.bandwidth) for M in band.coefficients]
+    blocks = [_diagonals(M, firsts, size, band.bandwidth) for M in band.coefficients]
     is_new = np.zeros(len(firsts), bool)
     is_new[0] = True
-    for piece in pieces:
-        is_new[1:] |= (piece[1:] != piece[:-1]).any(axis=(1, 2))
-    windows = _solved(be, [piece[is_new] for piece in pieces], firsts[is_new], may_use_host=False)
+    for block in blocks:
+        is_new[1:] |= (block[1:] != block[:-1]).any(axis=(1, 2))
+    windows = _solved(be, [block[is_new] for block in blocks], firsts[is_new], may_use_host=False)
     while not succeeded(windows.status).all() and _mend(be, band, windows):
         pass
     return windows, np.cumsum(is_new) - 1
 
 
-def _solved(be: Backend, pieces: list[np.ndarray], firsts: np.ndarray, *, may_use_host: bool) -> Windows:
-    A, B, C = (be.asarray(_dense(piece)) for piece in pieces)
+def _solved(be: Backend, blocks: list[np.ndarray], firsts: np.ndarray, *, may_use_host: bool) -> Windows:
+    A, B, C = (be.asarray(_dense(block)) for block in blocks)
     with log.muted():
-        outcome = solve_stack(be, Options(may_use_host=may_use_host), A, B, C)
-    X, status, steps = (be.to_host(found) for found in (outcome.verdict.X, outcome.verdict.status, outcome.steps))
+        verdict = minimal_solvent(be, Options(may_use_host=may_use_host), A, B, C)
+    X, status, steps = (be.to_host(found) for found in (verdict.X, verdict.status, verdict.steps))
     return Windows(np.require(X, requirements="W"), np.array(status), np.array(steps), firsts)
 
 
@@ -88,8 +88,8 @@ def _retry(be: Backend, band: Band, windows: Windows, chosen: np.ndarray, retry:
     size = windows.X.shape[-1]
     wider = size + retry.before + retry.after
     firsts = np.clip(windows.firsts[chosen] - retry.before, 0, band.order - wider)
-    pieces = [_diagonals(M, firsts, wider, band.bandwidth) for M in band.coefficients]
-    found = _solved(be, pieces, firsts, may_use_host=retry.may_use_host)
+    blocks = [_diagonals(M, firsts, wider, band.bandwidth) for M in band.coefficients]
+    found = _solved(be, blocks, firsts, may_use_host=retry.may_use_host)
     for new in np.flatnonzero(succeeded(found.status)):
         old = chosen[new]
         offset = windows.firsts[old] - firsts[new]

@@ -2,9 +2,9 @@
 
 from . import arguments, log, memory
 from .arguments import whole_number
-from .batch import FLUSHING, Stacks, checked, prepare
-from .chunks import Piece, in_pieces
-from .failures import Cause, members, report
+from .call import FLUSHING, Call, public
+from .chunks import Chunk
+from .failures import NONFINITE_INPUT, Cause, members, report
 from .host import for_each_member
 from .inputs import (
     as_numbers,
@@ -13,29 +13,26 @@ from .inputs import (
     common_backend,
     common_dtype,
     common_shape,
+    constant_value,
     convert,
     require_concrete,
     require_finite,
     require_real,
 )
 from .masking import harmless_unless, nan_like, nan_unless
-from .memory import RARE_STEP_MATRICES, Footprint, Need
 from .promise import (
-    CONTRACTION,
-    LAST_DIGIT,
     MAX_CORRECTIONS,
-    MEASURED,
-    POLISHED,
     PROMISE,
+    REFINED,
     RESIDUAL_ROUNDING,
     ROUNDING,
     SHRINKING,
+    TOLERABLE,
     Demand,
-    Residual,
-    accepts,
+    Pending,
     grant,
-    is_small,
+    judge,
+    underflows,
 )
 from .results import Result, Solution, SolveError, Status, describe, succeeded, tally
 from .subnormals import Usage
-from .underflow import underflows

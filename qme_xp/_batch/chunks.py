@@ -1,7 +1,7 @@
-"""Work on a batch in pieces that fit in memory, and gather the results as if it had been done at once."""
+"""Work on a batch in chunks that fit in memory, and gather the results as if it had been done at once."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from qme_backends import Array, Backend, backend_of, map_arrays
 
+from .._linalg import full
 from . import log, memory
 from .memory import Need
 
@@ -17,14 +18,14 @@ T = TypeVar("T")
 _ALL = slice(None)
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     """Consecutive members that form a box, so that a view selects them and every batch axis is kept."""
 
     batch: tuple[int, ...]  # its own shape
     slices: tuple[slice, ...] = ()  # along each axis of the whole batch; empty if it is the whole
 
     @classmethod
-    def at(cls, batch: tuple[int, ...], member: tuple[int, ...]) -> "Piece":
+    def at(cls, batch: tuple[int, ...], member: tuple[int, ...]) -> "Chunk":
         """One member of a batch."""
         return _box(batch, member, (1,) * len(batch))
 
@@ -57,52 +58,36 @@ def _starts(slices: tuple[slice, ...]) -> tuple[int, ...]:
     return tuple(0 if part == _ALL else part.start for part in slices)
 
 
-def in_pieces(be: Backend, need: Need, work: Callable[[Piece], T]) -> T:
-    """`work` for the whole batch. It returns arrays in nested tuples, each with the piece's batch axes in front.
+def in_chunks(be: Backend, need: Need, work: Callable[[Chunk], T]) -> T:
+    """`work` for the whole batch. It returns arrays in nested tuples, each with the chunk's batch axes in front.
 
-    A piece that runs out of memory is halved.
+    A chunk that runs out of memory is halved.
     """
     count = math.prod(need.batch)
     size = memory.members_that_fit(be, need)
     results: Any = None
     done = 0
     while done < count:
-        piece = Piece(need.batch) if size == count else _piece_from(need.batch, done, size)
-        members = math.prod(piece.batch)
-        matrices = members * need.footprint.resting + (0 if piece.is_whole else count * need.footprint.results)
+        chunk = Chunk(need.batch) if size == count else _chunk_from(need.batch, done, size)
+        members = math.prod(chunk.batch)
+        held = members * need.peak_bytes + (0 if chunk.is_whole else count * need.result_bytes)
         try:
-            with memory.Holding(need.bytes_of(matrices)):
-                if piece.is_whole:
-                    return work(piece)
-                results = _gathered(need.batch, results, piece, work(piece))
+            with memory.holding(held):
+                if chunk.is_whole:
+                    return work(chunk)
+                results = _gathered(need.batch, results, chunk, work(chunk))
         except Exception as error:
             is_named = isinstance(error, memory.Shortage)
-            if not (is_named or be.is_out_of_memory(error)) or (is_named and members == 1):
+            if not (is_named or be.info.is_out_of_memory(error)) or members == 1:
                 raise
-            if members == 1:
-                raise memory.ran_out((*need.batch, need.order, need.order)) from error
             size = members // 2
         else:
             done += members
-            log.info(f"finished a piece: {done} of {count} members", done=done, members=count)
+            log.info(f"finished a chunk: {done} of {count} members", done=done, members=count)
     return results
 
 
-def pieces_of(be: Backend, need: Need) -> Iterator[Piece]:
-    """For a second look at a batch that has been worked on, which gathers no arrays and is never refused."""
-    count = math.prod(need.batch)
-    try:
-        size = memory.members_that_fit(be, need)
-    except memory.Shortage:
-        size = 1
-    done = 0
-    while done < count:
-        piece = Piece(need.batch) if size == count else _piece_from(need.batch, done, size)
-        yield piece
-        done += math.prod(piece.batch)
-
-
-def _piece_from(batch: tuple[int, ...], start: int, most: int) -> Piece:
+def _chunk_from(batch: tuple[int, ...], start: int, most: int) -> Chunk:
     """The largest box of at most so many members that begins with member number `start`."""
     corner = tuple(int(i) for i in np.unravel_index(start, batch))
     shape = [1] * len(batch)
@@ -113,42 +98,42 @@ def _piece_from(batch: tuple[int, ...], start: int, most: int) -> Piece:
     return _box(batch, corner, tuple(shape))
 
 
-def _box(batch: tuple[int, ...], corner: tuple[int, ...], shape: tuple[int, ...]) -> Piece:
+def _box(batch: tuple[int, ...], corner: tuple[int, ...], shape: tuple[int, ...]) -> Chunk:
     index = [
         _ALL if length == total else slice(first, first + length)
         for first, length, total in zip(corner, shape, batch, strict=True)
     ]
-    return Piece(shape, tuple(index))
+    return Chunk(shape, tuple(index))
 
 
-def _gathered(batch: tuple[int, ...], results: Any, piece: Piece, found: Any) -> Any:
+def _gathered(batch: tuple[int, ...], results: Any, chunk: Chunk, found: Any) -> Any:
     """The results are written in place: to join them at the end would hold them twice."""
     if results is None:
-        results = map_arrays(partial(_blank, batch, piece), found)
-    return map_arrays(partial(_put, piece), results, found)
+        results = map_arrays(partial(_blank, batch, chunk), found)
+    return map_arrays(partial(_put, chunk), results, found)
 
 
-def _blank(batch: tuple[int, ...], piece: Piece, values: Array) -> Array:
+def _blank(batch: tuple[int, ...], chunk: Chunk, values: Array) -> Array:
     shape = list(values.shape)
-    for axis, part in enumerate(piece.slices):
+    for axis, part in enumerate(chunk.slices):
         if part != _ALL:
             shape[axis] = batch[axis]
     be = backend_of(values)
-    return be.full(tuple(shape), False if values.dtype == be.xp.bool else 0, values.dtype)
+    return full(be, tuple(shape), False if values.dtype == be.xp.bool else 0, values.dtype)
 
 
-def _put(piece: Piece, whole: Array, values: Array) -> Array:
+def _put(chunk: Chunk, whole: Array, values: Array) -> Array:
     # A history is as long as the slowest member needs, and is padded with NaN.
     be = backend_of(values)
-    if values.ndim > len(piece.slices):
+    if values.ndim > len(chunk.slices):
         length = max(whole.shape[-1], values.shape[-1])
         whole = _padded(be, whole, length)
         values = _padded(be, values, length)
-    return be.put(whole, piece.slices, values)
+    return be.put(whole, chunk.slices, values)
 
 
 def _padded(be: Backend, M: Array, length: int) -> Array:
     if M.shape[-1] == length:
         return M
-    padding = be.full((*M.shape[:-1], length - M.shape[-1]), math.nan, M.dtype)
+    padding = full(be, (*M.shape[:-1], length - M.shape[-1]), math.nan, M.dtype)
     return be.xp.concat([M, padding], axis=-1)

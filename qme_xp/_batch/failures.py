@@ -8,6 +8,11 @@ import numpy as np
 
 Code = TypeVar("Code", bound=IntEnum)
 
+NONFINITE_INPUT = (
+    "the input holds NaN or inf, or numbers that its device cannot use. Check how it was computed, and that it "
+    "fits the dtype"
+)
+
 _LISTED = 8  # members that a message names
 
 

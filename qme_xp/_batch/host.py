@@ -19,7 +19,7 @@ def for_each_member(be: Backend, wanted: Array, work: Callable[..., T], operands
 
     def sweep(wanted: np.ndarray, operands: tuple[Any, ...], current: T) -> T:
         results = map_arrays(np.array, current)
-        with HOST.direct_scope(_order(operands, wanted.ndim)):
+        with HOST.scope():
             for index in np.argwhere(wanted):
                 member = tuple(index)
                 found = work(*_take(operands, member))
@@ -27,13 +27,6 @@ def for_each_member(be: Backend, wanted: Array, work: Callable[..., T], operands
         return results
 
     return be.on_host(sweep, current, wanted, operands, current)
-
-
-def _order(stacks: Any, batch_axes: int) -> int:
-    """The longest axis of a member."""
-    lengths: list[int] = []
-    map_arrays(lambda stack: lengths.extend(stack.shape[batch_axes:]), stacks)
-    return max(lengths)
 
 
 def _take(stacks: Any, member: tuple[int, ...]) -> Any:

@@ -72,23 +72,26 @@ def common_backend(values: Mapping[str, Any], chosen: Backend | None = None) -> 
         if name in owners:
             is_welcome = owners[name].xp is be.xp
         else:
-            is_welcome = be.takes_host_arrays or np.ndim(value) == 0
+            is_welcome = be.info.takes_host_arrays or np.ndim(value) == 0
         if not is_welcome:
             raise TypeError(
                 f"{first} comes from {_library(values[first])} and {name} from {_library(value)}; "
                 "convert them to one array library"
             )
-    _require_one_device(be, {name: values[name] for name in owners})
+    if be.info.location is None or be.info.location in (owner.info.location for owner in owners.values()):
+        _require_one_device(owners)  # otherwise they all move to the mesh that was chosen
     return be
 
 
-def _require_one_device(be: Backend, arrays: Mapping[str, Array]) -> None:
-    places = {name: be.placement(array) for name, array in arrays.items()}
-    bound = [name for name, place in places.items() if place is not None]
+def _require_one_device(adapters: Mapping[str, Backend]) -> None:
+    locations = {name: be.info.location for name, be in adapters.items()}
+    bound = [name for name, location in locations.items() if location is not None]
     for name in bound[1:]:
         first = bound[0]
-        if places[name] != places[first]:
-            raise ValueError(f"{first} is on device {places[first]} and {name} on {places[name]}; move them to one")
+        if locations[name] != locations[first]:
+            raise ValueError(
+                f"{first} is on device {locations[first]} and {name} on {locations[name]}; move them to one"
+            )
 
 
 def backend_for(matrices: Mapping[str, Any], companions: Mapping[str, Any]) -> Backend:
@@ -139,14 +142,14 @@ def common_dtype(be: Backend, values: Mapping[str, Any]) -> str:
     """The promoted dtype's name. Integer arrays count as the default float; Python numbers adapt to the arrays."""
     kinds = {name: _kind(be, value.dtype) for name, value in values.items() if hasattr(value, "dtype")}
     doubles = [name for name, kind in kinds.items() if kind in _DOUBLE]
-    is_double = len(doubles) > 0 and be.has_double()
+    is_double = len(doubles) > 0 and be.info.has_double
     if not is_double:
         # Host arrays are rounded to what the device has, as its own library would round them.
         for name in doubles:
             if backend_of(values[name]) is not HOST:
-                raise TypeError(f"{name} is in double precision, which {be.describe()} cannot factor; use single")
+                raise TypeError(f"{name} is in double precision, which {be.info.describe()} cannot factor; use single")
         if len(kinds) == 0 or "integer" in kinds.values():
-            is_double = be.default_float() == be.xp.float64
+            is_double = be.info.default_float == be.xp.float64
 
     has_complex_number = any(type(value) is complex for value in values.values())
     if has_complex_number or not _COMPLEX.isdisjoint(kinds.values()):
@@ -160,13 +163,13 @@ def convert(be: Backend, value: Any, dtype: str) -> Array:
         if be is HOST and type(value) is np.ndarray:  # the usual case, in which a small solve feels every call
             return np.asarray(value, dtype)
         return be.asarray(np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, dtype=dtype))
-    value = be.place(value)
+    value = be.info.place(value)
     wanted = getattr(be.xp, dtype)
     return value if value.dtype == wanted else be.xp.astype(value, wanted)
 
 
 def first_nonfinite(be: Backend, name: str, M: Array, origin: tuple[int, ...] = ()) -> str | None:
-    """Such as ``B[0, 1] = nan``, or None. M may be a piece of the argument that begins at `origin`."""
+    """Such as ``B[0, 1] = nan``, or None. M may be a chunk of the argument that begins at `origin`."""
     index = first_flagged(be, ~be.xp.isfinite(M))
     if index is None:
         return None
@@ -200,3 +203,12 @@ def require_concrete(be: Backend, user: str, *arrays: Array) -> None:
     is_differentiated = any(backend_of(x).detach(x) is not x for x in arrays)
     if is_differentiated or not be.can_read(*arrays):
         raise TypeError(f"{user} reads the values of its arguments, so it cannot be traced or differentiated")
+
+
+def constant_value(value: Any) -> Any:
+    """A copy on the host, which can be had of a constant even inside traced code; None if `value` is traced."""
+    be = backend_of(value)
+    try:
+        return value if be is HOST else be.to_host(value)
+    except TypeError:
+        return None

@@ -10,6 +10,8 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from qme_backends import Array, Backend
+
 _LOGGER = logging.getLogger("qme_xp")
 _IS_VERBOSE = ContextVar("verbose", default=False)
 _IS_MUTED = ContextVar("muted", default=False)
@@ -22,10 +24,6 @@ def is_listening(level: int = logging.INFO) -> bool:
 def info(message: str, **facts: Any) -> None:
     """The `facts` become attributes of the record."""
     _say(logging.INFO, message, facts)
-
-
-def debug(message: str) -> None:
-    _say(logging.DEBUG, message, {})
 
 
 def _say(level: int, message: str, facts: dict[str, Any]) -> None:
@@ -51,5 +49,11 @@ def verbose(is_on: bool) -> AbstractContextManager[None]:
 
 
 def muted() -> AbstractContextManager[None]:
-    """A context for solves that are steps of another, such as the windows of a band."""
+    """A context for traced work, and for solves that are steps of another, such as the windows of a band."""
     return _setting(_IS_MUTED, True)
+
+
+def step(be: Backend, number: int | Array, error: Array) -> None:
+    """A compiled loop counts in an array, and says nothing."""
+    if isinstance(number, int) and is_listening(logging.DEBUG) and be.can_read(error):
+        _say(logging.DEBUG, f"step {number}, error about {be.to_host(error).max():.0e}", {})

@@ -13,7 +13,7 @@ from functools import partial
 
 from qme_backends import Array, Backend
 
-from .._linalg import is_complex
+from .._linalg import is_complex, widened
 
 
 def nan_like(be: Backend, M: Array) -> complex:
@@ -26,13 +26,13 @@ def nan_unless(be: Backend, success: Array, M: Array) -> Array:
 
     def values(inputs: Sequence[Array], success: Array) -> tuple[tuple[Array], Array]:
         (M,) = inputs
-        return (be.xp.where(_widened(success, M), M, nan_like(be, M)),), success
+        return (be.xp.where(widened(success, M), M, nan_like(be, M)),), success
 
     def rule(inputs: Sequence[Array], changes: Sequence[Array], values: tuple[Array], success: Array) -> tuple[Array]:
         (change,) = changes
 
         def spoil(b: Array) -> Array:
-            return be.xp.where(_widened(success, b) | (b == 0), b, nan_like(be, b))
+            return be.xp.where(widened(success, b) | (b == 0), b, nan_like(be, b))
 
         # A linear solve is the one operation whose transpose may look at what it is given.
         return (be.linear_solve(partial(_identity), change, spoil, spoil),)
@@ -47,7 +47,7 @@ def harmless_unless(be: Backend, success: Array, M: Array, substitute: Array | f
     def values(inputs: Sequence[Array], fixed: tuple[Array, Array | float]) -> tuple[tuple[Array], None]:
         (M,) = inputs
         success, substitute = fixed
-        return (be.xp.where(_widened(success, M), M, substitute),), None
+        return (be.xp.where(widened(success, M), M, substitute),), None
 
     def rule(inputs: Sequence[Array], changes: Sequence[Array], values: tuple[Array], extras: None) -> tuple[Array]:
         (change,) = changes
@@ -59,7 +59,3 @@ def harmless_unless(be: Backend, success: Array, M: Array, substitute: Array | f
 
 def _identity(M: Array) -> Array:
     return 1 * M
-
-
-def _widened(success: Array, M: Array) -> Array:
-    return success[(..., *[None] * (M.ndim - success.ndim))] if success.ndim > 0 else success

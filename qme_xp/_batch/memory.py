@@ -1,4 +1,7 @@
-"""The one memory guard: refuse work that cannot fit before it starts, and name a shortage that comes all the same."""
+"""The one memory guard: refuse work that cannot fit before it starts, and name a shortage that comes all the same.
+
+Work is measured in n × n matrices for each member of a batch, beside the caller's inputs.
+"""
 
 import math
 import os
@@ -7,15 +10,17 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from qme_backends import HOST, Backend
+from qme_backends import HOST, Array, Backend
+
+from .. import _crossovers as crossovers
+from .._linalg import entry_bytes
+
+FALLBACK_MATRICES = 15  # that iterative refinement or a fallback needs, beside those of a first attempt
+SCHUR_MATRICES = 50  # in double precision, on the host, for the Schur form or the eigenvalues of a pencil of order 2n
 
 _NEGLIGIBLE = 2**26  # bytes that are not worth asking the system about
 _USABLE = 15 / 16  # of what the system reports. The rest is for the libraries' handles and buffers, and for gaps
 _VARIABLE = "QME_XP_FREE_MEMORY"
-
-RARE_STEP_MATRICES = 14  # n × n matrices that a measurement or a restart needs, on top of the equation and X
-_SCHUR_MATRICES = 48  # in double precision, on the host, for the Schur form of one pencil of order 2n
-
 _HELD: ContextVar[float] = ContextVar("held", default=0.0)  # bytes in use since the call began
 
 DENSE_ADVICE = (
@@ -23,6 +28,8 @@ DENSE_ADVICE = (
     "or spread the problem over devices with mesh=. For a few roots or modes of a sparse problem, use "
     "qme_xp.roots(..., count=) or qme_xp.vibration.modes(..., count=)"
 )
+
+
 _BATCH_ADVICE = "Use float32, or pass fewer problems at a time and keep less of their results"
 
 
@@ -30,28 +37,31 @@ class Shortage(MemoryError):
     """One whose message already says what to do."""
 
 
-class Footprint(NamedTuple):
-    """The n × n matrices that some work holds for each member of a batch, beside the caller's inputs."""
-
-    usual: float  # at its peak, results included, unless it takes a rare step
-    resting: float  # when it begins a rare step, which asks for its own memory
-    worst: float  # in a rare step
-    results: float
-
-    def plus(self, matrices: float) -> "Footprint":
-        """With more that are held throughout, and are no results."""
-        return Footprint(self.usual + matrices, self.resting + matrices, self.worst + matrices, self.results)
-
-
 class Need(NamedTuple):
+    """What some work holds for each member of a batch."""
+
     work: str  # in words
     batch: tuple[int, ...]
     order: int
     entry_bytes: int
-    footprint: Footprint
+    matrices: float  # at the peak of its first attempt
+    results: float
 
-    def bytes_of(self, matrices: float) -> float:
-        return matrices * self.order**2 * self.entry_bytes
+    @property
+    def peak_bytes(self) -> float:
+        """With the probes or Gramians of a check, and with vectors and scalars."""
+        n = self.order
+        small = 12 * n * min(n, crossovers.GRAMIAN_MAX_ORDER) + 100 * (n + 1)
+        return (self.matrices * n**2 + small) * self.entry_bytes
+
+    @property
+    def worst_bytes(self) -> float:
+        return self.peak_bytes + FALLBACK_MATRICES * self.order**2 * self.entry_bytes
+
+    @property
+    def result_bytes(self) -> float:
+        """With a few scalars, such as the status."""
+        return (self.results * self.order**2 + 8) * self.entry_bytes
 
 
 def is_negligible(needed: float) -> bool:
@@ -70,58 +80,42 @@ def require_bytes(be: Backend, needed: float, work: str, advice: str) -> None:
         raise _refusal(work, needed, free, advice)
 
 
-def require_matrices(be: Backend, count: float, shape: tuple[int, ...], entry_bytes: int, work: str) -> None:
-    """Room for `count` dense stacks of that shape."""
-    needed = count * math.prod(shape) * entry_bytes
+def require_matrices(be: Backend, count: float, like: Array, work: str) -> None:
+    """Room for `count` more dense stacks of that shape and dtype."""
+    needed = count * math.prod(like.shape) * entry_bytes(be, like)
     if not fits(be, needed):
-        require_bytes(be, needed, f"{work} at {_size(shape)}", DENSE_ADVICE)
+        require_bytes(be, needed, f"{work} at {_size(tuple(like.shape))}", DENSE_ADVICE)
 
 
-def require_schur_form(n: int, *, is_complex: bool) -> None:
-    entry_bytes = 16 if is_complex else 8
-    require_matrices(HOST, _SCHUR_MATRICES, (n, n), entry_bytes, "a Schur form on the host")
+def require_on_host(n: int, work: str, count: float = SCHUR_MATRICES, *, is_complex: bool = False) -> None:
+    """Room for `count` matrices in double precision."""
+    require_bytes(HOST, count * n**2 * (16 if is_complex else 8), f"{work} at n = {n}", DENSE_ADVICE)
 
 
 def members_that_fit(be: Backend, need: Need) -> int:
     """How many to work on at a time, beside the results of all. It raises if not even one fits."""
     count = math.prod(need.batch)
-    worst = need.bytes_of(need.footprint.worst)
-    free = _free_bytes(be, count * worst)
-    if count * worst <= free:
+    free = _free_bytes(be, count * need.worst_bytes)
+    if count * need.worst_bytes <= free:
         return count
 
-    usual = need.bytes_of(need.footprint.usual)
-    results = count * need.bytes_of(need.footprint.results) if count > 1 else 0.0
-    if usual + results <= free:
-        return max(1, int((free - results) // worst))
+    results = count * need.result_bytes if count > 1 else 0.0
+    if need.peak_bytes + results <= free:
+        return max(1, int((free - results) // need.worst_bytes))
     if count == 1:
-        raise _refusal(f"{need.work} at n = {need.order}", usual, free, DENSE_ADVICE)
+        raise _refusal(f"{need.work} at n = {need.order}", need.peak_bytes, free, DENSE_ADVICE)
     work = f"{need.work} at n = {need.order}, for one problem beside the results of all {count},"
-    raise _refusal(work, usual + results, free, DENSE_ADVICE if usual > free else _BATCH_ADVICE)
-
-
-class Holding:
-    """A context in which so many bytes are in use. The system sees that for itself, but a fixed setting does not."""
-
-    def __init__(self, held: float) -> None:
-        self._held = held
-
-    def __enter__(self) -> None:
-        self._token = _HELD.set(_HELD.get() + self._held)
-
-    def __exit__(self, *error: object) -> None:
-        _HELD.reset(self._token)
+    raise _refusal(work, need.peak_bytes + results, free, DENSE_ADVICE if need.peak_bytes > free else _BATCH_ADVICE)
 
 
 @contextmanager
-def naming_shortage(be: Backend, shape: tuple[int, ...]) -> Iterator[None]:
-    """Each library has its own error for a failed allocation."""
+def holding(held: float) -> Iterator[None]:
+    """A context in which so many bytes are in use. The system sees that for itself, but a fixed setting does not."""
+    token = _HELD.set(_HELD.get() + held)
     try:
         yield
-    except Exception as error:
-        if isinstance(error, Shortage) or not be.is_out_of_memory(error):
-            raise
-        raise ran_out(shape) from error
+    finally:
+        _HELD.reset(token)
 
 
 def ran_out(shape: tuple[int, ...]) -> Shortage:
@@ -131,7 +125,7 @@ def ran_out(shape: tuple[int, ...]) -> Shortage:
 def _free_bytes(be: Backend, needed: float) -> float:
     setting = os.environ.get(_VARIABLE, "")
     if setting == "":
-        return math.inf if needed < _NEGLIGIBLE else _USABLE * be.free_memory()
+        return math.inf if needed < _NEGLIGIBLE else _USABLE * be.info.free_memory()
     try:
         free = float(setting)
     except ValueError:

@@ -1,44 +1,31 @@
 """What success means. The thresholds that all checks share are here, and so is the only code that grants it."""
 
 import math
+from enum import IntEnum
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg import first_that_holds
+from .._linalg import epsilon, first_that_holds, flushes, norm_inf, scalars, smallest_normal
 from .results import Status
 
 PROMISE = 4  # success means a relative error below this many √eps, or √tol
 LOOSEST_PROMISE = 0.5  # however loose tol is, X keeps a correct bit
 RESERVE = 0.5  # the share of the promise that is kept back for the error of the error itself
 ROUNDING = 32  # an NRes below this many eps is as small as it gets
-TOLERABLE = 1000  # one whose error has been measured passes below this many
-POLISHED = 2**17  # an error bound above this many n² eps is worth a correction, though it keeps the promise
-CONTRACTION = 0.5  # the rate at which the bound's fixed-point map must contract
-MEASURED = 0.6  # corrections stop below eps to this power, where the next would be lost in rounding
-MAX_CORRECTIONS = 24  # near a narrow gap Newton's method gains one bit a step at first
-SHRINKING = 0.75  # and so its corrections halve. Those that shrink by less than this are rounding
-LAST_DIGIT = 0.75  # precision="extra" fails unless its last correction was below eps to this power
-
-
-_SCALED_TOL = 100  # times tol, for the residual in scaled units. It matters only where bad units blind the other
+TOLERABLE = 1000  # one whose error has been found by refinement passes below this many
 RESIDUAL_ROUNDING = 2  # in eps, relative to the size of the terms
 
+# Iterative refinement
+REFINED = 0.6  # corrections stop below eps to this power, where the next would be lost in rounding
+MAX_CORRECTIONS = 24  # near a narrow gap Newton's method gains one bit a step at first
+SHRINKING = 0.75  # and so its corrections halve. Those that shrink by less than this are rounding
 
-class Residual(NamedTuple):
-    """NRes in the caller's units, and in the scaled ones, where small rows and columns cannot hide."""
 
-    given: Array
-    scaled: Array
+class Pending(IntEnum):
+    """In place of a `Status`, between two steps of a check. No result holds it."""
 
-    def below(self, limit: float) -> Array:
-        if self.given is self.scaled:
-            return self.given < limit
-        return (self.given < limit) & (self.scaled < limit)
-
-    def meets(self, tol: float) -> Array:
-        """The paper's stopping rule."""
-        return (self.given < tol) & (self.scaled < _SCALED_TOL * tol)
+    REFINEMENT = -1  # the error bound could not decide
 
 
 class Demand(NamedTuple):
@@ -61,18 +48,22 @@ class Demand(NamedTuple):
         return (1 - RESERVE) * self.promise
 
 
-def is_small(demand: Demand, residual: Residual, noise: float = TOLERABLE) -> Array:
-    """Whether X solves the equation. That does not make it accurate, or minimal."""
-    if demand.tol is None:
-        return residual.below(noise * demand.eps)
-    return residual.meets(demand.tol)
-
-
-def accepts(demand: Demand, residual: Residual, error: Array, noise: float = TOLERABLE) -> Array:
-    """The test of success. A finite `error` is a distance from the *minimal* solvent."""
-    return is_small(demand, residual, noise) & (error <= demand.acceptable_error)
-
-
 def grant(be: Backend, accepted: Array, failure: Array | Status) -> Array:
     """The status of each member."""
     return first_that_holds(be, [(accepted, Status.CONVERGED)], failure)
+
+
+def judge(be: Backend, eps: float, residual: Array, error: Array, noise: float = TOLERABLE) -> Array:
+    """The status of an answer with this normalised residual and this relative error."""
+    accepted = (residual < noise * eps) & (error <= Demand(eps).acceptable_error)
+    return grant(be, accepted, Status.INACCURATE)
+
+
+def underflows(be: Backend, X: Array, source: Array) -> Array:
+    """Whether the entries that a flushing device takes from X could be √eps of it. X is zero only if `source` is."""
+    if not flushes(be, X):
+        return scalars(be, X, False, be.xp.bool)
+    rows, columns = X.shape[-2:]
+    # Each entry loses less than the smallest normal number, and ‖X‖_F ≥ ‖X‖_∞ / √columns.
+    least = smallest_normal(be, X) * math.sqrt(rows) * columns / math.sqrt(epsilon(be, X))
+    return (norm_inf(be, X) < least) & (norm_inf(be, source) > 0)

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from qme_backends import Array, backend_of
+from qme_backends import Array, backend_of, result_class
 
 Dual = TypeVar("Dual")
 
@@ -35,6 +35,7 @@ def succeeded(status: Array) -> Array:
     return status == Status.CONVERGED.value
 
 
+@result_class
 class Solution(NamedTuple, Generic[Dual]):
     """The result of a solve. It is immutable and a JAX pytree, and its scalars have the batch shape.
 

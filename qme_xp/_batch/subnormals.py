@@ -1,6 +1,6 @@
 """Find input that a device would take for zero, where that could change the answer.
 
-The solver and the verifier would both see the zeros, and agree on the answer to another equation. A subnormal entry is
+The solver and the check would both see the zeros, and agree on the answer to another equation. A subnormal entry is
 harmless if it is far below the rounding of its neighbours, whatever the units of its row and its column.
 """
 
@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg import each, epsilon, is_column, is_complex, smallest_normal
+from .._linalg import compiled, each, epsilon, flushes, full, is_column, is_complex, smallest_normal
 
 
-def has_subnormals(be: Backend, static: None, arrays: Sequence[Array]) -> Array:
+@compiled
+def has_subnormals(be: Backend, arrays: Sequence[Array]) -> Array:
     """One flag for all members of all arrays."""
-    found = be.full((), False, be.xp.bool)
+    found = full(be, (), False, be.xp.bool)
     for M in arrays:
         found = found | be.xp.any(_marks(be, M))
     return found
@@ -28,7 +29,8 @@ class Usage(NamedTuple):
     is_rescaled: bool = True  # False where sums and products are formed in the caller's units, and may be flushed
 
 
-def losses(be: Backend, usage: Usage, arrays: Sequence[Array]) -> tuple[Array, ...]:
+@compiled
+def losses(be: Backend, arrays: Sequence[Array], *, usage: Usage) -> tuple[Array, ...]:
     """For each scalar, diagonal or stack of matrices, the members that lose too much."""
     linked = usage.linked
     xp = be.xp
@@ -65,7 +67,7 @@ def spoiled(be: Backend, M: Array, is_lost: Array) -> Array:
     """M, with NaN in the members that are lost. They then fail alone, as any input does that is not finite."""
     if M.ndim < 2 and is_lost.ndim > 0:
         is_lost = be.xp.any(is_lost)  # a diagonal has no members of its own
-    nothing = be.full((), 0, M.dtype)
+    nothing = full(be, (), 0, M.dtype)
     return M + be.xp.where(each(is_lost), math.nan, nothing)
 
 
@@ -81,8 +83,9 @@ def _shares(be: Backend, M: Array) -> tuple[Array, Array]:
 
 
 def _marks(be: Backend, M: Array) -> Array:
-    if not be.flushes(M.dtype):
-        return be.full((1, 1), False, be.xp.bool)
+    subnormals = be.info.subnormals
+    if subnormals is None or not flushes(be, M):
+        return full(be, (1, 1), False, be.xp.bool)
     if is_complex(be, M):
-        return be.subnormals(be.xp.real(M)) | be.subnormals(be.xp.imag(M))
-    return be.subnormals(M)
+        return subnormals(be.xp.real(M)) | subnormals(be.xp.imag(M))
+    return subnormals(M)

@@ -13,6 +13,7 @@ from .. import __version__
 from .._batch import SolveError
 from .._solvent import METHODS, PRECISIONS
 from . import check, commands, demo
+from .devices import keep_freed_memory
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # argparse takes -1e-3 for an option, unless it holds a space.
     words = [f" {word}" if re.match(r"-\.?\d", word) else word for word in (sys.argv[1:] if argv is None else argv)]
     args = _parser().parse_args(words)
+    keep_freed_memory()
     try:
         return args.run(args)
     except SolveError as error:

@@ -13,6 +13,7 @@ from .._batch import Status
 from .._roots import roots
 from .._solve import assess, solve
 from .._solvent import METHODS
+from .devices import gradient
 
 
 class Case(NamedTuple):
@@ -42,7 +43,7 @@ def _solvent(_: Backend, *arrays: Array, **options: Any) -> Array:
 
 
 def _slope(be: Backend, B: Array) -> Array:
-    return be.gradient(lambda B: be.xp.sum(be.xp.linalg.diagonal(solve(1, B, 1).X)), B)
+    return gradient(lambda B: be.xp.sum(be.xp.linalg.diagonal(solve(1, B, 1).X)), B)
 
 
 def _planted(n: int, complex_: bool = False, seed: int = 0) -> tuple[tuple[np.ndarray, ...], np.ndarray]:

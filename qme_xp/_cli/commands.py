@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from qme_backends import HOST, Backend, backend_of
+from qme_backends import HOST, backend_of
 
-from .._batch import Solution, SolveError, checked, log, memory, prepare
+from .._batch import Call, Solution, SolveError, log, memory
 from .._files import check_matrix_target, write_matrix
-from .._solve import certify, checked_options, plot_history, solve_as_found
-from .._solvent import Options, working_set
+from .._solve import certify_call, checked_options, plot_history, solve_given
+from .._solvent import SOLVE_MATRICES
 from .coefficients import read_coefficients
-from .common import check_figure_target, new_figure, open_backend, save_figure
+from .devices import open_backend
+from .figures import check_figure_target, new_figure, save_figure
 from .progress import interruptible, progress
 
 _DENSE_MAX_ORDER = 4000  # a sparse solvent of a higher order is written as it is, since a dense file would be huge
@@ -40,10 +41,14 @@ def solve_files(args: Namespace) -> int:
     start = time.perf_counter()
     try:
         with interruptible(), log.verbose(True) if args.verbose else progress():
-            solution = solve_as_found(be, options, problem.values)
+            solution = solve_given(be, options, problem.values, keeps_sparse=True)
     except SolveError:
         _print_all(problem.notes)
         raise
+    except MemoryError as shortage:
+        if options.allows_band:
+            raise
+        raise MemoryError(f"{shortage}. The banded solver takes no method, precision, max_iter or history") from None
     seconds = time.perf_counter() - start
 
     X = _for_output(solution.X)
@@ -66,7 +71,7 @@ def solve_files(args: Namespace) -> int:
 def certify_files(args: Namespace) -> int:
     be = open_backend(args.backend)
     problem = read_coefficients(args.coefficients)
-    certificate = certify(*_on_backend(be, problem.values))
+    certificate = certify_call(Call.of("certify", problem.values, be))
     _print_all(problem.notes)
     if len(certificate.failures) > 0:
         print("The hypotheses fail (solve does not need them):", *certificate.failures, sep="\n  ")
@@ -76,22 +81,12 @@ def certify_files(args: Namespace) -> int:
     return 0
 
 
-def _on_backend(be: Backend, values: dict[str, Any]) -> list[Any]:
-    stacks = checked(values, be)
-    matrices = prepare(stacks, working_set(Options(), stacks.order)).dense()
-    with be.scope():
-        stacks.require_readable()
-    return matrices
-
-
 def _for_output(X: Any) -> Any:
     """X on the host. It stays sparse only at an order that is beyond a dense solve."""
     if not scipy.sparse.issparse(X):
         return backend_of(X).to_host(X)
     n = X.shape[0]
-    is_moderate = n <= _DENSE_MAX_ORDER and memory.fits(
-        HOST, working_set(Options(), n).usual * n * n * X.dtype.itemsize
-    )
+    is_moderate = n <= _DENSE_MAX_ORDER and memory.fits(HOST, SOLVE_MATRICES * n * n * X.dtype.itemsize)
     return X.toarray() if is_moderate else X
 
 

@@ -13,7 +13,8 @@ from .. import examples
 from .._batch import Solution
 from .._solve import plot_history, solve
 from .._solvent import MethodName
-from .common import IMAGES, check_figure_target, new_figure, open_backend, save_figure
+from .devices import open_backend
+from .figures import IMAGES, check_figure_target, new_figure, save_figure
 
 _METHODS: tuple[MethodName, ...] = ("da", "bl1", "bl1-du", "bl2", "bl2-du1", "bl2-du2")
 _EXAMPLES = {1: (examples.example1, (30, 100)), 2: (examples.example2, (20, 100))}

@@ -1,11 +1,14 @@
 """Linear algebra on stacks of matrices that knows nothing of the quadratic equation."""
 
-from .compression import LOW_RANK_MIN_ORDER, Collapse, is_worth_watching
+from .arrays import adjoint, arange, eye, full, norm, norm_inf, power_of_two, row_sums, unboxed
+from .compression import RankCompression, is_worth_compressing
 from .conditions import Complaints, Condition, first_flagged, holds, place, quote
+from .control import compiled, goes_on, is_first_pass, read, uncompiled, with_derivative
 from .dtypes import (
     EPS,
     entry_bytes,
     epsilon,
+    flushes,
     is_complex,
     is_single,
     real_dtype,
@@ -16,16 +19,31 @@ from .dtypes import (
     to_single,
 )
 from .equilibration import (
-    Shifts,
+    Scaling,
     exponents,
     heaviest_matching,
-    least_squares_shifts,
-    levelling,
-    no_shifts,
-    shifted,
+    ldexp,
+    least_squares_exponents,
+    least_squares_scaling,
+    matching_scaling,
+    no_scaling,
+    ruiz_scaling,
     unit_columns,
 )
-from .exact import FULL_GAIN, Doubled, compensated_sum, exact_product, exact_square, exact_terms, slicing
+from .exact import (
+    FULL_GAIN,
+    Doubled,
+    compensated_sum,
+    doubled_sum,
+    doubled_terms,
+    doubled_terms_right,
+    exact_product,
+    exact_terms,
+    slicing,
+)
+from .guard import guarded, unguarded
+from .host import dot, linsolve
+from .lazy import lazy
 from .m_matrix import (
     differentiable_inverse,
     sign_condition,
@@ -37,8 +55,8 @@ from .m_matrix import (
 )
 from .matrix import (
     Implicit,
+    LowRank,
     Operator,
-    Thin,
     copied,
     dense,
     diagonal,
@@ -50,7 +68,7 @@ from .matrix import (
     transposed,
 )
 from .patterns import closure, diagonal_blocks, pattern_product
-from .pencil import quotient, sylvester, triangular
+from .pencil import quotient, sorted_qz, sylvester, triangular
 from .probes import (
     PROBES,
     both_sides,
@@ -62,30 +80,20 @@ from .probes import (
     spectral_bound,
     spectral_norm,
 )
-from .scalars import (
-    each,
-    first_that_holds,
-    goes_on,
-    has,
-    larger,
-    levelling_factor,
-    ratio,
-    relative,
-    scalars,
-    smaller,
-    unboxed,
-)
+from .scalars import balancing_factor, each, first_that_holds, has, larger, ratio, relative, scalars, smaller, widened
 from .sparse import (
     BandedLU,
     Sparse,
     as_operator,
     as_sparse,
     bandwidth,
-    dense_piece,
-    first_nonfinite,
+    dense_block,
+    first_nonfinite_entry,
     permuted,
     product,
     row_indices,
-    row_sums,
+    sparse_row_sums,
+    times_powers,
 )
+from .squaring import NARROWEST_GAP, Powers, doubling_limit, square_until_small
 from .support import Indices, Support, by_columns

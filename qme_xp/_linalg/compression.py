@@ -11,13 +11,11 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
+from .. import _crossovers as crossovers
+from .arrays import adjoint
 from .dtypes import epsilon
-from .matrix import Thin
+from .matrix import LowRank
 from .probes import noise
-
-LOW_RANK_MIN_ORDER = 96  # below this a step costs little more than its calls
-_STACKED_MIN_ORDER = 16  # unless a stack shares them. Below this a sketch has no room to show a rank
-_STACKED_MIN_ENTRIES = 2**15  # of such a stack
 
 _FIRST_LOOK = 3  # the step before which only an exact low rank could show
 _NARROW_WIDTH = 24  # a sketch this wide costs next to nothing, so the first look takes it
@@ -32,10 +30,13 @@ _SPARE_COLUMNS = 4  # kept beyond the numerical rank, as a random sketch needs a
 _GRAIN = 16  # ranks are multiples of this, so that new values seldom mean a new compilation
 
 
-def is_worth_watching(shape: tuple[int, ...]) -> bool:
+def is_worth_compressing(shape: tuple[int, ...]) -> bool:
     """Whether steps on a stack of this shape cost enough to repay the sketches."""
     order = min(shape[-2:])
-    return order >= LOW_RANK_MIN_ORDER or (order >= _STACKED_MIN_ORDER and math.prod(shape) >= _STACKED_MIN_ENTRIES)
+    return order >= crossovers.COMPRESSION_MIN_ORDER or (
+        order >= crossovers.STACKED_COMPRESSION_MIN_ORDER
+        and math.prod(shape) >= crossovers.STACKED_COMPRESSION_MIN_ENTRIES
+    )
 
 
 def _sample(be: Backend, M: Array) -> Array:
@@ -44,34 +45,39 @@ def _sample(be: Backend, M: Array) -> Array:
     return members[:: max(1, members.shape[0] // _SAMPLE), ...]
 
 
-class Collapse:
-    """The watcher of one iteration. It reads values, so it is for eager work only."""
+class RankCompression:
+    """The search for low-rank factors during one iteration. It reads values, so it is for uncompiled work only."""
 
     def __init__(self, be: Backend) -> None:
         self.be = be
         self.steps = 0
         self.size = math.inf
         self.next_look = _FIRST_LOOK
-        self.is_expected = False  # whether an earlier sketch foretold a collapse at the next look
+        self.is_expected = False  # whether an earlier sketch predicted a low rank at the next look
 
-    def factors(self, size: float, first: Array, second: Array) -> tuple[Thin, Thin] | None:
+    @classmethod
+    def if_possible(cls, be: Backend, M: Array) -> "RankCompression | None":
+        """For a loop that may be compiled or not, and whose matrices have the shape of M."""
+        return cls(be) if is_worth_compressing(tuple(M.shape)) and be.can_read(M) else None
+
+    def factors(self, size: float, first: Array, second: Array) -> tuple[LowRank, LowRank] | None:
         """Call this after each step, with the product of the two powers' norms. None while they have their rank."""
         is_slow = size > _SLOW_SHRINKING * self.size
         self.steps += 1
         self.size = size
-        is_due = self.steps >= self.next_look and is_worth_watching(tuple(first.shape))
+        is_due = self.steps >= self.next_look and is_worth_compressing(tuple(first.shape))
         could_repay = size > _NEARLY_DONE and (is_slow or self.is_expected)
         if not (is_due and could_repay):
             return None
-        thin_first = self._compress(first)
-        if thin_first is None:
+        of_first = self._compress(first)
+        if of_first is None:
             return None
-        thin_second = thin_first if second is first else self._compress(second)
-        if thin_second is None:
+        of_second = of_first if second is first else self._compress(second)
+        if of_second is None:
             return None
-        return thin_first, thin_second
+        return of_first, of_second
 
-    def _compress(self, M: Array) -> Thin | None:
+    def _compress(self, M: Array) -> LowRank | None:
         be = self.be
         eps = epsilon(be, M)
         n = M.shape[-1]
@@ -79,7 +85,7 @@ class Collapse:
         floor = eps ** (2 / 3) if self.is_expected else _ROUNDING * eps
         widths = [_NARROW_WIDTH] if self.steps <= _FIRST_LOOK else [n // 4, n // 2]
         edge = _EDGE
-        if n < LOW_RANK_MIN_ORDER:
+        if n < crossovers.COMPRESSION_MIN_ORDER:
             widths = [n // 2]
             edge = _STACKED_EDGE
             _, levels = self._sketch(_sample(be, M), n // 2)
@@ -93,7 +99,7 @@ class Collapse:
             if missed <= floor:
                 last = int(np.flatnonzero(levels > max(2 * missed, eps)).max(initial=0))
                 basis = Q[..., : min(width, _GRAIN * math.ceil((last + _SPARE_COLUMNS) / _GRAIN))]
-                return Thin(basis, be.matmul(be.adjoint(basis), M))
+                return LowRank(basis, be.matmul(adjoint(be, basis), M))
             if missed < _PROMISING:
                 break
         self._postpone(missed, eps)
@@ -102,13 +108,13 @@ class Collapse:
     def _sketch(self, M: Array, width: int) -> tuple[Array, np.ndarray]:
         """Q, and the diagonal of R relative to its largest entry, for the member in which it falls most slowly."""
         be = self.be
-        Q, R = be.qr(be.matmul(M, noise(be, M, width)))
+        Q, R = be.xp.linalg.qr(be.matmul(M, noise(be, M, width)))
         sizes = np.abs(be.to_host(be.xp.linalg.diagonal(R))).reshape(-1, width)
         levels = np.nan_to_num(sizes / sizes.max(axis=1, keepdims=True))
         return Q, levels.max(axis=0)
 
     def _postpone(self, missed: float, eps: float) -> None:
         self.is_expected = missed < _PROMISING
-        # With nothing foretold, the looks thin out, so that they stay a small share of the steps.
+        # With nothing predicted, the looks thin out, so that they stay a small share of the steps.
         squarings = math.ceil(math.log2(math.log(eps) / math.log(missed))) if self.is_expected else self.steps // 3
         self.next_look = self.steps + max(1, squarings)

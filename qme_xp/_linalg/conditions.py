@@ -8,6 +8,8 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
+from .arrays import full
+
 
 class Condition(NamedTuple):
     """What is wrong if any entry is `broken`, and the name and values of the array to quote."""
@@ -22,7 +24,7 @@ def holds(be: Backend, conditions: Iterable[Condition], like: Array) -> Array:
     """For each member of the matrix `like`, whether no entry is broken."""
     xp = be.xp
     batch = tuple(like.shape[:-2])
-    ok = be.full(batch, True, xp.bool)
+    ok = full(be, batch, True, xp.bool)
     for condition in conditions:
         entries = tuple(range(len(batch), condition.broken.ndim))
         ok = ok & ~xp.any(condition.broken, axis=entries)
@@ -30,13 +32,13 @@ def holds(be: Backend, conditions: Iterable[Condition], like: Array) -> Array:
 
 
 class Complaints:
-    """A sentence for each condition that is broken, on its first entry, over the pieces of a batch."""
+    """A sentence for each condition that is broken, on its first entry, over the chunks of a batch."""
 
     def __init__(self) -> None:
         self._by_position: dict[int, str] = {}
 
     def add(self, be: Backend, conditions: Iterable[Condition], origin: tuple[int, ...]) -> None:
-        """Every piece has the same conditions. `origin` is the index of this one's first member."""
+        """Every chunk has the same conditions. `origin` is the index of this one's first member."""
         for position, condition in enumerate(conditions):
             index = None if position in self._by_position else first_flagged(be, condition.broken)
             if index is not None:
@@ -62,6 +64,6 @@ def quote(name: str, values: Array, index: tuple[int, ...], origin: tuple[int, .
 
 
 def place(index: tuple[int, ...], origin: tuple[int, ...]) -> str:
-    """The subscript in a whole batch, for an `index` into its piece that begins at `origin`."""
+    """The subscript in a whole batch, for an `index` into its chunk that begins at `origin`."""
     whole = [i + offset for i, offset in zip_longest(index, origin, fillvalue=0)]
     return str(whole) if len(whole) > 0 else ""

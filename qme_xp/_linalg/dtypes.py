@@ -65,3 +65,8 @@ def to_double(be: Backend, M: Array) -> Array:
 
 def to_complex(be: Backend, M: Array) -> Array:
     return be.xp.astype(M, be.xp.complex64 if is_single(be, M) else be.xp.complex128)
+
+
+def flushes(be: Backend, M: Array) -> bool:
+    """Whether the device takes the subnormal numbers of this dtype for zero."""
+    return be.info.flushes_single if is_single(be, M) else be.info.flushes_double

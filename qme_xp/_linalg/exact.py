@@ -6,10 +6,12 @@ with their rounding errors carried along.
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
+from .arrays import power_of_two
 from .dtypes import epsilon, is_complex, smallest_normal
 from .matrix import times
 from .scalars import larger
@@ -31,7 +33,7 @@ class Doubled(NamedTuple):
 
 
 class _Slice(NamedTuple):
-    piece: Array
+    part: Array
     rest: Array  # what this slice and those before it leave
 
 
@@ -79,20 +81,20 @@ def exact_terms(be: Backend, M: Array, X: Array, cuts: Slicing | None = None) ->
     for i, of_M in enumerate(_slices(be, M, -1, cuts)):
         partners = of_X[: cuts.slices - i]
         for partner in partners:
-            yield times(be, of_M.piece, partner.piece)
-        remainder = remainder + times(be, of_M.piece, partners[-1].rest)
+            yield times(be, of_M.part, partner.part)
+        remainder = remainder + times(be, of_M.part, partners[-1].rest)
     yield remainder + times(be, of_M.rest, X)
 
 
 def _slices(be: Backend, M: Array, axis: int, cuts: Slicing) -> Iterator[_Slice]:
     """The leading slices of M. Along `axis` a slice shares one unit."""
     xp = be.xp
-    unit = 2 * be.power_of_two(xp.max(xp.abs(M), axis=axis, keepdims=True))
+    unit = 2 * power_of_two(be, xp.max(xp.abs(M), axis=axis, keepdims=True))
     for _ in range(cuts.slices):
         unit = larger(be, unit * 2.0**-cuts.bits, smallest_normal(be, M))
-        piece = _rounded(be, M * (1 / unit)) * unit
-        M = M - piece
-        yield _Slice(piece, rest=M)
+        part = _rounded(be, M * (1 / unit)) * unit
+        M = M - part
+        yield _Slice(part, rest=M)
 
 
 def _rounded(be: Backend, M: Array) -> Array:
@@ -100,3 +102,20 @@ def _rounded(be: Backend, M: Array) -> Array:
     if is_complex(be, M):
         return xp.round(xp.real(M)) + 1j * xp.round(xp.imag(M))
     return xp.round(M)
+
+
+def doubled_terms(be: Backend, M: Array, X: Doubled) -> Iterator[Array]:
+    """Matrices that add up to M X."""
+    yield from exact_terms(be, M, X.high)
+    yield be.matmul(M, X.low)
+
+
+def doubled_sum(*groups: Iterator[Array]) -> Doubled:
+    terms = chain(*groups)
+    return compensated_sum(next(terms), terms)
+
+
+def doubled_terms_right(be: Backend, X: Doubled, M: Array) -> Iterator[Array]:
+    """Matrices that add up to X M."""
+    yield from exact_terms(be, X.high, M)
+    yield be.matmul(X.low, M)

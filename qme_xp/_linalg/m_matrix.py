@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
+from .. import _crossovers as crossovers
+from .arrays import eye, norm_inf, power_of_two, row_sums
 from .conditions import Condition
+from .control import compiled
 from .dtypes import epsilon
 from .matrix import dense, off_diagonal
 from .scalars import each
-
-_LEAF = 48  # the order below which halving costs more in calls than its products save
 
 
 class _Balance(NamedTuple):
@@ -61,8 +62,8 @@ def _by_halves(be: Backend, N: Array, balance: _Balance | None) -> Array:
     xp = be.xp
     mul = be.matmul
     n = N.shape[-1]
-    if n <= _LEAF:
-        return be.run(_by_pivots, None, N, balance)
+    if n <= crossovers.ELIMINATION_BLOCK:
+        return _by_pivots(be, N, balance)
     top = slice(n // 2)
     bottom = slice(n // 2, None)
     upper = N[..., top, bottom]
@@ -89,12 +90,13 @@ class _Elimination(NamedTuple):
     table: Array
 
 
-def _by_pivots(be: Backend, static: None, N: Array, balance: _Balance | None) -> Array:
+@compiled
+def _by_pivots(be: Backend, N: Array, balance: _Balance | None) -> Array:
     """Gauss-Jordan elimination in place, with v as one more column."""
     xp = be.xp
     n = N.shape[-1]
     table = N if balance is None else xp.concat([N, balance.v], axis=-1)
-    units = be.eye(n + 1, N.dtype)[:n, : table.shape[-1]]
+    units = eye(be, n + 1, N.dtype)[:n, : table.shape[-1]]
     others = 1 - units
     if balance is not None:
         # Row k weighs the entries after the k-th by u, and v by one.
@@ -107,7 +109,7 @@ def _by_pivots(be: Backend, static: None, N: Array, balance: _Balance | None) ->
         unit = units[k, :]
         other = others[k, :]
         row = table[..., k, :]
-        pivot = -row[..., k] if balance is None else be.row_sums(row * weights[..., k, :]) / u[..., k, 0]
+        pivot = -row[..., k] if balance is None else row_sums(be, row * weights[..., k, :]) / u[..., k, 0]
         row = (row * other + unit) / pivot[..., None]
         column = table[..., :, k] * other[:n] + unit[:n]
         untouched = table * (other[:n, None] * other)
@@ -122,24 +124,25 @@ def sum_rounding(be: Backend, M: Array) -> float:
     return (8 + math.sqrt(M.shape[-2])) * epsilon(be, M)
 
 
-def witness(be: Backend, M: Array, size: Array, invert: Callable[[Array], Array]) -> Array:
-    """A column u > 0 with M u ≥ 0 up to rounding, if M is an M-matrix. The column `size` is the size of its diagonal.
+def witness(be: Backend, M: Array, shift: Array, invert: Callable[[Array], Array]) -> Array:
+    """A column u > 0 with M u ≥ 0 up to rounding, if M is an M-matrix. The column `shift` is the rounding of its rows.
 
-    Two steps of inverse iteration, a rounding error away from M, serve singular and reducible matrices too.
+    Two steps of inverse iteration, that far away from M, serve singular and reducible matrices too.
     """
-    W = invert(M + dense(be, sum_rounding(be, M) * size))
-    u = be.xp.ones_like(size)
+    W = invert(M + dense(be, shift))
+    u = be.xp.ones_like(shift)
+    weights = shift / sum_rounding(be, M)
     for _ in range(2):
-        u = be.matmul(W, size * u)
-        largest = be.power_of_two(be.norm_inf(u))
-        least = be.power_of_two(be.xp.min(u, axis=(-2, -1)))
+        u = be.matmul(W, weights * u)
+        largest = power_of_two(be, norm_inf(be, u))
+        least = power_of_two(be, be.xp.min(u, axis=(-2, -1)))
         u = u / each(largest**0.5 * least**0.5)  # keeps both ends in range
     return u
 
 
 def sign_condition(be: Backend, claim: str, name: str, M: Array, noise: Array | float = 0.0) -> Condition:
     """The first half of being an M-matrix: no entry off the diagonal is positive beyond `noise`."""
-    outside = be.eye(M.shape[-1], M.dtype) == 0
+    outside = eye(be, M.shape[-1], M.dtype) == 0
     return Condition(claim, name, M, outside & (noise < M))
 
 

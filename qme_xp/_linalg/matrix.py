@@ -8,8 +8,10 @@ from typing import NamedTuple, TypeAlias
 
 from qme_backends import Array, Backend
 
+from .arrays import adjoint, eye
 
-class Thin(NamedTuple):
+
+class LowRank(NamedTuple):
     """A matrix of low rank, as the product of a tall and a wide one."""
 
     left: Array
@@ -23,17 +25,17 @@ class Implicit(NamedTuple):
     adjoint_times: Callable[[Array], Array]
 
 
-Operator: TypeAlias = Array | Thin | Implicit
+Operator: TypeAlias = Array | LowRank | Implicit
 
 
 def is_column(M: Array) -> bool:
     return M.shape[-1] == 1
 
 
-def dense(be: Backend, M: Array | Thin) -> Array:
-    if isinstance(M, Thin):
+def dense(be: Backend, M: Array | LowRank) -> Array:
+    if isinstance(M, LowRank):
         return be.matmul(M.left, M.right)
-    return M * be.eye(M.shape[-2], M.dtype) if is_column(M) else M
+    return M * eye(be, M.shape[-2], M.dtype) if is_column(M) else M
 
 
 def diagonal(be: Backend, M: Array) -> Array:
@@ -41,12 +43,12 @@ def diagonal(be: Backend, M: Array) -> Array:
 
 
 def off_diagonal(be: Backend, M: Array) -> Array:
-    return be.xp.where(be.eye(M.shape[-1], M.dtype) == 0, M, 0.0)
+    return be.xp.where(eye(be, M.shape[-1], M.dtype) == 0, M, 0.0)
 
 
-def transposed(M: Array | Thin) -> Array:
-    if isinstance(M, Thin):
-        return Thin(M.right.mT, M.left.mT)
+def transposed(M: Array | LowRank) -> Array:
+    if isinstance(M, LowRank):
+        return LowRank(M.right.mT, M.left.mT)
     return M if is_column(M) else M.mT
 
 
@@ -62,7 +64,7 @@ def stacked_like(be: Backend, V: Array, M: Array) -> Array:
 
 def times(be: Backend, M: Operator, X: Array) -> Array:
     """M X for a dense X."""
-    if isinstance(M, Thin):
+    if isinstance(M, LowRank):
         return be.matmul(M.left, be.matmul(M.right, X))
     if isinstance(M, Implicit):
         return M.times(X)
@@ -71,8 +73,8 @@ def times(be: Backend, M: Operator, X: Array) -> Array:
 
 def times_right(be: Backend, X: Array, M: Operator) -> Array:
     """X M for a dense X."""
-    if isinstance(M, Thin):
+    if isinstance(M, LowRank):
         return be.matmul(be.matmul(X, M.left), M.right)
     if isinstance(M, Implicit):
-        return be.adjoint(M.adjoint_times(be.adjoint(X)))
+        return adjoint(be, M.adjoint_times(adjoint(be, X)))
     return X * M.mT if is_column(M) else be.matmul(X, M)

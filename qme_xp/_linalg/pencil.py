@@ -1,15 +1,41 @@
 """Linear pencils M − z N on the host."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
+
+from .host import dot
 
 
 def quotient(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
     """The roots that LAPACK gives as pairs."""
     is_infinite = beta == 0
     return np.where(is_infinite, np.inf, alpha / np.where(is_infinite, 1, beta)).astype(complex)
+
+
+def sorted_qz(M: np.ndarray, N: np.ndarray, is_first: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, ...]:
+    """S, T, Q, Z and the roots, with those that `is_first` flags in front. It raises `LinAlgError` if LAPACK fails.
+
+    SciPy's `ordqz` only warns of that, and no warning can be caught safely beside other threads.
+    """
+    gges, tgsen = lapack.get_lapack_funcs(("gges", "tgsen"), (M, N))
+    *_, work, _ = gges(lambda root: None, M, N, lwork=-1)
+    S, T, _, *pairs, Q, Z, _, info = gges(lambda root: None, M, N, lwork=int(work[0].real))
+    if info == 0:
+        chosen = is_first(_roots_of(*pairs))
+        S, T, *pairs, Q, Z, _, _, _, _, info = tgsen(chosen, S, T, Q, Z, ijob=0, lwork=4 * len(M) + 16, liwork=1)
+    if info != 0:
+        raise np.linalg.LinAlgError("QZ did not converge, or could not reorder its roots")
+    return S, T, Q, Z, _roots_of(*pairs)
+
+
+def _roots_of(*parts: np.ndarray) -> np.ndarray:
+    """A real routine gives the real and the imaginary parts of the numerators apart."""
+    *alpha, beta = parts
+    return quotient(alpha[0] if len(alpha) == 1 else alpha[0] + 1j * alpha[1], beta)
 
 
 class Triangular(NamedTuple):
@@ -33,17 +59,17 @@ class Triangular(NamedTuple):
         solve_triangular = scipy.linalg.get_lapack_funcs("trtrs", (S,))
 
         # Y = Zᴴ D V solves S Y + T Y U = Qᴴ F V.
-        Y = np.asfortranarray(Q.conj().T @ F @ V)
+        Y = np.asfortranarray(dot(Q.conj().T, F, V))
         TY = np.zeros_like(Y)
         for j in range(len(U)):
-            column, info = solve_triangular(S + U[j, j] * T, Y[:, j] - TY[:, :j] @ U[:j, j])
+            column, info = solve_triangular(S + U[j, j] * T, Y[:, j] - dot(TY[:, :j], U[:j, j]))
             if info != 0:
                 return failure
             Y[:, j] = column
-            TY[:, j] = T @ column
+            TY[:, j] = dot(T, column)
         if not np.isfinite(TY).all():
             return failure
-        D = Z @ Y @ V.conj().T
+        D = dot(Z, Y, V.conj().T)
         return D if np.iscomplexobj(F) else D.real
 
 

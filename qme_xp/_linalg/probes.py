@@ -4,6 +4,7 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
+from .arrays import adjoint, constant, norm, row_sums
 from .dtypes import epsilon, real_dtype
 from .matrix import Operator, stacked_like, times, times_right, transposed
 
@@ -13,7 +14,7 @@ _AGREEMENT = 256  # roundings by which the two sides of a Hermitian matrix's pro
 
 def probes(be: Backend, M: Array) -> Array:
     """A few fixed columns V such that ‖N V‖ is about the Frobenius norm of any N, and for small n equal to it."""
-    return be.kept(host_probes, M.shape[-2], M.dtype)
+    return constant(be, host_probes, M.shape[-2], M.dtype)
 
 
 def host_probes(n: int) -> np.ndarray:
@@ -29,7 +30,7 @@ def _gaussian(n: int) -> np.ndarray:
 
 def noise(be: Backend, M: Array, width: int) -> Array:
     """A fixed pseudo-random matrix with the rows and dtype of M, made on the device."""
-    V = be.kept(_gaussian, M.shape[-2], real_dtype(be, M))
+    V = constant(be, _gaussian, M.shape[-2], real_dtype(be, M))
     # The fractional parts of large products are as good as independent.
     phase = V[:, :1] * (997 * V[:width, 1:2].mT) + 31 * V[:, 2:3]
     return be.xp.astype(phase - be.xp.round(phase), M.dtype)
@@ -40,10 +41,10 @@ def spectral_norm(be: Backend, M: Operator, V: Array, rounds: int = 1) -> Array:
 
     It lies above the 2-norm of M, by a factor of at most n^(1/4k).
     """
-    row = times_right(be, be.adjoint(times(be, M, V)), M)
+    row = times_right(be, adjoint(be, times(be, M, V)), M)
     for _ in range(1, rounds):
-        row = times_right(be, be.adjoint(times(be, M, be.adjoint(row))), M)
-    return be.norm(row) ** (0.5 / rounds)
+        row = times_right(be, adjoint(be, times(be, M, adjoint(be, row))), M)
+    return norm(be, row) ** (0.5 / rounds)
 
 
 def spectral_bound(be: Backend, M: Array) -> Array:
@@ -51,22 +52,22 @@ def spectral_bound(be: Backend, M: Array) -> Array:
     xp = be.xp
     rows, columns = M.shape[-2:]
     if min(rows, columns) <= PROBES:
-        return be.norm(M)
+        return norm(be, M)
     sizes = xp.abs(M)
-    by_sums = be.largest(be.row_sums(sizes)) ** 0.5 * be.largest(xp.sum(sizes, axis=-2)) ** 0.5
-    V = stacked_like(be, be.kept(host_probes, columns, M.dtype), M)
+    by_sums = xp.max(row_sums(be, sizes), axis=-1) ** 0.5 * xp.max(xp.sum(sizes, axis=-2), axis=-1) ** 0.5
+    V = stacked_like(be, constant(be, host_probes, columns, M.dtype), M)
     return xp.minimum(by_sums, spectral_norm(be, M, V))
 
 
 def both_sides(be: Backend, M: Array, V: Array) -> tuple[Array, Array]:
     """M V and Mᴴ V, for real V."""
-    return times(be, M, V), be.adjoint(times(be, transposed(M), V)).mT
+    return times(be, M, V), adjoint(be, times(be, transposed(M), V)).mT
 
 
 def rows_agree(be: Backend, left: Array, right: Array) -> Array:
     """The rows in which two matrices are equal up to rounding."""
-    difference = be.row_sums(be.xp.abs(left - right))
-    return difference <= _AGREEMENT * epsilon(be, left) * be.row_sums(be.xp.abs(left))
+    difference = row_sums(be, be.xp.abs(left - right))
+    return difference <= _AGREEMENT * epsilon(be, left) * row_sums(be, be.xp.abs(left))
 
 
 def is_hermitian(be: Backend, M: Array) -> Array:

@@ -6,12 +6,13 @@ from typing import Any
 
 from qme_backends import Array, Backend
 
+from .arrays import full, norm, norm_inf, power_of_two
 from .dtypes import real_dtype
 
 
 def scalars(be: Backend, M: Array, value: float, dtype: Any = None) -> Array:
     """`value` for each member of M, real unless a dtype is given."""
-    return be.full(tuple(M.shape[:-2]), value, real_dtype(be, M) if dtype is None else dtype)
+    return full(be, tuple(M.shape[:-2]), value, real_dtype(be, M) if dtype is None else dtype)
 
 
 def each(values: Array) -> Array:
@@ -19,53 +20,41 @@ def each(values: Array) -> Array:
     return values[..., None, None] if values.ndim else values
 
 
-def unboxed(values: Array) -> Array:
-    """The same scalars; for one NumPy problem a number, which is quicker and prints better than a 0-d array."""
-    return values if values.ndim else values[()]
-
-
 def larger(be: Backend, x: Array, y: Array) -> Array:
     """The larger of x and y, or NaN where x is. y may be a Python number."""
-    return be.select(x < y, y, x)
+    return be.xp.where(x < y, y, x)
 
 
 def smaller(be: Backend, x: Array, y: Array) -> Array:
     """The smaller of x and y, or NaN where x is. y may be a Python number."""
-    return be.select(x > y, y, x)
+    return be.xp.where(x > y, y, x)
 
 
 def ratio(be: Backend, top: Array, bottom: Array) -> Array:
     """top / bottom for two norms, with 0 / 0 = 0."""
-    return top / be.select(top == 0, 1.0, bottom)
+    return top / be.xp.where(top == 0, 1.0, bottom)
 
 
 def relative(be: Backend, D: Array, X: Array) -> Array:
     """‖D‖ / ‖X‖ in the Frobenius norm, for matrices of any size."""
-    size = each(be.power_of_two(be.norm_inf(X)))  # keeps the squares in range
-    return ratio(be, be.norm(D / size), be.norm(X / size))
+    size = each(power_of_two(be, norm_inf(be, X)))  # keeps the squares in range
+    return ratio(be, norm(be, D / size), norm(be, X / size))
 
 
-def levelling_factor(be: Backend, first: Array, second: Array) -> Array:
+def balancing_factor(be: Backend, first: Array, second: Array) -> Array:
     """The power of two s that brings the norms `first` · s and `second` / s together."""
-    return be.power_of_two(second**0.5 / first**0.5)
-
-
-def goes_on(be: Backend, active: Array, has_steps_left: Array | bool) -> Array | bool:
-    """The condition of a loop that serves its `active` members for a limited number of steps."""
-    if isinstance(has_steps_left, bool):  # the host is counting, which spares the device an operation
-        return has_steps_left and be.any(active)
-    return be.any(active) & has_steps_left
+    return power_of_two(be, second**0.5 / first**0.5)
 
 
 def first_that_holds(be: Backend, cases: Sequence[tuple[Array, IntEnum | Array]], otherwise: IntEnum | Array) -> Array:
     """For each member, the code of the first case whose condition is true."""
     if isinstance(otherwise, IntEnum):
         first_condition, _ = cases[0]
-        codes = be.full(tuple(first_condition.shape), otherwise.value, be.xp.int32)
+        codes = full(be, tuple(first_condition.shape), otherwise.value, be.xp.int32)
     else:
         codes = otherwise
     for condition, code in reversed(cases):
-        codes = be.select(condition, code.value if isinstance(code, IntEnum) else code, codes)
+        codes = be.xp.where(condition, code.value if isinstance(code, IntEnum) else code, codes)
     return codes
 
 
@@ -75,3 +64,8 @@ def has(codes: Array, first: IntEnum, *others: IntEnum) -> Array:
     for other in others:
         found = found | (codes == other.value)
     return found
+
+
+def widened(values: Array, M: Array) -> Array:
+    """The members' scalars, shaped to broadcast against an array that has their shape in front."""
+    return values[(..., *[None] * (M.ndim - values.ndim))] if values.ndim > 0 else values

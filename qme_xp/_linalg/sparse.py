@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from .equilibration import ldexp
 from .matrix import Implicit
 
 Sparse: TypeAlias = scipy.sparse.csr_array
@@ -24,7 +25,7 @@ def row_indices(M: Sparse) -> np.ndarray:
     return np.repeat(np.arange(M.shape[0], dtype=M.indices.dtype), np.diff(M.indptr))
 
 
-def row_sums(M: Sparse) -> np.ndarray:
+def sparse_row_sums(M: Sparse) -> np.ndarray:
     return M @ np.ones(M.shape[1], M.dtype)
 
 
@@ -37,15 +38,15 @@ def permuted(M: Sparse, permutation: np.ndarray) -> Sparse:
     return M
 
 
-def dense_piece(M: Sparse, rows: slice, columns: slice) -> np.ndarray:
+def dense_block(M: Sparse, rows: slice, columns: slice) -> np.ndarray:
     """Some rows of M, all of whose entries lie in `columns`."""
     pointers = M.indptr[rows.start : rows.stop + 1]
     entries = slice(pointers[0], pointers[-1])
     width = columns.stop - columns.start
-    piece = np.zeros((rows.stop - rows.start) * width, M.dtype)
-    origins = np.arange(-columns.start, len(piece) - columns.start, width)
-    piece[np.repeat(origins, np.diff(pointers)) + M.indices[entries]] = M.data[entries]
-    return piece.reshape(-1, width)
+    block = np.zeros((rows.stop - rows.start) * width, M.dtype)
+    origins = np.arange(-columns.start, len(block) - columns.start, width)
+    block[np.repeat(origins, np.diff(pointers)) + M.indices[entries]] = M.data[entries]
+    return block.reshape(-1, width)
 
 
 def as_operator(M: Sparse) -> Implicit:
@@ -67,9 +68,9 @@ class BandedLU:
         # Entry (i, j) is at [2 width + i − j, j]. The first rows are for the fill that pivoting brings.
         self.storage = np.zeros((3 * width + 1, n), dtype, order="F")
 
-    def set_rows(self, rows: slice, columns: slice, piece: np.ndarray) -> None:
-        i, j = np.nonzero(piece)
-        self.storage[2 * self.width + (rows.start + i) - (columns.start + j), columns.start + j] = piece[i, j]
+    def set_rows(self, rows: slice, columns: slice, block: np.ndarray) -> None:
+        i, j = np.nonzero(block)
+        self.storage[2 * self.width + (rows.start + i) - (columns.start + j), columns.start + j] = block[i, j]
 
     def inverse(self) -> Implicit:
         """Its products are not finite if the matrix is singular."""
@@ -82,7 +83,7 @@ class BandedLU:
         )
 
 
-def first_nonfinite(name: str, M: Sparse) -> str:
+def first_nonfinite_entry(name: str, M: Sparse) -> str:
     """Such as "B[2, 3] = nan"."""
     entries = M.tocoo()
     first = np.argmin(np.isfinite(entries.data))
@@ -101,3 +102,8 @@ def as_sparse(value: Any, n: int, dtype: np.dtype) -> Sparse:
     M.sum_duplicates()
     M.eliminate_zeros()
     return M
+
+
+def times_powers(M: Sparse, of_rows: np.ndarray, of_columns: np.ndarray) -> Sparse:
+    """The entries mᵢⱼ 2^(of_rows[i] + of_columns[j]). Only the sum has to be within the range of exponents."""
+    return ldexp(M, of_rows[row_indices(M)] + of_columns[M.indices])

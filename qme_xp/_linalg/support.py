@@ -1,14 +1,14 @@
 """The rows and columns outside which a matrix is zero. They are static, so that traced code can use them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from qme_backends import Array, Backend
 
-from .matrix import Thin, dense, stacked_like
+from .arrays import arange, constant
+from .matrix import LowRank, dense, stacked_like
 
 
 @dataclass(frozen=True)
@@ -25,23 +25,16 @@ class Indices:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __hash__(self) -> int:
-        return self._hash
-
-    @cached_property
-    def _hash(self) -> int:
-        return hash(self.values)
-
     def __call__(self, n: int) -> np.ndarray:
-        """As the maker of a constant for `Backend.kept`."""
+        """As the maker of a constant for `constant`."""
         return np.array(self.values)
 
     def on(self, be: Backend) -> Array:
-        return be.kept(self, len(self), be.xp.int32)
+        return constant(be, self, len(self), be.xp.int32)
 
     def selection(self, be: Backend, like: Array) -> Array:
         """These rows of the identity, for each member of the stack `like`, which has its order and dtype."""
-        rows = be.xp.astype(self.on(be)[:, None] == be.arange(like.shape[-2]), like.dtype)
+        rows = be.xp.astype(self.on(be)[:, None] == arange(be, like.shape[-2]), like.dtype)
         return stacked_like(be, rows, like)
 
     def spread(self, be: Backend, M: Array) -> Array:
@@ -55,7 +48,7 @@ class Indices:
         return self._places(be, n) < len(self)
 
     def _places(self, be: Backend, n: int) -> Array:
-        return be.kept(_Places(self), n, be.xp.int32)
+        return constant(be, _Places(self), n, be.xp.int32)
 
 
 @dataclass(frozen=True)
@@ -80,12 +73,12 @@ class Support(NamedTuple):
         """The bound that it puts on the rank."""
         return min(len(self.rows), len(self.columns))
 
-    def thin(self, be: Backend, M: Array) -> Thin:
+    def factors(self, be: Backend, M: Array) -> LowRank:
         """M as a product, exactly: of its columns or of its rows, whichever are fewer."""
         if len(self.columns) <= len(self.rows):
             return by_columns(be, M, self.columns)
         M = dense(be, M)
-        return Thin(self.rows.selection(be, M).mT, be.xp.take(M, self.rows.on(be), axis=-2))
+        return LowRank(self.rows.selection(be, M).mT, be.xp.take(M, self.rows.on(be), axis=-2))
 
     def holds(self, be: Backend, M: Array) -> Array:
         """Whether each member is zero outside it."""
@@ -94,7 +87,7 @@ class Support(NamedTuple):
         return be.xp.all(is_inside | (dense(be, M) == 0), axis=(-2, -1))
 
 
-def by_columns(be: Backend, M: Array, columns: Indices) -> Thin:
+def by_columns(be: Backend, M: Array, columns: Indices) -> LowRank:
     """M as a product, where it has no other columns."""
     M = dense(be, M)
-    return Thin(be.xp.take(M, columns.on(be), axis=-1), columns.selection(be, M))
+    return LowRank(be.xp.take(M, columns.on(be), axis=-1), columns.selection(be, M))

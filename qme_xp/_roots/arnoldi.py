@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse import linalg
 
-from .._linalg import EPS, Sparse
+from .._linalg import EPS, Sparse, dot
 from .sparse_quadratic import SparseQuadratic
 from .staircase import Pairs
 
@@ -50,7 +50,7 @@ class Inverted:
     def __call__(self, state: np.ndarray) -> np.ndarray:
         v = state[: self.order]
         w = state[self.order :]
-        u = self._solve(self.local.B @ v + self.local.A @ (self.gamma * w))
+        u = self._solve(dot(self.local.B, v) + dot(self.local.A, self.gamma * w))
         return np.concatenate([-u, v / self.gamma])
 
     def weakest_direction(self, rng: np.random.Generator) -> np.ndarray:
@@ -89,18 +89,18 @@ class Subspace(NamedTuple):
         return cls(nothing, nothing)
 
     def without(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors - self.basis @ (vectors.conj().T @ self.basis).conj().T
+        return vectors - dot(self.basis, (dot(vectors.conj().T, self.basis)).conj().T)
 
     def pairs(self, operator: Inverted) -> Pairs:
         """The vectors are taken from the image, which has none of the infinite roots' in it."""
-        H = self.basis.conj().T @ self.image
+        H = dot(self.basis.conj().T, self.image)
         values, left, right = scipy.linalg.eig(H, left=True)
         conditions = 1 / np.abs(np.sum(left.conj() * right, axis=0))
         doubt = np.linalg.norm(H) * np.minimum(_CONDITION_RESERVE * EPS * conditions, EPS ** (1 / _LONGEST_CHAIN))
         is_infinite = np.abs(values) <= doubt
-        vectors = self.image[: operator.order] @ right
+        vectors = dot(self.image[: operator.order], right)
         if is_infinite.any():
-            vectors[:, is_infinite] = self.basis[operator.order :] @ right[:, is_infinite]
+            vectors[:, is_infinite] = dot(self.basis[operator.order :], right[:, is_infinite])
         return Pairs(np.where(is_infinite, np.inf, operator.shift + 1 / values), vectors)
 
 

@@ -5,21 +5,17 @@ It uses products with the coefficients and determinants of Q(z), and nothing of 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from qme_backends import HOST
-
-from .._linalg import EPS, exponents, host_probes, levelling, shifted, unit_columns
+from .._linalg import EPS, dot, exponents, ldexp, matching_scaling, unit_columns
 from .quadratic import Quadratic
 from .staircase import Pairs
 
 MOST_ROUNDINGS = 8  # acceptance means backward errors below this many (n + 2) eps
-LEEWAY = 16  # in levelled units they may be this much larger, as those are exact only in the middle of a band
-_SKETCHED_ORDER = 200  # from here a residual's norm is read from a few combinations of its rows
-_SKETCH_RESERVE = 4  # and that is its underestimate at worst
+LEEWAY = 16  # in scaled units they may be this much larger, as those are exact only in the middle of a band
 _POWER_STEPS = 3  # towards a 2-norm. They leave it too small, which only makes the check stricter
 _POINT_SPACING = 12  # bits between the moduli at which the determinant is compared
 _FAR = (16, 48, 144)  # bits beyond the other roots at which a root that is called zero or infinite is looked for
@@ -31,15 +27,15 @@ class Errors(NamedTuple):
     """‖Q(z) x‖ / ((|z|² ‖A‖ + |z| ‖B‖ + ‖C‖) ‖x‖) for each pair, and ‖A x‖ / (‖A‖ ‖x‖) at infinity."""
 
     given: np.ndarray  # in the caller's units
-    levelled: np.ndarray  # in those that suit the root, where a large entry cannot hide the others
+    scaled: np.ndarray  # in those that suit the root, where a large entry cannot hide the others
 
     @property
     def worse(self) -> np.ndarray:
-        return np.maximum(self.given, self.levelled / LEEWAY)
+        return np.maximum(self.given, self.scaled / LEEWAY)
 
 
 class Spectrum(NamedTuple):
-    """The verifier's word on all 2n pairs."""
+    """The verdict on all 2n pairs."""
 
     values: np.ndarray
     vectors: np.ndarray
@@ -50,11 +46,6 @@ class Spectrum(NamedTuple):
 def rounding_level(n: int, eps: float = EPS) -> float:
     """The backward error of a stable method."""
     return (n + 2) * eps
-
-
-def aim(n: int) -> float:
-    """The measured backward error beyond which no method need try. A sketch's reserve has been spent on it already."""
-    return rounding_level(n) * (MOST_ROUNDINGS if n >= _SKETCHED_ORDER else 1)
 
 
 def judge_pairs(quadratic: Quadratic, pairs: Pairs, eps: float = EPS, errors: Errors | None = None) -> Spectrum:
@@ -68,67 +59,68 @@ def judge_pairs(quadratic: Quadratic, pairs: Pairs, eps: float = EPS, errors: Er
 
 
 def backward_errors(quadratic: Quadratic, pairs: Pairs) -> Errors:
-    given = _normwise(quadratic.coefficients, pairs)
-    if quadratic.is_even:
+    given = normwise_errors(quadratic.coefficients, pairs)
+    if quadratic.is_well_scaled:
         return Errors(given, given)
 
-    levelled = np.full(len(given), np.inf)
+    scaled = np.full(len(given), np.inf)
     moduli = np.abs(pairs.values)
     ordinary = np.flatnonzero((moduli > 0) & (moduli < np.inf))
     bands = quadratic.bands_of(pairs.values[ordinary])
     for scale in np.unique(bands).tolist():
         which = ordinary[bands == scale]
         local = quadratic.at(scale)
-        values = shifted(pairs.values[which], -scale)
-        vectors = unit_columns(pairs.vectors[:, which], -local.shifts.columns)
-        levelled[which] = _normwise(local.coefficients, Pairs(values, vectors))
+        values = ldexp(pairs.values[which], -scale)
+        vectors = unit_columns(pairs.vectors[:, which], -local.scaling.columns)
+        scaled[which] = normwise_errors(local.coefficients, Pairs(values, vectors))
     for M, is_end in ((quadratic.C, moduli == 0), (quadratic.A, moduli == np.inf)):
         if is_end.any():
-            levelled[is_end] = _null_errors(quadratic, M, pairs.vectors[:, is_end])
-    return Errors(given, levelled)
+            scaled[is_end] = _null_errors(quadratic, M, pairs.vectors[:, is_end])
+    return Errors(given, scaled)
 
 
 def _null_errors(quadratic: Quadratic, M: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """‖M x‖ / (‖M‖ ‖x‖) for one of the coefficients, in the units that level it alone."""
-    shifts = levelling(exponents(M), quadratic.fair_shifts)
-    M = shifted(M, shifts.of_entries)
-    misfits = np.linalg.norm(M @ unit_columns(vectors, -shifts.columns), axis=0)
-    return _ratios(misfits, _norm(M))
+    scaling = matching_scaling(exponents(M), quadratic.neutral_scaling)
+    M = ldexp(M, scaling.of_entries)
+    residuals = np.linalg.norm(dot(M, unit_columns(vectors, -scaling.columns)), axis=0)
+    return _ratios(residuals, _norm(M))
 
 
 def condition_at(quadratic: Quadratic, z: complex) -> float:
-    """The reciprocal of the least backward error of z as a root, in levelled units."""
+    """The reciprocal of the least backward error of z as a root, in scaled units."""
     return _determinant(quadratic, z).condition
 
 
-def _normwise(coefficients: Sequence[np.ndarray], pairs: Pairs) -> np.ndarray:
-    """For vectors of unit length. Exponents are kept apart until they have been compared, so nothing overflows."""
-    n = len(pairs.vectors)
+def normwise_errors(coefficients: Sequence[Any], pairs: Pairs, order: float = 2) -> np.ndarray:
+    """The backward errors in the 2-norm, or in the ∞-norm, which can be had exactly of a sparse matrix too.
+
+    The vectors are of moderate length. Exponents are kept apart until they have been compared, so nothing overflows.
+    """
     is_infinite = np.isinf(pairs.values)
     _, scales = np.frexp(np.abs(pairs.values))
-    fractions = shifted(np.where(is_infinite, 1, pairs.values), -scales)
+    fractions = ldexp(np.where(is_infinite, 1, pairs.values), -scales)
     factors = np.array([fractions * fractions, fractions, np.ones_like(fractions)])
     factors[1:, is_infinite] = 0
-    peaks = exponents(np.array([np.abs(M).max() for M in coefficients]))
+    peaks = exponents(np.array([abs(M).max() for M in coefficients]))
     sizes = np.where(factors == 0, -np.inf, peaks[:, None] + np.outer([2, 1, 0], scales))
     weights = factors * np.exp2(np.nan_to_num(sizes - sizes.max(axis=0), nan=-np.inf))
 
-    sketch = _SKETCH_RESERVE * host_probes(n).T if n >= _SKETCHED_ORDER else None
     residuals = np.zeros((1, len(scales)))
     bounds = np.zeros(len(scales))
     for M, peak, weight in zip(coefficients, peaks, weights, strict=True):
         if peak == -np.inf:
             continue
-        M = shifted(M, -int(peak))
-        rows = M if sketch is None else HOST.matmul(sketch, M)
-        residuals = residuals + HOST.matmul(rows, pairs.vectors) * weight
-        bounds += _norm(M) * np.abs(weight)
-    is_sound = np.isfinite(pairs.vectors).all(axis=0) & ~np.isnan(pairs.values)
-    return np.where(is_sound, _ratios(np.linalg.norm(residuals, axis=0), bounds), np.inf)
+        M = ldexp(M, -int(peak))
+        residuals = residuals + dot(M, pairs.vectors) * weight
+        bounds += (_norm(M) if order == 2 else abs(M).sum(axis=1).max()) * np.abs(weight)
+    lengths = np.linalg.norm(pairs.vectors, order, axis=0)
+    is_sound = (lengths > 0) & (lengths < np.inf) & ~np.isnan(pairs.values)
+    return np.where(is_sound, _ratios(np.linalg.norm(residuals, order, axis=0), bounds * lengths), np.inf)
 
 
-def _ratios(misfits: np.ndarray, bounds: np.ndarray | float) -> np.ndarray:
-    ratios = np.where(misfits == 0, 0, misfits / bounds)
+def _ratios(residuals: np.ndarray, bounds: np.ndarray | float) -> np.ndarray:
+    ratios = np.where(residuals == 0, 0, residuals / bounds)
     return np.where(np.isnan(ratios), np.inf, ratios)
 
 
@@ -136,14 +128,14 @@ def _norm(M: np.ndarray) -> float:
     """A close lower bound on the 2-norm of a matrix whose entries are at most about one."""
     row = M[np.abs(M).sum(axis=1).argmax()]
     for _ in range(_POWER_STEPS):
-        row = (M @ row.conj()).conj() @ M
+        row = dot((dot(M, row.conj())).conj(), M)
     length = np.linalg.norm(row)
-    return float(np.linalg.norm(M @ row.conj()) / length) if length > 0 else 0.0
+    return float(np.linalg.norm(dot(M, row.conj())) / length) if length > 0 else 0.0
 
 
 class _Determinant(NamedTuple):
     logarithm: complex
-    condition: float  # of the levelled Q(z), against the size of its terms
+    condition: float  # of the scaled Q(z), against the size of its terms
 
 
 def _is_complete(quadratic: Quadratic, values: np.ndarray, eps: float) -> bool:
@@ -161,9 +153,9 @@ def _is_complete(quadratic: Quadratic, values: np.ndarray, eps: float) -> bool:
 
     # Neighbouring points are compared. The doubt about roots of another modulus fades with the ratio of the two.
     fading = np.minimum(1, np.minimum(radii / radii[:-1, None], radii[1:, None] / radii))
-    allowed = fading @ doubts
-    misfits = np.abs(np.expm1(np.diff(quotients)))
-    return bool(np.all((misfits <= allowed) | (allowed > _TELLING)))
+    allowed = dot(fading, doubts)
+    residuals = np.abs(np.expm1(np.diff(quotients)))
+    return bool(np.all((residuals <= allowed) | (allowed > _TELLING)))
 
 
 def _radii(quadratic: Quadratic, values: np.ndarray) -> np.ndarray:
@@ -194,7 +186,7 @@ def _clear_point(radius: float, roots: np.ndarray) -> complex:
 def _determinant(quadratic: Quadratic, z: complex) -> _Determinant:
     _, scale = math.frexp(abs(z))
     local = quadratic.at(scale)
-    Q = local.evaluate(shifted(np.array(z), -scale).item())
+    Q = local.evaluate(ldexp(np.array(z), -scale).item())
     getrf, gecon = scipy.linalg.get_lapack_funcs(("getrf", "gecon"), (Q,))
     factors, pivots, info = getrf(Q.T, overwrite_a=True)
     if info != 0:
@@ -202,6 +194,6 @@ def _determinant(quadratic: Quadratic, z: complex) -> _Determinant:
     size = sum(np.abs(M).sum(axis=1).max() for M in local.coefficients)
     reciprocal, _ = gecon(factors, size)
     swaps = np.count_nonzero(pivots != np.arange(len(Q)))
-    shift = int(local.shifts.rows.sum()) + int(local.shifts.columns.sum())
+    shift = int(local.scaling.rows.sum()) + int(local.scaling.columns.sum())
     logarithm = np.log(factors.diagonal().astype(complex)).sum() + 1j * math.pi * swaps - shift * math.log(2)
     return _Determinant(logarithm, 1 / reciprocal if reciprocal > 0 else math.inf)

@@ -1,4 +1,4 @@
-"""All 2n eigenpairs of one problem on the host. Ever dearer methods propose them, until the verifier is content."""
+"""All 2n eigenpairs of one problem on the host. Ever dearer methods propose them, until the check is met."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -8,22 +8,19 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._solve import solve_equation
-from .._solvent import Control, Options, is_singular
+from .. import _crossovers as crossovers
+from .._solvent import is_singular
 from . import methods
-from .check import LEEWAY, Errors, Spectrum, aim, backward_errors, judge_pairs
+from .check import LEEWAY, Errors, Spectrum, backward_errors, judge_pairs, rounding_level
 from .methods import Ends
 from .nullity import Rounding, chains_at_zero
-from .quadratic import BAND, Levelled, Quadratic
+from .quadratic import BAND, Quadratic, ScaledQuadratic
 from .staircase import Pairs
 
-_SOLVENT_ORDER = 40  # from here on, two solvents and their eigenvalues are quicker than those of the companion
-_INVERSION_ORDER = 40  # below it QZ is quick, and no second try of the QR algorithm is worth its while
-_SOLVENTS = Options(dual=True, control=Control(max_iter=16), may_use_host=False)  # more steps would save no time
 _NEWTON_STEPS = 4  # enough to take one correct digit to sixteen
 
 
-class _Reading(NamedTuple):
+class _RankTolerance(NamedTuple):
     """How much to put down to rounding in the decisions about rank."""
 
     zero: Rounding
@@ -31,11 +28,11 @@ class _Reading(NamedTuple):
 
 
 # The doubt goes to an infinite root, since a huge one made of rounding may have either sign. It goes against a zero
-# root, since a small one beside a penalty spring is real. Where the verifier objects, the entries are trusted more.
-_READINGS = (
-    _Reading(zero=Rounding(2), infinite=Rounding(8, moves_vectors=True)),
-    _Reading(zero=Rounding(2), infinite=Rounding(2)),
-    _Reading(zero=Rounding(0), infinite=Rounding(0)),
+# root, since a small one beside a penalty spring is real. Where the check objects, the entries are trusted more.
+_RANK_TOLERANCES = (
+    _RankTolerance(zero=Rounding(2), infinite=Rounding(8, moves_vectors=True)),
+    _RankTolerance(zero=Rounding(2), infinite=Rounding(2)),
+    _RankTolerance(zero=Rounding(0), infinite=Rounding(0)),
 )
 
 
@@ -50,7 +47,7 @@ def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Spectrum | None:
     Of a conjugate pair, the root below the real axis comes first. The caller looks at `is_accepted`.
     """
     quadratic = Quadratic(A, B, C)
-    with HOST.direct_scope(quadratic.order):
+    with HOST.scope():
         if is_singular(*quadratic.at(quadratic.centre).coefficients):
             return None
         best = None
@@ -71,9 +68,9 @@ def _rank(spectrum: Spectrum) -> tuple[bool, float]:
 
 def _possible_ends(quadratic: Quadratic) -> Iterator[Ends]:
     seen = set()
-    for reading in _READINGS:
-        zero = chains_at_zero(quadratic.coefficients[::-1], quadratic.fair_shifts, reading.zero)
-        infinite = chains_at_zero(quadratic.coefficients, quadratic.fair_shifts, reading.infinite)
+    for tolerance in _RANK_TOLERANCES:
+        zero = chains_at_zero(quadratic.coefficients[::-1], quadratic.neutral_scaling, tolerance.zero)
+        infinite = chains_at_zero(quadratic.coefficients, quadratic.neutral_scaling, tolerance.infinite)
         is_new = (zero.nullities, infinite.nullities) not in seen
         seen.add((zero.nullities, infinite.nullities))
         if is_new and zero.multiplicity + infinite.multiplicity <= 2 * quadratic.order:
@@ -94,7 +91,7 @@ def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
         whole = _joined([*parts, proposal])
         spectrum = judge_pairs(quadratic, whole.pairs, errors=whole.errors)
         best = min(best, spectrum, key=_rank)
-        if spectrum.is_accepted and proposal.errors.worse.max() <= aim(n):
+        if spectrum.is_accepted and proposal.errors.worse.max() <= rounding_level(n):
             break
     return best
 
@@ -102,14 +99,8 @@ def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
 def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
     central = quadratic.at(quadratic.centre)
     if ends.infinite.multiplicity == 0:
-        a, b, c = (np.abs(M).max() for M in central.coefficients)
-        may_have_gap = b * b > a * c
-        if may_have_gap and quadratic.order >= _SOLVENT_ORDER:
-            solution = solve_equation(HOST, _SOLVENTS, *central.coefficients).solution
-            if solution.success:
-                yield _measure(quadratic, methods.by_solvents(central, solution.X, solution.Y, ends))
         yield from _attempt(quadratic, methods.by_companion_matrix, central, ends)
-    if quadratic.order >= _INVERSION_ORDER:
+    if quadratic.order >= crossovers.SCHUR_MIN_ORDER:
         yield from _attempt(quadratic, methods.by_inverted_companion, central, ends)
 
     # QZ is backward stable only for the roots near the scale of its units, so those that miss get a scale of their own.
@@ -121,7 +112,7 @@ def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
         tried.append(scale)
         for proposal in _by_qz(quadratic, scale, ends):
             found.append(proposal)
-            spliced = _spliced(found, aim(quadratic.order))
+            spliced = _spliced(found, rounding_level(quadratic.order))
             yield spliced
         scale = None if spliced is None else _next_scale(quadratic, spliced, tried)
     if spliced is not None:
@@ -142,11 +133,11 @@ def _by_qz(quadratic: Quadratic, scale: int, ends: Ends) -> Iterator[_Measured]:
 
 def _misses(quadratic: Quadratic, measured: _Measured) -> np.ndarray:
     """The pairs that another scale may help."""
-    return measured.errors.levelled > aim(quadratic.order) * (1 if quadratic.is_even else LEEWAY)
+    return measured.errors.scaled > rounding_level(quadratic.order) * (1 if quadratic.is_well_scaled else LEEWAY)
 
 
 def _attempt(
-    quadratic: Quadratic, method: Callable[[Levelled, Ends], Pairs], local: Levelled, ends: Ends
+    quadratic: Quadratic, method: Callable[[ScaledQuadratic, Ends], Pairs], local: ScaledQuadratic, ends: Ends
 ) -> list[_Measured]:
     """The method's proposal, or none if LAPACK gives up."""
     with suppress(np.linalg.LinAlgError):
@@ -156,8 +147,8 @@ def _attempt(
 
 def _measure(quadratic: Quadratic, pairs: Pairs) -> _Measured:
     """Of a proposal. A zero or infinite root in it is one that was lost, since the true ones are set apart."""
-    given, levelled = backward_errors(quadratic, pairs)
-    return _Measured(pairs, Errors(given, np.where(_is_ordinary(pairs.values), levelled, np.inf)))
+    given, scaled = backward_errors(quadratic, pairs)
+    return _Measured(pairs, Errors(given, np.where(_is_ordinary(pairs.values), scaled, np.inf)))
 
 
 def _is_ordinary(values: np.ndarray) -> np.ndarray:
@@ -168,7 +159,7 @@ def _next_scale(quadratic: Quadratic, current: _Measured, tried: list[int]) -> i
     """That of the worst root that has had no turn; or, as a root may be lost altogether, one from the entries."""
     values = current.pairs.values
     missed = np.flatnonzero(_misses(quadratic, current))
-    missed = missed[np.argsort(-current.errors.levelled[missed])]
+    missed = missed[np.argsort(-current.errors.scaled[missed])]
     scales = quadratic.bands_of(values[missed][_is_ordinary(values[missed])]).tolist()
     if len(missed) > 0:
         scales += quadratic.tropical_scales
@@ -190,7 +181,7 @@ def _polished(quadratic: Quadratic, current: _Measured) -> Iterator[_Measured]:
     """Newton's method, for the pairs that still miss."""
     latest = current.pairs
     for _ in range(_NEWTON_STEPS):
-        missed = (current.errors.worse > aim(quadratic.order)) & _is_ordinary(latest.values)
+        missed = (current.errors.worse > rounding_level(quadratic.order)) & _is_ordinary(latest.values)
         if not missed.any():
             return
         stepped = methods.by_newton(quadratic, latest.take(missed))
@@ -207,12 +198,12 @@ def _joined(parts: list[_Measured]) -> _Measured:
     values = np.concatenate([part.pairs.values for part in parts])
     vectors = np.concatenate([part.pairs.vectors for part in parts], axis=1)
     given = np.concatenate([part.errors.given for part in parts])
-    levelled = np.concatenate([part.errors.levelled for part in parts])
-    return _Measured(Pairs(values, vectors), Errors(given, levelled))
+    scaled = np.concatenate([part.errors.scaled for part in parts])
+    return _Measured(Pairs(values, vectors), Errors(given, scaled))
 
 
 def _chosen(lists: list[_Measured], choices: np.ndarray) -> _Measured:
     """Each place from the list that `choices` names for it."""
     pairs, errors = _joined(lists)
     which = choices * len(choices) + np.arange(len(choices))
-    return _Measured(pairs.take(which), Errors(errors.given[which], errors.levelled[which]))
+    return _Measured(pairs.take(which), Errors(errors.given[which], errors.scaled[which]))

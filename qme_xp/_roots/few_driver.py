@@ -1,7 +1,7 @@
 """The few roots of a sparse quadratic that lie nearest to a point: choose a shift, search from it, and verify.
 
 The point itself is the best shift, unless a root lies on it or next to it, as a rigid body's does. That root then
-drowns the others in its rounding, and the shift moves aside by a small share of their distance.
+swamps the others in its rounding, and the shift moves aside by a small share of their distance.
 """
 
 import math
@@ -15,13 +15,13 @@ from .._batch import Status, log, succeeded
 from .._linalg import unit_columns
 from .arnoldi import Inverted, Stalled, Subspace, distance_to_the_rest, extended
 from .few_check import is_on_a_root, judge_few, tidied
-from .sparse_quadratic import SparseQuadratic, evened
+from .sparse_quadratic import SparseQuadratic, equilibrated
 from .staircase import Pairs
 
 _MOST_SHIFTS = 5
 _FIRST_STEP = 1e-6  # off a root, as a share of the largest roots' modulus: its square is still well above rounding
 _LONGER_STEP = 100  # times the last, if that has not got off the root
-_DROWNING = 1e3  # a root this many times nearer than the last one wanted costs that one too many digits
+_SWAMPING = 1e3  # a root this many times nearer than the last one wanted costs that one too many digits
 _ASIDE = 1 / 16  # of the distance to the last root wanted
 _SPARE_ROOTS = 2  # asked for beyond those wanted, so that a rough look can tell that the rest lie further
 _SPARE_SEARCHES = 8  # beyond one for each root wanted
@@ -44,26 +44,26 @@ def few_roots(given: SparseQuadratic, count: int, near: complex) -> FewRoots:
     rng = np.random.default_rng(0)
     best = FewRoots(Status.BREAKDOWN)
     step = 0.0
-    with HOST.direct_scope(given.order):
+    with HOST.scope():
         for _ in range(_MOST_SHIFTS):
-            even = evened(given, abs(near + step))
-            operator = _operator(even.quadratic, near + step, count, rng)
+            scaled, columns = equilibrated(given, abs(near + step))
+            operator = _operator(scaled, near + step, count, rng)
             if operator is None:
-                step = max(_LONGER_STEP * step, _FIRST_STEP * _largest_modulus(even.quadratic, near))
+                step = max(_LONGER_STEP * step, _FIRST_STEP * _largest_modulus(scaled, near))
                 continue
             try:
                 found = _search(operator, count, near, rng)
             except Stalled:
                 return best if succeeded(best.status) else FewRoots(Status.MAX_ITER)
 
-            pairs = nearest_first(tidied(even.quadratic, found), near, count)
-            status, error = judge_few(given, even, pairs)
+            pairs = nearest_first(tidied(scaled, found), near, count)
+            status, error = judge_few(given, scaled, columns, pairs)
             if succeeded(status) or not succeeded(best.status):
-                best = FewRoots(status, Pairs(pairs.values, unit_columns(even.columns[:, None] * pairs.vectors)), error)
+                best = FewRoots(status, Pairs(pairs.values, unit_columns(columns[:, None] * pairs.vectors)), error)
             distances = np.abs(found.values - operator.shift)
             furthest = distances.max(where=np.isfinite(distances), initial=0)
-            is_drowned = furthest > _DROWNING * distances.min()
-            if (succeeded(status) and not is_drowned) or step > _ASIDE * furthest / 2:
+            is_swamped = furthest > _SWAMPING * distances.min()
+            if (succeeded(status) and not is_swamped) or step > _ASIDE * furthest / 2:
                 break
             step = _ASIDE * furthest
     return best

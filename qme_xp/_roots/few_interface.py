@@ -10,6 +10,7 @@ import scipy.sparse
 
 from qme_backends import HOST, Backend, backend_of
 
+from .. import _crossovers as crossovers
 from .._batch import (
     SolveError,
     Status,
@@ -21,13 +22,11 @@ from .._batch import (
     require_concrete,
     succeeded,
 )
-from .._linalg import as_sparse, first_nonfinite
+from .._linalg import as_sparse, first_nonfinite_entry
 from .few_driver import few_roots
 from .sparse_quadratic import SparseQuadratic
 from .staircase import Pairs
 
-_SPARSE_MIN_ORDER = 50  # below this all roots cost no more than a few
-_DENSE_MIN_ORDER = 300  # the same, for coefficients that are dense already
 _ROOM = 4  # times the roots wanted: the order that Arnoldi's basis needs
 
 SINGULAR = (
@@ -60,7 +59,9 @@ def read_few(given: Mapping[str, Any], count: Any, near: Any) -> Few:
     dtype = np.dtype(common_dtype(be, values))
 
     has_matrix = any(np.ndim(value) > 1 and not scipy.sparse.issparse(value) for value in values.values())
-    if batch != () or n < max(_DENSE_MIN_ORDER if has_matrix else _SPARSE_MIN_ORDER, _ROOM * count):
+    if batch != () or n < max(
+        crossovers.DENSE_ARNOLDI_MIN_ORDER if has_matrix else crossovers.ARNOLDI_MIN_ORDER, _ROOM * count
+    ):
         return Few(be, dtype, n, count, point, quadratic=None)
     require_concrete(be, "count", *values.values())
     matrices = []
@@ -68,7 +69,9 @@ def read_few(given: Mapping[str, Any], count: Any, near: Any) -> Few:
         adapter = backend_of(value)
         M = as_sparse(value if adapter is HOST else adapter.to_host(value), n, np.result_type(dtype, np.float64))
         if not np.isfinite(M.data).all():
-            raise ValueError(f"{name} is not finite: {first_nonfinite(name, M)}. There is NaN or inf in the input")
+            raise ValueError(
+                f"{name} is not finite: {first_nonfinite_entry(name, M)}. There is NaN or inf in the input"
+            )
         matrices.append(M)
     return Few(be, dtype, n, count, point, SparseQuadratic(*matrices))
 

@@ -7,22 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qme_backends import HOST, Array
+from qme_backends import HOST, Array, result_class
 
 from .._batch import (
+    Call,
     Cause,
-    Footprint,
-    Piece,
+    Chunk,
     Result,
     SolveError,
-    Stacks,
     Status,
     arguments,
-    checked,
     describe,
     for_each_member,
-    in_pieces,
     members,
+    memory,
+    public,
     report,
     require_concrete,
 )
@@ -32,10 +31,9 @@ from .few_interface import SINGULAR, Few, by_arnoldi, read_few
 from .staircase import Pairs
 
 _NAN = complex(math.nan, math.nan)
-_MATRICES = 50  # in double precision, on the host
-_VECTORS = 300  # most of them are the workspace of QZ
 
 
+@result_class
 @dataclass(frozen=True, repr=False, eq=False)
 class Roots(Result):
     """The solutions of ``(A z² + B z + C) x = 0``.
@@ -71,6 +69,7 @@ class _Checks(NamedTuple):
     is_singular: np.ndarray
 
 
+@public
 def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = None, near: complex = 0) -> Roots:
     """The 2n roots of ``det(A z² + B z + C)``, and their eigenvectors if `vectors` is set.
 
@@ -114,14 +113,19 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = 
 
 
 def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None = None) -> Roots:
-    stacks = checked(given)
-    be = stacks.be
-    require_concrete(be, "roots", *stacks.values.values())
-    dtype = np.result_type(stacks.dtype, np.complex64)
-    need = stacks.need("roots", _footprint(stacks, few, wants_vectors=wants_vectors))
+    call = Call.of("roots", given)
+    be = call.be
+    require_concrete(be, "roots", *call.values.values())
+    dtype = np.result_type(call.dtype, np.complex64)
+    call.require_readable()
+
+    # The work is on the host, in double precision.
+    n = call.order
+    on_host = call._replace(be=HOST, dtype=np.result_type(call.dtype, float).name)
+    results = 2 * (2 * n if few is None else few.wanted) * (n + 1 if wants_vectors else 1) / n**2
+    work = partial(_of_chunk, call, few, dtype, wants_vectors)
     with be.scope():
-        stacks.require_readable()
-        values, columns, checks = in_pieces(HOST, need, partial(_of_piece, stacks, few, dtype, wants_vectors))
+        values, columns, checks = on_host.run(work, matrices=memory.SCHUR_MATRICES, results=results)
     if checks.is_singular.any():
         raise np.linalg.LinAlgError(f"the problem is singular{members(checks.is_singular)}: {SINGULAR}")
     result = Roots(values, columns)
@@ -130,24 +134,14 @@ def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None = Non
     return result
 
 
-def _footprint(stacks: Stacks, few: Few | None, *, wants_vectors: bool) -> Footprint:
-    n = stacks.order
-    count = 2 * n if few is None else few.wanted
-    entry_bytes = np.dtype(stacks.dtype).itemsize
-    root_bytes = np.result_type(stacks.dtype, np.complex64).itemsize
-    results = (count * (n + 1 if wants_vectors else 1) + len(_Checks._fields)) * root_bytes / entry_bytes / n**2
-    matrices = (_MATRICES + _VECTORS / n) * np.result_type(stacks.dtype, float).itemsize / entry_bytes
-    return Footprint(usual=matrices, resting=0, worst=matrices, results=results)
-
-
-def _of_piece(
-    stacks: Stacks, few: Few | None, dtype: np.dtype, wants_vectors: bool, piece: Piece
+def _of_chunk(
+    call: Call, few: Few | None, dtype: np.dtype, wants_vectors: bool, chunk: Chunk
 ) -> tuple[Array, Array | None, _Checks]:
     """The values and the vectors on the device, and the checks on the host."""
-    be = stacks.be
-    matrices = tuple(map(be.to_host, stacks.operands(piece).dense()))
-    nothing = _nothing(piece.batch, stacks.order, few)
-    found = for_each_member(HOST, np.ones(piece.batch, bool), partial(_of_member, few), matrices, nothing)
+    be = call.be
+    matrices = tuple(map(be.to_host, call.matrices(chunk)))
+    nothing = _nothing(chunk.batch, call.order, few)
+    found = for_each_member(HOST, np.ones(chunk.batch, bool), partial(_of_member, few), matrices, nothing)
     success = np.asarray(found.is_accepted & fits_in(dtype, found.values))
     values = be.asarray(np.where(success[..., None], found.values, _NAN).astype(dtype))
     checks = _Checks(success, found.error, found.is_accepted, found.is_singular)

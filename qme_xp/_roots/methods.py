@@ -8,10 +8,10 @@ import scipy.linalg
 
 from qme_backends import HOST
 
-from .._linalg import EPS, shifted, unit_columns
+from .._linalg import EPS, dot, ldexp, unit_columns
 from .._solvent import companion, inversion
 from .nullity import Chains
-from .quadratic import Levelled, Quadratic
+from .quadratic import Quadratic, ScaledQuadratic
 from .staircase import Pairs, deflated_pairs, pairs_by_qz
 
 _GAP = 1.001  # moduli this far apart are not taken for those of one root
@@ -29,15 +29,7 @@ class Ends(NamedTuple):
         return slice(self.zero.multiplicity, 2 * n - self.infinite.multiplicity)
 
 
-def by_solvents(local: Levelled, X: np.ndarray, Y: np.ndarray, ends: Ends) -> Pairs:
-    """From the minimal solvent and the dual one."""
-    small, of_X = scipy.linalg.eig(X)
-    reciprocals, of_Y = scipy.linalg.eig(Y)
-    pairs = Pairs(np.r_[small, 1 / reciprocals], np.c_[of_X, of_Y])
-    return _in_given_units(local, pairs).take(ends.between(len(X)))
-
-
-def by_companion_matrix(local: Levelled, ends: Ends) -> Pairs:
+def by_companion_matrix(local: ScaledQuadratic, ends: Ends) -> Pairs:
     """LAPACK's QR algorithm is far quicker than its QZ, and as good while A is well conditioned."""
     solve = HOST.factor(local.A)
     matrix, _ = companion(local.A, solve(local.B), solve(local.C))
@@ -47,7 +39,7 @@ def by_companion_matrix(local: Levelled, ends: Ends) -> Pairs:
     return _in_given_units(local, pairs).take(ends.between(len(local.A)))
 
 
-def by_inverted_companion(local: Levelled, ends: Ends) -> Pairs:
+def by_inverted_companion(local: ScaledQuadratic, ends: Ends) -> Pairs:
     """As quick, for an A that is singular or ill-conditioned."""
     inverted = inversion(*local.coefficients)
     if inverted is None:
@@ -57,13 +49,13 @@ def by_inverted_companion(local: Levelled, ends: Ends) -> Pairs:
     return _in_given_units(local, pairs).take(ends.between(len(local.A)))
 
 
-def by_deflated_qz(local: Levelled, ends: Ends) -> Pairs:
+def by_deflated_qz(local: ScaledQuadratic, ends: Ends) -> Pairs:
     """It is backward stable for the roots near the scale of `local`, and so is plain QZ."""
     pairs = deflated_pairs(*companion(*local.coefficients), ends.zero.nullities, ends.infinite.nullities)
     return _in_given_units(local, pairs)
 
 
-def by_plain_qz(local: Levelled, ends: Ends) -> Pairs:
+def by_plain_qz(local: ScaledQuadratic, ends: Ends) -> Pairs:
     pairs = pairs_by_qz(*companion(*local.coefficients))
     return _in_given_units(local, pairs).take(ends.between(len(local.A)))
 
@@ -76,14 +68,14 @@ def by_newton(quadratic: Quadratic, pairs: Pairs) -> Pairs:
     for scale in np.unique(bands).tolist():
         local = quadratic.at(scale)
         which = np.flatnonzero(bands == scale)
-        roots = shifted(values[which], -scale)
-        columns = unit_columns(vectors[:, which], -local.shifts.columns)
+        roots = ldexp(values[which], -scale)
+        columns = unit_columns(vectors[:, which], -local.scaling.columns)
         for k in range(len(which)):
             step = _newton_step(local, roots[k], columns[:, k])
             columns[:, k] -= step[:-1]
             roots[k] -= step[-1]
-        values[which] = shifted(roots, scale)
-        vectors[:, which] = unit_columns(columns, local.shifts.columns)
+        values[which] = ldexp(roots, scale)
+        vectors[:, which] = unit_columns(columns, local.scaling.columns)
     return Pairs(values, vectors)
 
 
@@ -109,13 +101,13 @@ def splice(lists: Sequence[np.ndarray], costs: Sequence[np.ndarray]) -> np.ndarr
     return np.array(choices[::-1])
 
 
-def _newton_step(local: Levelled, z: complex, x: np.ndarray) -> np.ndarray:
+def _newton_step(local: ScaledQuadratic, z: complex, x: np.ndarray) -> np.ndarray:
     n = len(x)
     jacobian = np.zeros((n + 1, n + 1), complex)
     jacobian[:n, :n] = local.evaluate(z)
-    jacobian[:n, n] = (2 * z * local.A + local.B) @ x
+    jacobian[:n, n] = dot(2 * z * local.A + local.B, x)
     jacobian[n, :n] = x.conj()
-    residual = np.r_[jacobian[:n, :n] @ x, 0]
+    residual = np.r_[dot(jacobian[:n, :n], x), 0]
     step = HOST.factor(jacobian)(residual[:, None])[:, 0]
     if np.linalg.norm(step) < _LOCAL_STEP or not np.isfinite(jacobian).all():
         return step
@@ -123,11 +115,11 @@ def _newton_step(local: Levelled, z: complex, x: np.ndarray) -> np.ndarray:
     return shortest
 
 
-def _in_given_units(local: Levelled, pairs: Pairs) -> Pairs:
+def _in_given_units(local: ScaledQuadratic, pairs: Pairs) -> Pairs:
     values, vectors = pairs.take(np.argsort(np.abs(pairs.values), kind="stable"))
     n = len(local.A)
     if len(vectors) > n:
         # A linearisation gives x and z x, and the longer of the two has the smaller relative error.
         vectors = np.where(np.abs(values) > 1, vectors[n:], vectors[:n])
-    values = shifted(values.astype(complex), local.scale)
-    return Pairs(values, unit_columns(vectors.astype(complex), local.shifts.columns))
+    values = ldexp(values.astype(complex), local.scale)
+    return Pairs(values, unit_columns(vectors.astype(complex), local.scaling.columns))

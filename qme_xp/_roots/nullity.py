@@ -13,7 +13,7 @@ import scipy.linalg
 
 from qme_backends import HOST
 
-from .._linalg import EPS, Shifts, exact_product, exponents, levelling, shifted, unit_columns
+from .._linalg import EPS, Scaling, dot, exact_product, exponents, ldexp, matching_scaling, unit_columns
 
 _SUSPECT = 32  # a singular value below this many n eps of the matrix gets a closer look
 _CORRECTIONS = 3  # of a null vector: one finds it, and each further one squares its error
@@ -50,7 +50,7 @@ class _NullSpace(NamedTuple):
     sizes: np.ndarray  # of its entries, in eps of which they are uncertain
 
 
-def chains_at_zero(coefficients: Sequence[np.ndarray], start: Shifts, rounding: Rounding) -> Chains:
+def chains_at_zero(coefficients: Sequence[np.ndarray], start: Scaling, rounding: Rounding) -> Chains:
     """For the coefficients P₀, P₁ and P₂. `start` is a fair choice of units."""
     terms = [np.array(P) for P in coefficients]
     sizes = [np.abs(P) for P in coefficients]
@@ -59,7 +59,7 @@ def chains_at_zero(coefficients: Sequence[np.ndarray], start: Shifts, rounding: 
     heads = np.zeros((n, 0))
     while sum(nullities) < 2 * n:
         roundings = rounding.roundings * (1 + _PASSED_ON * len(nullities))
-        start = levelling(exponents(sizes[0]), start)
+        start = matching_scaling(exponents(sizes[0]), start)
         null = _null_space(terms[0], sizes[0], start, rounding._replace(roundings=roundings))
         if null is None or (len(nullities) > 0 and len(null.pivots) > nullities[-1]):
             break  # chains cannot grow in number as they get longer
@@ -67,17 +67,17 @@ def chains_at_zero(coefficients: Sequence[np.ndarray], start: Shifts, rounding: 
             heads = unit_columns(null.basis)
         nullities.append(len(null.pivots))
         for power in (0, 1):
-            terms[power][:, null.pivots] = terms[power + 1] @ null.cleaned
-            sizes[power][:, null.pivots] = sizes[power + 1] @ null.sizes
+            terms[power][:, null.pivots] = dot(terms[power + 1], null.cleaned)
+            sizes[power][:, null.pivots] = dot(sizes[power + 1], null.sizes)
         terms[2][:, null.pivots] = 0
         sizes[2][:, null.pivots] = 0
     return Chains(tuple(nullities), heads)
 
 
-def _null_space(P: np.ndarray, sizes: np.ndarray, shifts: Shifts, rounding: Rounding) -> _NullSpace | None:
+def _null_space(P: np.ndarray, sizes: np.ndarray, scaling: Scaling, rounding: Rounding) -> _NullSpace | None:
     """That of P, if its entries are uncertain by some eps of `sizes`."""
-    P = shifted(P, shifts.of_entries)
-    sizes = shifted(sizes, shifts.of_entries)
+    P = ldexp(P, scaling.of_entries)
+    sizes = ldexp(sizes, scaling.of_entries)
     vectors = _null_vectors(P, sizes, rounding.roundings)
     n, nullity = vectors.shape
     if nullity == 0:
@@ -87,17 +87,17 @@ def _null_space(P: np.ndarray, sizes: np.ndarray, shifts: Shifts, rounding: Roun
     _, order = scipy.linalg.qr(vectors.T, mode="r", pivoting=True, check_finite=False)
     pivots = order[:nullity]
     others = order[nullity:]
-    inverse = np.linalg.pinv(P[:, others], rcond=EPS**2)
+    inverse = scipy.linalg.pinv(P[:, others], rtol=EPS**2, check_finite=False)
     basis = np.eye(n, dtype=P.dtype)[:, pivots]
     for _ in range(_CORRECTIONS):
-        basis[others] -= inverse @ _exactly(P, basis)
+        basis[others] -= dot(inverse, _exactly(P, basis))
     cleaned = np.where(np.abs(basis) < (EPS if rounding.roundings > 0 else EPS**2), 0, basis)
 
     uncertain = np.abs(cleaned)
     if rounding.moves_vectors:
-        uncertain[others] += np.abs(inverse) @ (sizes @ uncertain)
-    back = shifts.columns[:, None] - shifts.columns[pivots]
-    return _NullSpace(shifted(basis, back), shifted(cleaned, back), pivots, shifted(uncertain, back))
+        uncertain[others] += dot(np.abs(inverse), dot(sizes, uncertain))
+    back = scaling.columns[:, None] - scaling.columns[pivots]
+    return _NullSpace(ldexp(basis, back), ldexp(cleaned, back), pivots, ldexp(uncertain, back))
 
 
 def _null_vectors(P: np.ndarray, sizes: np.ndarray, roundings: float) -> np.ndarray:
@@ -113,12 +113,12 @@ def _null_vectors(P: np.ndarray, sizes: np.ndarray, roundings: float) -> np.ndar
     X = right[is_suspect].conj().T
 
     # The decomposition's own rounding is of the second order in these values.
-    left, small, right = np.linalg.svd(Y.conj().T @ _exactly(P, X))
-    Y = Y @ left
-    X = X @ right.conj().T
+    left, small, right = scipy.linalg.svd(dot(Y.conj().T, _exactly(P, X)), check_finite=False)
+    Y = dot(Y, left)
+    X = dot(X, right.conj().T)
     condition = norm / values[~is_suspect].min(initial=np.inf)
     second_order = n * EPS**2 * condition * norm
-    bounds = np.sum(np.abs(Y) * (sizes @ np.abs(X)), axis=0)
+    bounds = np.sum(np.abs(Y) * (dot(sizes, np.abs(X))), axis=0)
     is_null = small <= roundings * EPS * bounds + max(second_order, n * EPS * small.max(initial=0))
     # Rounding mixes the vectors of the least values, so one that is null vouches for all below it.
     return X[:, np.logical_or.accumulate(is_null)]

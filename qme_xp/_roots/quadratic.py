@@ -4,12 +4,20 @@ No one choice of units serves all roots: a strong damper rules its row at some m
 modulus is given by its `scale`, the exponent of a power of two.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Shifts, exponents, heaviest_matching, least_squares_shifts, levelling, no_shifts, shifted
+from .._linalg import (
+    Scaling,
+    exponents,
+    heaviest_matching,
+    lazy,
+    ldexp,
+    least_squares_scaling,
+    matching_scaling,
+    no_scaling,
+)
 
 BAND = 4  # bits. Moduli that lie this close share their units, at the cost of about as many bits of accuracy
 _EVEN = 32  # a diagonal within this factor of the largest entry shows that the caller's units are good
@@ -17,13 +25,13 @@ _DOUBLE_RANGE = 2200  # bits between the least and the largest number
 _POWERS = (2, 1, 0)
 
 
-class Levelled(NamedTuple):
+class ScaledQuadratic(NamedTuple):
     """The quadratic in z / 2^scale, with rows and columns that make its terms at most about one on the unit circle."""
 
     A: np.ndarray
     B: np.ndarray
     C: np.ndarray
-    shifts: Shifts
+    scaling: Scaling
     scale: int
 
     @property
@@ -55,20 +63,20 @@ class Quadratic:
         self.C = np.asarray(C, dtype)
         self.coefficients = (self.A, self.B, self.C)
         self.order = len(B)
-        self._shifts: dict[int, Shifts] = {}
+        self._scalings: dict[int, Scaling] = {}
 
-    @cached_property
+    @lazy
     def peaks(self) -> np.ndarray:
         """The largest entry of each coefficient."""
         return np.array([np.abs(M).max() for M in self.coefficients])
 
-    @cached_property
-    def is_even(self) -> bool:
+    @lazy
+    def is_well_scaled(self) -> bool:
         """Whether the caller's units are good at every modulus."""
         least = np.array([np.abs(M.diagonal()).min() for M in self.coefficients])
         return bool(np.all(least >= self.peaks / _EVEN))
 
-    @cached_property
+    @lazy
     def centre(self) -> int:
         """The scale of the geometric mean of the roots that are neither zero nor infinite, as the entries suggest."""
         if self._outer_terms is None:
@@ -81,12 +89,16 @@ class Quadratic:
         ]
         return terms[-1].meets(terms[0]) if len(terms) > 1 else 0
 
-    @cached_property
-    def fair_shifts(self) -> Shifts:
+    @lazy
+    def neutral_scaling(self) -> Scaling:
         """Units that do not depend on those in which the problem was posed."""
-        return no_shifts(self.order) if self.is_even else least_squares_shifts(self._sizes(self.centre).max(axis=0))
+        return (
+            no_scaling(self.order)
+            if self.is_well_scaled
+            else least_squares_scaling(self._sizes(self.centre).max(axis=0))
+        )
 
-    @cached_property
+    @lazy
     def tropical_scales(self) -> list[int]:
         """Those at which the largest term of the determinant changes. Unless terms cancel, the roots lie there."""
         scales = []
@@ -111,33 +123,33 @@ class Quadratic:
         steps = np.rint((np.log2(np.abs(values)) - self.centre) / BAND)
         return self.centre + BAND * steps.astype(int)
 
-    def shifts_at(self, scale: int) -> Shifts:
-        if scale not in self._shifts:
-            self._shifts[scale] = self._find_shifts(scale)
-        return self._shifts[scale]
+    def scaling_at(self, scale: int) -> Scaling:
+        if scale not in self._scalings:
+            self._scalings[scale] = self._find_scaling(scale)
+        return self._scalings[scale]
 
-    def at(self, scale: int) -> Levelled:
-        shifts = self.shifts_at(scale)
-        entries = int(shifts.rows[0]) if self.is_even else shifts.of_entries
-        A, B, C = (shifted(M, entries + power * scale) for M, power in zip(self.coefficients, _POWERS, strict=True))
-        return Levelled(A, B, C, shifts, scale)
+    def at(self, scale: int) -> ScaledQuadratic:
+        scaling = self.scaling_at(scale)
+        entries = int(scaling.rows[0]) if self.is_well_scaled else scaling.of_entries
+        A, B, C = (ldexp(M, entries + power * scale) for M, power in zip(self.coefficients, _POWERS, strict=True))
+        return ScaledQuadratic(A, B, C, scaling, scale)
 
-    def _find_shifts(self, scale: int) -> Shifts:
-        if not self.is_even:
-            return levelling(self._sizes(scale).max(axis=0), self.fair_shifts)
+    def _find_scaling(self, scale: int) -> Scaling:
+        if not self.is_well_scaled:
+            return matching_scaling(self._sizes(scale).max(axis=0), self.neutral_scaling)
         largest = np.max(exponents(self.peaks) + scale * np.array(_POWERS))
-        rows, columns = self.fair_shifts
-        return Shifts(rows - (int(largest) if largest > -np.inf else 0), columns)
+        rows, columns = self.neutral_scaling
+        return Scaling(rows - (int(largest) if largest > -np.inf else 0), columns)
 
-    @cached_property
+    @lazy
     def _exponents(self) -> np.ndarray:
         """Of the entries of A, B and C. In even units, one entry of each stands for all."""
-        return exponents(self.peaks[:, None, None] if self.is_even else np.array(self.coefficients))
+        return exponents(self.peaks[:, None, None] if self.is_well_scaled else np.array(self.coefficients))
 
     def _sizes(self, scale: int) -> np.ndarray:
         return self._exponents + scale * np.array(_POWERS)[:, None, None]
 
-    @cached_property
+    @lazy
     def _outer_terms(self) -> tuple[_Term, _Term] | None:
         """Those that rule near zero and near infinity; None if the determinant has no term."""
         beyond = _DOUBLE_RANGE * self.order

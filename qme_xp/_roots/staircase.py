@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._linalg import quotient
+from .._linalg import dot, quotient
 
 
 class Pairs(NamedTuple):
@@ -30,8 +30,8 @@ class Stair(NamedTuple):
 
     def lifted(self, y: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """Solutions of M x = N x' from those of the smaller pencil, given as y and y'."""
-        top = scipy.linalg.solve_triangular(self.R, self.upper_N @ rate - self.upper_M @ y, check_finite=False)
-        return self.Z @ np.r_[top, y]
+        top = scipy.linalg.solve_triangular(self.R, dot(self.upper_N, rate) - dot(self.upper_M, y), check_finite=False)
+        return dot(self.Z, np.r_[top, y])
 
 
 class Deflated(NamedTuple):
@@ -46,9 +46,9 @@ def without_infinite(M: np.ndarray, N: np.ndarray, nullities: Sequence[int]) -> 
     for nullity in nullities:
         _, _, rows = scipy.linalg.svd(N, check_finite=False)
         Z = rows[::-1].conj().T
-        Q, R = scipy.linalg.qr(M @ Z[:, :nullity], check_finite=False)
-        M = Q.conj().T @ M @ Z[:, nullity:]
-        N = Q.conj().T @ N @ Z[:, nullity:]
+        Q, R = scipy.linalg.qr(dot(M, Z[:, :nullity]), check_finite=False)
+        M = dot(Q.conj().T, M, Z[:, nullity:])
+        N = dot(Q.conj().T, N, Z[:, nullity:])
         stairs.append(Stair(Z, R[:nullity], M[:nullity], N[:nullity]))
         M = M[nullity:]
         N = N[nullity:]

@@ -3,16 +3,17 @@
 import math
 from typing import Any, NamedTuple
 
-from qme_backends import Array, Backend
+from qme_backends import Array, Backend, result_class
 
-from .._batch import Demand, Footprint, Piece, checked, succeeded
-from .._linalg import dense, each, epsilon, relative, unboxed
-from .._solvent import Equation, Options, linear_factor, nearest_solvent, residual_of, survey, working_set
+from .._batch import Call, Chunk, Demand, public, succeeded
+from .._linalg import compiled, dense, each, epsilon, norm_inf, relative, unboxed
+from .._solvent import Equation, Guess, Options, Strategy, linear_factor, plan, residual_of, set_up, solve_dense
 
 _RECOGNISABLE = 0.1  # an X with a larger error is not the minimal solvent in any useful sense
-_OWN_MATRICES = 2  # X in the units of the solve, and its distance from the solvent
+_MATRICES = 29  # those of a solve that refines, X in its units, and the distance from the solvent
 
 
+@result_class
 class Assessment(NamedTuple):
     """How good an X is. Each field has the batch shape.
 
@@ -39,6 +40,7 @@ class Assessment(NamedTuple):
     minimal: Array
 
 
+@public
 def assess(A: Any, B: Any, C: Any, X: Any) -> Assessment:
     """Measure the error of X as the minimal solvent of ``A X² + B X + C = 0``, and find the gap in the roots.
 
@@ -51,38 +53,31 @@ def assess(A: Any, B: Any, C: Any, X: Any) -> Assessment:
     >>> bool(report.minimal), round(float(report.outer_radius), 12)
     (True, 0.8)
     """
-    stacks = checked({"A": A, "B": B, "C": C, "X": X})
-    be = stacks.be
+    call = Call.of("assess", {"A": A, "B": B, "C": C, "X": X})
+    be = call.be
+    # In a batch, a member that is not finite gets NaN and leaves the others alone.
+    if call.batch == ():
+        call.require_readable()
 
-    def assess_piece(piece: Piece) -> Assessment:
-        operands = stacks.operands(piece)
-        given = [be.detach(operands.stacked(i, keep_column=name in "AC")) for i, name in enumerate("ABCX")]
-        if be.can_read(*given):
-            return _assess(be, None, *given)
-        return be.run(_assess, None, *given)
+    def assess_chunk(chunk: Chunk) -> Assessment:
+        return _assess(be, *map(be.detach, call.matrices(chunk, may_be_diagonal=("A", "C"))))
 
-    with be.scope(), be.threads_for(stacks.order):
-        # In a batch, a member that is not finite gets NaN and leaves the others alone.
-        if stacks.batch == ():
-            stacks.require_readable()
-        return stacks.in_pieces("assess", _footprint(stacks.order), assess_piece)
+    return call.run(assess_chunk, matrices=_MATRICES, results=0)
 
 
-def _footprint(n: int) -> Footprint:
-    of_solve = working_set(Options(), n).plus(_OWN_MATRICES)
-    return of_solve._replace(usual=of_solve.worst, results=len(Assessment._fields) / n**2)  # it always measures
-
-
-def _assess(be: Backend, static: None, A: Array, B: Array, C: Array, X: Array) -> Assessment:
+def _assess(be: Backend, A: Array, B: Array, C: Array, X: Array) -> Assessment:
+    """The reference is the minimal solvent to as many digits as can be had: by corrections from X, or else afresh."""
     xp = be.xp
-    problem, structure, _ = survey(be, "general", A, B, C)
-    scaled = problem.to_scaled(X)
+    task, problem = set_up(be, Options(assume="general"), A, B, C, guess=X)
+    task = task._replace(demand=task.demand._replace(seeks_last_digit=True))
+    reference = solve_dense(be, task, problem, [Strategy("guess", Guess()), *plan(task)]).X
+
+    scaled = problem.guess
     residual = residual_of(be, problem, scaled).given
-    reference = nearest_solvent(be, problem._replace(guess=scaled), structure)
     error = xp.where(succeeded(reference.status), relative(be, X - reference.X, reference.X), math.inf)
     error = xp.where(xp.isfinite(residual), error, math.nan)
 
-    inner, outer = be.run(_radii, None, problem.scaled, scaled)
+    inner, outer = _radii(be, problem.scaled, scaled)
     if problem.units is not None:
         inner = inner * problem.units.roots
         outer = outer * problem.units.roots
@@ -91,7 +86,8 @@ def _assess(be: Backend, static: None, A: Array, B: Array, C: Array, X: Array) -
     return Assessment(residual, unboxed(error), unboxed(inner), unboxed(outer), unboxed(is_minimal))
 
 
-def _radii(be: Backend, static: None, eq: Equation, X: Array) -> tuple[Array, Array]:
+@compiled
+def _radii(be: Backend, eq: Equation, X: Array) -> tuple[Array, Array]:
     """The other roots are the reciprocals of the eigenvalues of −(A X + B)⁻¹ A."""
     P = be.factor(linear_factor(be, eq, X))(dense(be, eq.A))
     inner = _spectral_radius(be, X)
@@ -104,6 +100,6 @@ def _radii(be: Backend, static: None, eq: Equation, X: Array) -> tuple[Array, Ar
 def _spectral_radius(be: Backend, M: Array) -> Array:
     """NaN for a member that is not finite."""
     xp = be.xp
-    is_finite = xp.isfinite(be.norm_inf(M))
+    is_finite = xp.isfinite(norm_inf(be, M))
     eigenvalues = be.eigvals(xp.where(each(is_finite), M, 0.0))
-    return xp.where(is_finite, be.largest(xp.abs(eigenvalues)), math.nan)
+    return xp.where(is_finite, xp.max(xp.abs(eigenvalues), axis=-1), math.nan)

@@ -6,24 +6,26 @@ from typing import Any, NamedTuple
 
 from qme_backends import HOST, Array, Backend
 
-from .._batch import Footprint, Piece, Stacks, checked, require_concrete
+from .._batch import Call, Chunk, public, require_concrete
 from .._linalg import (
     EPS,
     Complaints,
     Condition,
+    compiled,
     epsilon,
+    eye,
     holds,
     real_dtype,
     real_part,
     sign_condition,
     unboxed,
+    witness,
     witness_condition,
 )
 from .._solvent import quotient_condition, real_conditions
 
 _DATA_ROUNDING = 4  # in the data's own eps, of the largest entry in a row: how wrong a sign may be
 _MATRICES = 18  # that the examination holds, in double precision
-_VECTORS = 40
 
 
 class Certificate(NamedTuple):
@@ -48,6 +50,7 @@ class Certificate(NamedTuple):
     rho_bound: Array
 
 
+@public
 def certify(A: Any, B: Any, C: Any) -> Certificate:
     """Check the hypotheses under which the minimal solvent is the maximal nonpositive one, with ρ < 1.
 
@@ -62,16 +65,18 @@ def certify(A: Any, B: Any, C: Any) -> Certificate:
     >>> certify(1, [[4, 1], [0, 4]], 1).failures[0]
     'B is not a nonsingular M-matrix, as an off-diagonal entry is positive: B[0, 1] = 1'
     """
-    stacks = checked({"A": A, "B": B, "C": C})
-    device = stacks.be
-    if not stacks.is_eager:  # an eager argument may have a gradient, which is left aside
-        require_concrete(device, "certify", *stacks.values.values())
+    return certify_call(Call.of("certify", {"A": A, "B": B, "C": C}))
+
+
+def certify_call(call: Call) -> Certificate:
+    if not call.is_eager:  # an eager argument may have a gradient, which is left aside
+        require_concrete(call.be, "certify", *call.values.values())
+    call.require_readable()
     found = Complaints()
-    with device.scope(), device.threads_for(stacks.order):
-        stacks.require_readable()
-        ok, witnesses = stacks.in_pieces("certify", _footprint(stacks), partial(_certify_piece, stacks, found))
+    matrices = 2 * _MATRICES if call.dtype == "float32" else _MATRICES
+    ok, witnesses = call.run(partial(_certify_chunk, call, found), matrices=matrices, results=2 / call.order)
     return Certificate(
-        ok=bool(ok) if stacks.batch == () else ok,
+        ok=bool(ok) if call.batch == () else ok,
         failures=tuple(found.sentences()),
         u=witnesses.u,
         v=witnesses.v,
@@ -79,28 +84,20 @@ def certify(A: Any, B: Any, C: Any) -> Certificate:
     )
 
 
-def _footprint(stacks: Stacks) -> Footprint:
-    n = stacks.order
-    matrices = _MATRICES + _VECTORS / n
-    if stacks.dtype == "float32":
-        matrices *= 2
-    return Footprint(usual=matrices, resting=0, worst=matrices, results=2 / n + 2 / n**2)
-
-
-def _certify_piece(stacks: Stacks, found: Complaints, piece: Piece) -> tuple[Array, "_Witnesses"]:
-    device = stacks.be
-    matrices = [device.detach(M) for M in stacks.operands(piece).dense()]
+def _certify_chunk(call: Call, found: Complaints, chunk: Chunk) -> tuple[Array, "_Witnesses"]:
+    device = call.be
+    matrices = [device.detach(M) for M in call.matrices(chunk)]
     dtype = real_dtype(device, matrices[0])
     rounding = _DATA_ROUNDING * epsilon(device, matrices[0])
     # The margin of a nearly critical problem is lost in single precision, so the host steps in if need be.
-    be = device if device.has_double() else HOST
+    be = device if device.info.has_double else HOST
     if be is not device:
         matrices = [device.to_host(M) for M in matrices]
 
-    ok, witnesses = be.run(_verified_witnesses, rounding, *matrices)
+    ok, witnesses = _checked_witnesses(be, *matrices, rounding=rounding)
     if not bool(be.xp.all(ok)):
         conditions, _ = _examine(be, rounding, *matrices)
-        found.add(be, conditions, piece.origin)
+        found.add(be, conditions, chunk.origin)
     return device.asarray(ok), _Witnesses(
         u=device.asarray(witnesses.u[..., 0], dtype),
         v=device.asarray(witnesses.v[..., 0], dtype),
@@ -114,7 +111,8 @@ class _Witnesses(NamedTuple):
     rho_bound: Array
 
 
-def _verified_witnesses(be: Backend, rounding: float, A: Array, B: Array, C: Array) -> tuple[Array, _Witnesses]:
+@compiled
+def _checked_witnesses(be: Backend, A: Array, B: Array, C: Array, *, rounding: float) -> tuple[Array, _Witnesses]:
     xp = be.xp
     conditions, (u, v, rho_bound) = _examine(be, rounding, A, B, C)
     ok = holds(be, conditions, u)
@@ -131,7 +129,7 @@ def _examine(be: Backend, rounding: float, A: Array, B: Array, C: Array) -> tupl
     conditions = real_conditions(be, A, B, C)
     A, B, C = (xp.astype(real_part(be, M), xp.float64) for M in (A, B, C))
     n = B.shape[-1]
-    identity = be.eye(n, B.dtype)
+    identity = eye(be, n, B.dtype)
     ones = xp.ones_like(B[..., :1])
 
     def noise(M: Array) -> Array:
@@ -145,8 +143,9 @@ def _examine(be: Backend, rounding: float, A: Array, B: Array, C: Array) -> tupl
 
     # C may be singular, so it is tested a rounding error away from that.
     shift = math.sqrt(n) * noise(C)
-    shifted = C + identity * xp.where(shift > 0, shift, 1.0)
-    conditions += _m_matrix(be, "C is not an M-matrix", "C", C, noise(C), w=be.factor(shifted)(ones))
+    shift = xp.where(shift > 0, shift, 1.0)
+    w = witness(be, C, shift, be.inv)
+    conditions += _m_matrix(be, "C is not an M-matrix", "C", C, noise(C), w=w, image=mul(C, w), least=-2 * shift * w)
 
     quotient = mul(inverse, C)
     quotient_noise = mul(xp.abs(inverse), noise(C) + mul(xp.abs(B), noise(quotient)))
@@ -164,8 +163,8 @@ def _examine(be: Backend, rounding: float, A: Array, B: Array, C: Array) -> tupl
 def _m_matrix(
     be: Backend, claim: str, name: str, M: Array, noise: Array, *, w: Array, image: Array = 1.0, least: Array = 0.0
 ) -> list[Condition]:
-    """For the computed solution w of M w = 1. Where a sign is wrong, nothing is said of w."""
+    """For a computed witness w, such as the solution of M w = 1. Where a sign is wrong, nothing is said of w."""
     signs = sign_condition(be, f"{claim}, as an off-diagonal entry is positive", name, M, noise)
     reason = f"{claim}, as {name} w = 1 has no solution w that is positive beyond rounding"
-    witness = witness_condition(be, reason, "w", w, image, least)
-    return [signs, witness._replace(broken=witness.broken & holds(be, [signs], M)[..., None])]
+    positive = witness_condition(be, reason, "w", w, image, least)
+    return [signs, positive._replace(broken=positive.broken & holds(be, [signs], M)[..., None])]

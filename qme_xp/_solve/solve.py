@@ -1,23 +1,28 @@
-"""The public `solve`: check the arguments, call the engine, and report a failure."""
+"""The public `solve`: check the arguments, solve, and report a failure."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
+import scipy.sparse
 
-from qme_backends import Array, Backend, backend_on_mesh
+from qme_backends import HOST, Array, Backend, backend_of, backend_on_mesh, map_arrays
 
-from .._banded import band_error, band_solution
+from .. import _crossovers as crossovers
+from .._banded import as_band, band_error
 from .._batch import (
     FLUSHING,
-    Piece,
+    Call,
+    Cause,
+    Chunk,
     Solution,
-    SolveError,
-    Stacks,
     Status,
     arguments,
-    checked,
     log,
+    memory,
+    nan_unless,
+    public,
     succeeded,
     underflows,
 )
@@ -32,14 +37,11 @@ from .._solvent import (
     Options,
     Precision,
     Progress,
+    cause_of_failure,
     equation,
-    explain,
     triplet_of,
-    working_set,
 )
-from .._stein import QZ_MAX_ORDER
-from .dispatch import solve_equation
-from .sparse import dense_from_sparse, while_sparse
+from .dispatch import solve_equation, try_band
 from .structure import assumption, with_known_structure
 
 
@@ -65,6 +67,7 @@ def solve(A: Any, B: Any, C: Any, *, dual: Literal[False] = ..., **keywords: Unp
 def solve(A: Any, B: Any, C: Any, *, dual: Literal[True], **keywords: Unpack[_Keywords]) -> Solution[Array]: ...
 @overload
 def solve(A: Any, B: Any, C: Any, *, dual: bool, **keywords: Unpack[_Keywords]) -> Solution[Array | None]: ...
+@public
 def solve(
     A: Any,
     B: Any,
@@ -118,7 +121,7 @@ def solve(
         Also return the normalised residual after each step.
     callback : callable, optional
         Called after each step of an eager solve, with an argument that has ``iteration`` and ``X``. In a batch
-        that is solved in pieces, it sees each piece in turn.
+        that is solved in chunks, it sees each chunk in turn.
     throw : bool
         Whether a failure raises; in traced code, whether it fills X with NaN. Otherwise only `status` tells.
     mesh : jax.sharding.Mesh, optional
@@ -138,7 +141,7 @@ def solve(
     ValueError, TypeError
         For wrong shapes, types or options, and for ``"entrywise"`` on a problem that does not qualify.
     MemoryError
-        If one member cannot fit beside the results. An eager batch that does not fit at once is solved in pieces.
+        If one member cannot fit beside the results. An eager batch that does not fit at once is solved in chunks.
 
     Examples
     --------
@@ -154,18 +157,17 @@ def solve(
         dual=dual,
         history=history,
         callback=callback,
-        throw=throw,
     )
+    throw = arguments.flag("throw", throw)
     given = {"A": A, "B": B, "C": C}
     if x0 is not None:
         _require_guess_taker(options.method)
         given["x0"] = x0
     with log.verbose(arguments.flag("verbose", verbose)):
-        if mesh is not None:
-            # A mesh has neither Cholesky factors nor a choice of columns.
-            return _solve_densely(backend_on_mesh(mesh), options._replace(assume="general"), given)
-        solution = dense_from_sparse(options, given)
-        return _solve_densely(None, options, given) if solution is None else solution
+        if mesh is None:
+            return solve_given(None, options, given, throw=throw)
+        # A mesh has neither Cholesky factors nor a choice of columns.
+        return solve_given(backend_on_mesh(mesh), options._replace(assume="general"), given, throw=throw)
 
 
 def checked_options(
@@ -178,7 +180,6 @@ def checked_options(
     dual: bool = False,
     history: bool = False,
     callback: Callable[[Progress], object] | None = None,
-    throw: bool = True,
 ) -> Options:
     """From the keywords of `solve`."""
     method = arguments.choice("method", method, METHODS)
@@ -197,101 +198,106 @@ def checked_options(
             history=arguments.flag("history", history),
             callback=arguments.function("callback", callback),
         ),
-        throw=arguments.flag("throw", throw),
     )
 
 
-def solve_as_found(be: Backend, options: Options, given: dict[str, Any]) -> Solution:
-    """`solve` on `be` for coefficients from the host, except that an X which the band finds stays sparse."""
-    answer = while_sparse(be, options, given)
-    if answer is not None and succeeded(answer.verdict.status):
-        return band_solution(answer)
-    try:
-        return _solve_densely(be, options, given)
-    except MemoryError as shortage:
-        if answer is not None:
-            raise band_error(answer) from None
-        if not options.allows_band:
-            raise MemoryError(
-                f"{shortage}. The banded solver takes no method, precision, max_iter or history"
-            ) from None
-        raise
-
-
 def _require_guess_taker(method: str) -> None:
-    takers = [name for name, iteration in ITERATIONS.items() if iteration.takes_guess]
+    takers = [name for name, entry in ITERATIONS.items() if entry.iteration.takes_guess]
     if method not in takers:
         raise ValueError(f"method {method!r} cannot use x0; the methods that can are {', '.join(map(repr, takers))}")
 
 
-def _solve_densely(be: Backend | None, options: Options, given: dict[str, Any]) -> Solution:
-    """For A, B, C and perhaps x0, as the caller gave them. `be` overrides the adapter that they call for."""
-    stacks = checked(given, be)
-    be = stacks.be
-    footprint = working_set(options, stacks.order)
-    may_have_failed = False
+def solve_given(
+    be: Backend | None, options: Options, given: dict[str, Any], *, throw: bool = True, keeps_sparse: bool = False
+) -> Solution:
+    """For A, B, C and perhaps x0, as the caller gave them. `be` overrides the adapter that they call for.
 
-    def solve_piece(piece: Piece) -> tuple[Solution, Array]:
-        nonlocal may_have_failed
-        arrays = _arrays(stacks, piece)
-        known = with_known_structure(be, options, given, arrays["B"])
-        answer = solve_equation(be, known, arrays["A"], arrays["B"], arrays["C"], guess=arrays.get("x0"))
-        may_have_failed = may_have_failed or answer.may_have_failed
-        return answer.solution, answer.moduli
+    Sparse coefficients try the band before they are made dense, and `keeps_sparse` leaves such an X as it was found.
+    """
+    call = Call.of("a dense solve", given, be)
+    if not _is_sparse_problem(call, options):
+        return _solve_densely(call, options, throw=throw)
 
-    with be.scope():
-        solution, moduli = stacks.in_pieces("a dense solve", footprint, solve_piece)
-        if options.throw and may_have_failed and stacks.is_eager:
-            status = be.to_host(solution.status)
-            if not succeeded(status).all():
-                raise SolveError(_explain(stacks, options, solution, be.to_host(moduli)), solution)
+    n = call.order
+    dtype = np.dtype(call.dtype)
+    if not keeps_sparse:
+        memory.require_bytes(HOST, n**2 * dtype.itemsize, f"a dense X at n = {n}", memory.DENSE_ADVICE)
+    verdict, detail = try_band(call.be, options, as_band(**call.values, n=n, dtype=dtype)) or (None, "")
+    if verdict is not None and succeeded(verdict.status):
+        return verdict.solution() if keeps_sparse else verdict._replace(X=verdict.X.toarray()).solution()
+    try:
+        return _solve_densely(call, options._replace(may_use_band=False), throw=throw)
+    except MemoryError:
+        if keeps_sparse and verdict is not None:
+            raise band_error(verdict, detail) from None
+        raise
+
+
+def _is_sparse_problem(call: Call, options: Options) -> bool:
+    """Whether it is one large problem on the host, with a sparse coefficient, and with options that suit the band."""
+    if call.order < crossovers.BAND_MIN_ORDER or call.batch != () or options.dual or not options.allows_band:
+        return False
+    values = call.values.values()
+    return any(map(scipy.sparse.issparse, values)) and all(backend_of(value) is HOST for value in values)
+
+
+def _solve_densely(call: Call, options: Options, *, throw: bool) -> Solution:
+    be = call.be
+    n = call.order
+    if options.control.callback is not None and not call.is_eager:
+        raise ValueError("callback needs an eager solve, but this one is traced; use history=True instead")
+    options = with_known_structure(call, options)
+    all_succeeded = True
+
+    def solve_chunk(chunk: Chunk) -> tuple[Solution, Array]:
+        nonlocal all_succeeded
+        A, B, C, *guess = call.matrices(chunk, may_be_diagonal=("A", "C"))
+        solution, verdicts = solve_equation(be, options, A, B, C, guess=next(iter(guess), None))
+        all_succeeded = all_succeeded and verdicts.all_succeeded
+        if solution.history is not None and call.is_eager:
+            solution = solution._replace(history=solution.history[..., : int(be.xp.max(solution.iterations))])
+        if throw and not call.is_eager:  # nobody can raise there
+            X, Y = map_arrays(partial(nan_unless, be, solution.success), (solution.X, solution.Y))
+            solution = solution._replace(X=X, Y=Y)
+        return solution, verdicts.X.moduli
+
+    def cause_of(status: Status, member: tuple[int, ...]) -> Cause:
+        detail = _detail(call, solution, status, member)
+        return cause_of_failure(status, detail, _advice(options, n), be.to_host(moduli)[member])
+
+    solution, moduli = call.run(solve_chunk, matrices=options.matrices(n), results=options.results(n))
+    if throw and not all_succeeded:
+        call.raise_failures(solution.status, solution, cause_of)
     return solution
 
 
-def _arrays(stacks: Stacks, piece: Piece) -> dict[str, Array]:
-    operands = stacks.operands(piece)
-    return {name: operands.stacked(i, keep_column=name in ("A", "C")) for i, name in enumerate(stacks.values)}
-
-
-def _explain(stacks: Stacks, options: Options, solution: Solution, moduli: np.ndarray) -> str:
-    status = stacks.be.to_host(solution.status)
-    details = {}
-    if np.any(status == Status.NONFINITE_INPUT):
-        words = stacks.unreadable()
-        details[Status.NONFINITE_INPUT] = "the norm of a coefficient overflows" if words == "" else words
-    if np.any(status == Status.NOT_M_MATRIX):
-        details[Status.NOT_M_MATRIX] = _first_complaint(stacks, options)
-    if np.any(status == Status.INACCURATE) and _has_underflowed(stacks, solution, status):
-        details[Status.INACCURATE] = f"the solvent is too small for {stacks.be.describe()}, {FLUSHING}"
-
-    advice = ""
+def _advice(options: Options, n: int) -> str:
     if options.names_an_iteration:
-        advice = "method='auto' gets past that where any method can"
-    elif options.method == "auto" and options.precision != "entrywise" and stacks.order > QZ_MAX_ORDER:
-        advice = (
-            f"Above n = {QZ_MAX_ORDER} QZ takes many minutes, so it was not started; method='qz' runs it, and either "
-            "solves the problem or names the cause"
+        return "method='auto' gets past that where any method can"
+    if options.method == "auto" and options.precision != "entrywise" and n > crossovers.QZ_MAX_ORDER:
+        return (
+            f"Above n = {crossovers.QZ_MAX_ORDER} QZ takes many minutes, so it was not started; method='qz' runs it, "
+            "and either solves the problem or names the cause"
         )
-    return explain(status, details, advice, moduli)
+    return ""
 
 
-def _has_underflowed(stacks: Stacks, solution: Solution, status: np.ndarray) -> bool:
-    """Whether that is why the first member that is inaccurate is so."""
-    be = stacks.be
-    if not be.flushes(solution.X.dtype):
-        return False
-    first = Piece.at(stacks.batch, tuple(np.argwhere(status == Status.INACCURATE)[0].tolist()))
-    arrays = _arrays(stacks, first)
-    pairs = [(solution.X, arrays["C"]), (solution.Y, arrays["A"])]
-    return any(bool(be.any(underflows(be, first.of(X), source))) for X, source in pairs if X is not None)
+def _detail(call: Call, solution: Solution, status: Status, member: tuple[int, ...]) -> str:
+    """What the arguments show of the cause, where `member` is the first that has this status."""
+    be = call.be
+    if status == Status.NONFINITE_INPUT:
+        return str(call.flaws()) or "the norm of a coefficient overflows"
+    if status not in (Status.NOT_M_MATRIX, Status.INACCURATE):
+        return ""
 
-
-def _first_complaint(stacks: Stacks, options: Options) -> str:
-    """Why the problem is no M-matrix problem."""
-    be = stacks.be
-    found = Complaints()
-    for piece in stacks.pieces(working_set(options, stacks.order)):
-        A, B, C = (be.detach(M) for M in _arrays(stacks, piece).values())
+    chunk = Chunk.at(call.batch, member)
+    A, B, C, *_ = map(be.detach, call.matrices(chunk, may_be_diagonal=("A", "C")))
+    if status == Status.NOT_M_MATRIX:
+        complaints = Complaints()
         _, conditions = triplet_of(be, equation(be, A, B, C), slack=None)
-        found.add(be, conditions, piece.origin)
-    return next(iter(found.sentences()), "")
+        complaints.add(be, conditions, chunk.origin)
+        return next(iter(complaints.sentences()), "")
+    pairs = [(solution.X, C), (solution.Y, A)]
+    if any(bool(be.xp.any(underflows(be, chunk.of(X), source))) for X, source in pairs if X is not None):
+        return f"the solvent is too small for {be.info.describe()}, {FLUSHING}"
+    return ""

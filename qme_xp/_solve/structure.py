@@ -1,20 +1,17 @@
 """`structure_of`, and the argument `assume` that takes its result."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, cast, get_args
 
 import numpy as np
 
-from qme_backends import HOST, Array, Backend, backend_of
-
-from .._batch import Footprint, Piece, as_numbers, checked, prepare
+from .._batch import Call, Chunk, constant_value, memory, public
 from .._solvent import Assumption, AssumptionName, Options, Structure, find_structure
 
 _NAMES = get_args(AssumptionName)
-_FOOTPRINT = Footprint(usual=2, resting=0, worst=2, results=0)
 
 
+@public
 def structure_of(A: Any, B: Any, C: Any) -> Structure:
     """What the coefficients have that makes a solve cheaper: zero rows and columns, diagonals, symmetry, a band.
 
@@ -27,15 +24,21 @@ def structure_of(A: Any, B: Any, C: Any) -> Structure:
     >>> structure_of(1, [4, 5], 1)
     Structure(n = 2, Hermitian, A = C, A diagonal, C diagonal)
     """
-    given = {name: as_numbers(name, value) for name, value in {"A": A, "B": B, "C": C}.items()}
-    for name, value in given.items():
-        if not backend_of(value).is_constant(value):
+    call = Call.of("structure_of", {"A": A, "B": B, "C": C})
+    constants = {} if call.is_eager else {name: constant_value(value) for name, value in call.values.items()}
+    for name, value in constants.items():
+        if value is None:
             raise TypeError(f"structure_of reads values, but {name} is traced; call it outside jit, on typical values")
-    operands = prepare(checked(_on_host(given) if _is_tracing(given) else given), _FOOTPRINT)
-    be = operands.be
+    return _structure(call if call.is_eager else Call.of(call.name, constants))
+
+
+def _structure(call: Call) -> Structure:
+    be = call.be
+    first, _, last = call.values
     with be.scope():
-        arrays = (be.detach(operands.stacked(i, keep_column=name != "B")) for i, name in enumerate(given))
-        return find_structure(be, *arrays)
+        memory.require_bytes(be, 2 * call.order**2 * np.dtype(call.dtype).itemsize, call.name, memory.DENSE_ADVICE)
+        matrices = call.matrices(Chunk(call.batch), may_be_diagonal=(first, last))
+        return find_structure(be, *map(be.detach, matrices))
 
 
 def assumption(assume: Any) -> Assumption:
@@ -46,32 +49,18 @@ def assumption(assume: Any) -> Assumption:
     raise ValueError(f"assume must be one of {', '.join(map(repr, _NAMES))}, or from structure_of; got {assume!r}")
 
 
-def with_known_structure(be: Backend, options: Options, given: Mapping[str, Any], B: Array) -> Options:
+def with_known_structure(call: Call, options: Options) -> Options:
     """Check the structure that was assumed, or else note that of the constants among A, B and C in traced code."""
-    n = B.shape[-1]
+    n = call.order
     if isinstance(options.assume, Structure) and options.assume.order != n:
         raise ValueError(
             f"assume is the structure of a problem of order {options.assume.order}, but this has order {n}"
         )
-    if options.assume != "auto" or be.can_read(B):
+    if options.assume != "auto" or call.is_eager:
         return options
-
-    coefficients = {name: as_numbers(name, given[name]) for name in list(given)[:3]}
-    constants = {name: value for name, value in coefficients.items() if backend_of(value).is_constant(value)}
-    if len(constants) == 0:
+    constants = {name: constant_value(call.values[name]) for name in list(call.values)[:3]}
+    if all(value is None for value in constants.values()):
         return options
     unknown = np.broadcast_to(math.nan, (n, n))
-    stacks = checked(dict.fromkeys(coefficients, unknown) | _on_host(constants), default_order=n)
-    with HOST.scope():
-        operands = stacks.operands(Piece(stacks.batch))
-        arrays = (operands.stacked(i, keep_column=i != 1) for i in range(len(coefficients)))
-        return options._replace(constants=find_structure(HOST, *arrays))
-
-
-def _is_tracing(values: Mapping[str, Any]) -> bool:
-    return not all(backend_of(value).can_read(value) for value in values.values())
-
-
-def _on_host(values: Mapping[str, Any]) -> dict[str, Any]:
-    adapters = {name: backend_of(value) for name, value in values.items()}
-    return {name: value if adapters[name] is HOST else adapters[name].to_host(value) for name, value in values.items()}
+    values = {name: unknown if value is None else value for name, value in constants.items()}
+    return options._replace(constants=_structure(Call.of(call.name, values, default_order=n)))

@@ -2,22 +2,24 @@
 
 from . import progress
 from .check.clearance import clearance
-from .check.contraction import Sizes, geometric_series, radius
+from .check.contraction import CONTRACTION, Sizes, geometric_series, radius
 from .check.powers import by_products
 from .check.signs import reachable
+from .check.subspace import SubspaceNewton, halves
+from .check.verdict import Verdict, accepts
 from .companion import SchurForm, companion, inverted_companion, is_singular, ordered_qz
-from .dense import Solvents, nearest_solvent, solve_dense, solve_stack
-from .derivative import sensitivity, tangents
-from .detection import BAND_MIN_ORDER, find_structure, survey
-from .driver import Climbed, Outcome
+from .derivative import differentiable
+from .detection import find_structure
+from .driver import Verdicts, fall_back, minimal_solvent, set_up, solve_dense
 from .hypotheses import quotient_condition, real_conditions, triplet_of
-from .messages import explain
+from .messages import cause_of_failure
 from .methods import ITERATIONS, METHODS, MethodName
-from .methods.loop import Control, Progress
+from .methods.base import Control, Guess, Progress
 from .methods.schur import inversion, inverted_schur
-from .options import PRECISIONS, Options, Precision, working_set
+from .options import PRECISIONS, SOLVE_MATRICES, Options, Precision, Task
 from .problem import Equation, Norms, Problem, Units, equation, linear_factor
-from .residual import residual_of, size_of_terms
+from .proposal import Stop
+from .residual import Residual, residual_of, size_of_terms
 from .scaling import Keep, equilibrate_thoroughly
+from .strategies import Strategy, last_resorts, plan
 from .structure import Assumption, AssumptionName, Columns, Structure
-from .verdict import Verdict, refusal

@@ -5,7 +5,6 @@ when the columns of [I; X] span a deflating subspace.
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import scipy.linalg
 
 from qme_backends import HOST
 
-from .._linalg import EPS, dense, quotient, to_double
+from .._linalg import EPS, dense, norm, power_of_two, sorted_qz, to_double
 from .problem import Equation, Problem, Units, equation
 from .scaling import Keep, equilibrate
 
@@ -40,45 +39,36 @@ def inverted_companion(A: np.ndarray, B: np.ndarray, C: np.ndarray, shift: compl
     return np.concatenate([top, shift * top + np.eye(n, 2 * n)], axis=-2)
 
 
-class Balanced(NamedTuple):
-    """A dense problem in double precision, in the units that suit its pencil."""
+def pencil_problem(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Problem:
+    """Dense and in double precision, with the scaling that suits its pencil.
 
-    given: Equation
-    scaled: Equation
-    units: Units
-
-    @property
-    def problem(self) -> Problem:
-        return Problem(self.given, self.scaled, self.units)
-
-
-def balanced(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Balanced:
-    """Equilibrated, with equal norms for A and C (Fan, Lin and Van Dooren, 2004), and about one for the largest."""
+    A and C get equal norms (Fan, Lin and Van Dooren, 2004), and the largest of the three is about one.
+    """
     given = equation(HOST, *(to_double(HOST, dense(HOST, M)) for M in (A, B, C)))
-    even = equilibrate(HOST, Keep(), given)
-    assert even.units is not None
-    a, b, c = even.scaled.norms
+    first = equilibrate(HOST, given, keep=Keep())
+    assert first.units is not None
+    a, b, c = first.scaled.norms
     if a > 0 and c > 0:
         scale = (c / a) ** 0.5
     else:
         scale = c / b if c > 0 else b / a
-    roots = HOST.power_of_two(np.float64(scale))
-    size = HOST.power_of_two(max(a * roots, b, c / roots))
-    units = Units(even.units.rows / size, even.units.columns, even.units.roots * roots)
-    return Balanced(given, equation(HOST, *units.coefficients(*given.coefficients)), units)
+    roots = power_of_two(HOST, np.float64(scale))
+    size = power_of_two(HOST, max(a * roots, b, c / roots))
+    units = Units(first.units.rows / size, first.units.columns, first.units.roots * roots)
+    return Problem(given, equation(HOST, *units.coefficients(*given.coefficients)), units)
 
 
 def is_singular(A: np.ndarray, B: np.ndarray, C: np.ndarray, eps: float = EPS) -> bool:
     """Whether A z² + B z + C is singular to rounding at unrelated points of every size that the norms suggest."""
-    a, b, c = (np.linalg.norm(M) for M in (A, B, C))
+    a, b, c = (norm(HOST, M) for M in (A, B, C))
     radii = [radius for radius in (*_UNRELATED_RADII, c / b, b / a) if 0 < radius < math.inf]
     for angle, radius in enumerate(radii, start=1):
         z = radius * np.exp(1j * angle)
         size = (np.abs(A) * radius + np.abs(B)) * radius + np.abs(C)
         if not np.isfinite(size).all():
             continue  # the terms overflow there
-        rows = HOST.power_of_two(size.max(axis=1, keepdims=True))
-        columns = HOST.power_of_two((size / rows).max(axis=0, keepdims=True))
+        rows = power_of_two(HOST, size.max(axis=1, keepdims=True))
+        columns = power_of_two(HOST, (size / rows).max(axis=0, keepdims=True))
         values = scipy.linalg.svdvals(((A * z + B) * z + C) / rows / columns, check_finite=False)
         if values[-1] > _SINGULAR * math.sqrt(len(B)) * eps * max(1, values[0]):
             return False
@@ -108,19 +98,15 @@ def ordered_qz(eq: Equation, first: np.ndarray | None = None) -> SchurForm | Non
     """
     n = len(eq.B)
 
-    def is_first(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        roots = quotient(alpha, beta)
+    def is_first(roots: np.ndarray) -> np.ndarray:
         if first is None:
             keys = np.abs(roots)
         else:
             keys = np.nan_to_num(np.abs(roots[:, None] - first).min(axis=1), nan=np.inf)
         return keys < np.sort(keys)[n] * (1 - _TIED)
 
-    M, N = companion(*eq.coefficients)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", scipy.linalg.LinAlgWarning)
-            S, T, alpha, beta, Q, Z = scipy.linalg.ordqz(M, N, sort=is_first, check_finite=False)
-    except (ValueError, scipy.linalg.LinAlgWarning):
+        S, T, Q, Z, roots = sorted_qz(*companion(*eq.coefficients), is_first)
+    except np.linalg.LinAlgError:
         return None
-    return SchurForm(S, T, Q, Z, quotient(alpha, beta))
+    return SchurForm(S, T, Q, Z, roots)

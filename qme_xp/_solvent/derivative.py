@@ -7,33 +7,66 @@ is the same equation in Wᵀ, Aᵀ and Xᵀ. No symmetry is assumed, whichever s
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from qme_backends import Array, Backend
 
 from .._batch import Demand
-from .._linalg import FULL_GAIN, by_columns, dense, diagonal, each, epsilon, scalars, times
+from .._linalg import (
+    FULL_GAIN,
+    by_columns,
+    compiled,
+    dense,
+    diagonal,
+    each,
+    epsilon,
+    eye,
+    scalars,
+    times,
+    with_derivative,
+)
 from .._stein import Linear, linear_tangent
 from .check.correction import by_series
 from .check.refine import refine
+from .check.verdict import Verdict
+from .options import Task
 from .problem import Problem, Units, equation
 from .structure import Structure
 
 _CAUTION = 64  # for the constants that an estimate of the magnification leaves out
 
 
-def tangents(
+def differentiable(
+    be: Backend, task: Task, coefficients: Sequence[Array], units: Units | None, verdict: Verdict, success: Array
+) -> Array:
+    """The verdict's X, as a function of the coefficients. Its derivative is NaN for a member without `success`."""
+    may_use_host = task.is_eager or task.options.method == "qz"
+
+    def rule(coefficients: Sequence[Array], changes: Sequence[Array | None], values: Any, extras: Any) -> tuple[Array]:
+        return (
+            _tangent(be, coefficients, changes, *values, *extras, structure=task.structure, may_use_host=may_use_host),
+        )
+
+    (X,) = with_derivative(be, (verdict.X,), rule, coefficients, (units, success, verdict.error, verdict.log_ratio))
+    return X
+
+
+@compiled
+def _tangent(
     be: Backend,
-    static: tuple[Structure, bool],
     coefficients: Sequence[Array],
     changes: Sequence[Array | None],
     X: Array,
     units: Units | None,
     success: Array,
-    is_sensitive: Array,
+    error: Array,
+    log_ratio: Array,
+    *,
+    structure: Structure,
+    may_use_host: bool,
 ) -> Array:
     """dX for the `changes` dA, dB and dC, of which None is zero. It is NaN for a failed member."""
     xp = be.xp
-    structure, may_use_host = static
     A, B, C = coefficients
     dA, dB, dC = changes
     if units is not None:
@@ -47,11 +80,12 @@ def tangents(
         dC = None if dC is None else units.coefficient(dC, -1)
 
     constants = tuple(map(be.detach, (A, B, C, X)))
+    is_sensitive = _is_sensitive(be, X.shape[-1], error, log_ratio)
     X = X + be.repair(success & is_sensitive, partial(_last_digits, be, structure), constants, xp.zeros_like(X))
 
     # A failed member is replaced by a harmless one, so that its NaN reaches only those who ask for its derivative.
     good = each(success)
-    identity = be.eye(X.shape[-1], X.dtype)
+    identity = eye(be, X.shape[-1], X.dtype)
     A = xp.where(good, A, 0.0)
     X = xp.where(good, X, identity / math.e)
     W = times(be, A, X) + xp.where(good, B, identity)
@@ -62,30 +96,30 @@ def tangents(
         return xp.zeros_like(X)
 
     left = Linear(W, A, X)
-    dX = linear_tangent(be, left, _thinned(be, structure, left), -R, success, may_use_host=may_use_host)
+    dX = linear_tangent(be, left, _in_cheaper_form(be, structure, left), -R, success, may_use_host=may_use_host)
     return dX if units is None else units.inverse().solvent(dX)
 
 
-def sensitivity(be: Backend, n: int, steps: Array, error: Array) -> Array:
+def _is_sensitive(be: Backend, n: int, error: Array, log_ratio: Array) -> Array:
     """Whether the error that X is allowed to have could spoil its derivative.
 
-    A narrow gap magnifies the rounding in X, and that error once more in dX. The steps and the bound each suggest by
-    how much.
+    A narrow gap magnifies the rounding in X, and that error once more in dX. The check's bounds on the gap and on the
+    error each suggest by how much. A gap that it has not bounded counts as narrow.
     """
     eps = epsilon(be, error)
     most = math.sqrt(Demand(eps).acceptable_error / (_CAUTION * eps))
-    return (steps > math.log2(most * -math.log(eps))) | (error > most * n**2 * eps)
+    return ~(log_ratio < -1 / most) | (error > most * n**2 * eps)
 
 
 def _last_digits(be: Backend, structure: Structure, A: Array, B: Array, C: Array, X: Array) -> Array:
     """The minimal solvent less X, or zero where corrections do not find it."""
     correct = partial(by_series, gain=FULL_GAIN, columns=structure.few_columns)
     problem = Problem.unscaled(equation(be, A, B, C))
-    refined = refine(be, problem, X, scalars(be, X, True, be.xp.bool), correct, goal=2 * epsilon(be, X))
-    return be.xp.where(each(refined.error < math.inf), refined.X - X, 0.0)
+    refined, error, _ = refine(be, problem, X, scalars(be, X, True, be.xp.bool), correct, goal=2 * epsilon(be, X))
+    return be.xp.where(each(error < math.inf), refined - X, 0.0)
 
 
-def _thinned(be: Backend, structure: Structure, left: Linear) -> Linear:
+def _in_cheaper_form(be: Backend, structure: Structure, left: Linear) -> Linear:
     columns = structure.few_columns
     if columns is not None:
         return Linear(left.W, by_columns(be, left.A, columns.of_A), by_columns(be, left.Q, columns.of_X))

@@ -1,6 +1,6 @@
-"""Find the structure and the units of an equation, with one read from the device.
+"""Detect the structure of an equation and scale it, with one read from the device.
 
-Symmetry is only a hint: a wrong one costs time, because the verifier does not use it. Zeros, and A = C, it does use. So
+Symmetry is only a hint: a wrong one costs time, because the check does not use it. Zeros, and A = C, it does use. So
 those are found exactly, and checked where they were assumed.
 """
 
@@ -10,42 +10,31 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
+from .. import _crossovers as crossovers
 from .._linalg import (
     PROBES,
     Indices,
     Support,
     both_sides,
+    compiled,
     dense,
     diagonal,
+    full,
     is_column,
     off_diagonal,
     probes,
+    read,
     rows_agree,
     scalars,
     unboxed,
 )
 from .problem import Equation, Norms, Problem, equation
-from .scaling import Keep, Profile, are_good_units, equilibrate, equilibrate_thoroughly, profile
-from .structure import THIN_RANKS, Assumption, Structure, Supports
+from .scaling import Keep, Profile, is_well_scaled, profile
+from .structure import Assumption, Structure, Supports
 
-BAND_MIN_ORDER = 400  # below this the dense solve is the quicker one
+Scaler = Callable[..., Problem]  # one of the two in `scaling`
 
-_SURVEY_MIN_ENTRIES = 32 * 32  # with fewer entries in the batch, looking costs more than it can save
-_CHOLESKY_MIN_ORDER = 32  # below this Cholesky factors save less than the test of symmetry costs
-_BAND_ENTRIES = 24  # with more nonzero entries than this in an average row, the dense solve is the quicker one
 _TINY_ENTRY = 1e-12  # of the largest in its row: powers of such a ratio soon reach the subnormal numbers
-
-
-class Survey(NamedTuple):
-    problem: Problem  # in good units, with diagonal coefficients as columns
-    structure: Structure
-    fits: Array | None = None  # whether each member has the structure, where that could not be read
-
-
-class _Search(NamedTuple):
-    structure: bool
-    symmetry: bool
-    assumed: Structure | None = None
 
 
 class _Symmetry(NamedTuple):
@@ -76,63 +65,57 @@ class _Findings(NamedTuple):
 class _Report(NamedTuple):
     """All that crosses to the host."""
 
-    has_good_units: Array
+    is_well_scaled: Array
     B_is_positive: Array | None  # along the diagonal, in all members
     fits: Array | None  # whether all members have the structure that was assumed
     findings: _Findings | None
 
 
-def survey(
-    be: Backend, assume: Assumption, A: Array, B: Array, C: Array, *, expects_wild_units: bool = False
-) -> Survey:
+def scaled_problem(
+    be: Backend, assume: Assumption, A: Array, B: Array, C: Array, scale: Scaler
+) -> tuple[Problem, Structure]:
+    """For values that can be read. A structure that was assumed and does not hold is looked for afresh."""
     n = B.shape[-1]
-    is_promised = assume == "hermitian"
-    scale = equilibrate_thoroughly if expects_wild_units else equilibrate
-    if not be.can_read(A, B, C):
-        structure = assume if isinstance(assume, Structure) else Structure(n, is_hermitian=is_promised)
-        problem, fits = be.run(_without_reading, (structure, scale), A, B, C)
-        return Survey(problem, structure, fits)
-
-    if isinstance(assume, Structure):
-        structure = assume
-        search = _Search(structure=False, symmetry=assume.is_definite, assumed=assume)
+    assumed = assume if isinstance(assume, Structure) else None
+    is_large = math.prod(B.shape) >= crossovers.DETECTION_MIN_ENTRIES
+    detects = assume == "hermitian" or (assume == "auto" and is_large)
+    if assumed is not None:
+        seeks_symmetry = assumed.is_definite
     else:
-        structure = Structure(n)
-        is_worthwhile = assume == "auto" and math.prod(B.shape) >= _SURVEY_MIN_ENTRIES
-        looks = is_promised or is_worthwhile
-        search = _Search(structure=looks, symmetry=is_promised or (looks and n >= _CHOLESKY_MIN_ORDER))
-    norms, report = be.run(_inspect, search, A, B, C)
-    report = be.read(report)  # one wait for the device
+        seeks_symmetry = assume == "hermitian" or (detects and n >= crossovers.CHOLESKY_MIN_ORDER)
+
+    norms, report = _inspect(be, A, B, C, assumed=assumed, detects=detects, seeks_symmetry=seeks_symmetry)
+    report = read(be, report)
     if report.fits is not None and not report.fits:
-        return survey(be, "auto", A, B, C, expects_wild_units=expects_wild_units)
+        return scaled_problem(be, "auto", A, B, C, scale)
+    structure = Structure(n) if assumed is None else assumed
     if report.findings is not None:
         structure = _structure_from(n, report.findings)
 
     A, C = _with_columns(be, structure, A, C)
     eq = Equation(A, B, C, norms)
     needs_sign = structure.is_definite and not report.B_is_positive  # scaling makes B positive
-    if report.has_good_units and not needs_sign:
-        return Survey(Problem.unscaled(eq), structure)
-    return Survey(be.run(scale, _to_keep(structure), eq), structure)
+    if report.is_well_scaled and not needs_sign:
+        return Problem.unscaled(eq), structure
+    return compiled(scale)(be, eq, keep=_to_keep(structure)), structure
+
+
+@compiled
+def traced_problem(be: Backend, A: Array, B: Array, C: Array, *, structure: Structure, scale: Scaler) -> Problem:
+    """For values that cannot be read. It is always scaled, and says which members have the structure."""
+    has_structure = _fits(be, structure, A, C)
+    A, C = _with_columns(be, structure, A, C)
+    return scale(be, equation(be, A, B, C), keep=_to_keep(structure))._replace(has_structure=has_structure)
 
 
 def find_structure(be: Backend, A: Array, B: Array, C: Array) -> Structure:
     """All that there is to find, however small the problem. An entry that is NaN could be anything."""
-    findings = be.run(_find, True, A, B, C)
-    return _structure_from(B.shape[-1], be.read(findings))
-
-
-def _without_reading(
-    be: Backend, static: tuple[Structure, Callable[..., Problem]], A: Array, B: Array, C: Array
-) -> tuple[Problem, Array | None]:
-    structure, scale = static
-    fits = _fits(be, structure, A, C)
-    A, C = _with_columns(be, structure, A, C)
-    return scale(be, _to_keep(structure), equation(be, A, B, C)), fits
+    findings = compiled(_find)(be, A, B, C, seeks_symmetry=True)
+    return _structure_from(B.shape[-1], read(be, findings))
 
 
 def _to_keep(structure: Structure) -> Keep:
-    return Keep(symmetry=structure.is_definite, roots=structure.is_twin or structure.is_adjoint)
+    return Keep(symmetry=structure.is_definite, roots=structure.A_equals_C or structure.is_adjoint)
 
 
 def _with_columns(be: Backend, structure: Structure, A: Array, C: Array) -> tuple[Array, Array]:
@@ -144,10 +127,10 @@ def _with_columns(be: Backend, structure: Structure, A: Array, C: Array) -> tupl
 
 
 def _fits(be: Backend, structure: Structure, A: Array, C: Array) -> Array | None:
-    """Whether each member has what the verifier relies on; None if that is nothing."""
+    """Whether each member has what the check relies on; None if that is nothing."""
     xp = be.xp
     conditions = []
-    if structure.is_twin:
+    if structure.A_equals_C:
         conditions.append(xp.all(_equal(be, A, C), axis=(-2, -1)))
     for M, is_diagonal in ((A, structure.A_is_diagonal), (C, structure.C_is_diagonal)):
         if is_diagonal and not is_column(M):
@@ -174,7 +157,7 @@ def _structure_from(n: int, found: _Findings) -> Structure:
         order=n,
         is_hermitian=may_be_definite and bool(symmetry.A_is_hermitian and symmetry.C_is_hermitian),
         is_adjoint=may_be_definite and bool(symmetry.C_is_adjoint_of_A),
-        is_twin=bool(found.A_equals_C),
+        A_equals_C=bool(found.A_equals_C),
         is_filled=bool(found.is_filled),
         is_sparse=bool(found.is_sparse),
         A_is_diagonal=bool(found.A_is_diagonal),
@@ -185,42 +168,45 @@ def _structure_from(n: int, found: _Findings) -> Structure:
 
 def _few(n: int, used: tuple[_Used, _Used]) -> Supports | None:
     supports = Supports(*(Support(Indices.of(rows), Indices.of(columns)) for rows, columns in used))
-    return supports if supports.of_A.rank + supports.of_C.rank <= THIN_RANKS * n else None
+    return supports if supports.of_A.rank + supports.of_C.rank <= crossovers.BLOCKS_MAX_RANK * n else None
 
 
-def _inspect(be: Backend, search: _Search, A: Array, B: Array, C: Array) -> tuple[Norms, _Report]:
+@compiled
+def _inspect(
+    be: Backend, A: Array, B: Array, C: Array, *, assumed: Structure | None, detects: bool, seeks_symmetry: bool
+) -> tuple[Norms, _Report]:
     """The norms stay on the device."""
     sums = profile(be, A, B, C)
-    largest = be.largest(be.stack(list(sums)))
+    largest = be.xp.max(be.xp.stack(list(sums)), axis=-1)
     peaks = Profile._make(unboxed(largest[i, ...]) for i in range(len(sums)))
-    fits = None if search.assumed is None else _fits(be, search.assumed, A, C)
+    fits = None if assumed is None else _fits(be, assumed, A, C)
     report = _Report(
-        has_good_units=_always(be, are_good_units(peaks)),
-        B_is_positive=be.xp.all(be.xp.real(diagonal(be, B)) > 0) if search.symmetry else None,
+        is_well_scaled=_always(be, is_well_scaled(peaks)),
+        B_is_positive=be.xp.all(be.xp.real(diagonal(be, B)) > 0) if seeks_symmetry else None,
         fits=None if fits is None else _always(be, fits),
-        findings=_find(be, search.symmetry, A, B, C) if search.structure else None,
+        findings=_find(be, A, B, C, seeks_symmetry=seeks_symmetry) if detects else None,
     )
     return Norms(peaks.rows_of_A, peaks.rows_of_B, peaks.rows_of_C), report
 
 
-def _find(be: Backend, seeks_symmetry: bool, A: Array, B: Array, C: Array) -> _Findings:
+def _find(be: Backend, A: Array, B: Array, C: Array, *, seeks_symmetry: bool) -> _Findings:
     xp = be.xp
     n = B.shape[-1]
-    no = be.full((), False, xp.bool)
+    no = full(be, (), False, xp.bool)
     marks_of_A = A != 0
     marks_of_C = C != 0
     entries_of_A = xp.count_nonzero(marks_of_A)
     entries_of_C = xp.count_nonzero(marks_of_C)
 
     is_sparse = no
-    if n >= BAND_MIN_ORDER and B.ndim == 2:
-        is_sparse = entries_of_A + xp.count_nonzero(B != 0) + entries_of_C <= _BAND_ENTRIES * n
+    if n >= crossovers.BAND_MIN_ORDER and B.ndim == 2:
+        is_sparse = entries_of_A + xp.count_nonzero(B != 0) + entries_of_C <= crossovers.BAND_MAX_ENTRIES * n
 
     is_filled = B_is_hermitian = B_has_one_sign = no
     symmetry = _Symmetry(no, no, no)
     if seeks_symmetry:
         first_row = xp.abs(B[..., 0, :])  # a band leaves its mark there
-        is_filled = xp.all(first_row > _TINY_ENTRY * be.largest(first_row)[..., None])
+        is_filled = xp.all(first_row > _TINY_ENTRY * xp.max(first_row, axis=-1)[..., None])
         pivots = xp.real(diagonal(be, B))
         B_has_one_sign = xp.all(xp.where(pivots[..., :1] < 0, -pivots, pivots) > 0)
         V = probes(be, B)

@@ -1,211 +1,223 @@
-"""The ladder: propose, verify, keep the better verdict. Eager and traced solves run this same loop.
+"""The dense solver: a first attempt, and then each fallback for the members that still need it.
 
-A rung runs only for the members that are not yet verified. Eagerly that is an `if`; under tracing it is a loop that
-usually runs zero times.
+Eager and traced calls run the same steps. Eagerly a step that no member needs is skipped, and under tracing it is a
+loop that runs zero times.
 """
 
-import math
-import time
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qme_backends import HOST, Array, Backend, map_arrays
+from qme_backends import Array, Backend, map_arrays
 
-from .._batch import Demand, Status, for_each_member, memory, nan_like, succeeded
-from .._linalg import entry_bytes, goes_on, has, is_complex, real_dtype, scalars
+from .._batch import Pending, Status, for_each_member, log, memory, nan_like, succeeded
+from .._linalg import compiled, doubling_limit, epsilon, full, has, is_complex, is_single, scalars, uncompiled, widened
 from . import progress
-from .check.by_roots import Judgement, judge_by_roots
-from .check.dense import conclude, screen
-from .companion import balanced
-from .methods import ITERATIONS
-from .options import Options
+from .check.by_roots import check_by_roots
+from .check.final import finalised, is_final
+from .check.refined import check_by_refinement
+from .check.verdict import Verdict, unchecked
+from .companion import pencil_problem
+from .detection import scaled_problem, traced_problem
+from .methods.base import Control, Method
+from .options import SOLVE_MATRICES, Options, Task
 from .problem import Problem
 from .proposal import Proposal, Stop
-from .strategies import Rung, Runs
+from .strategies import Strategy, plan
 from .structure import Structure
-from .verdict import Verdict, failure_after, refusal
-
-_BEYOND_HELP = (Status.MAX_ITER, Status.NONFINITE_INPUT, Status.NOT_M_MATRIX)  # each is the caller's to mend
 
 
-class Task(NamedTuple):
-    """All that is static in a solve."""
-
-    options: Options
-    structure: Structure
-    demand: Demand
+class Verdicts(NamedTuple):
+    X: Verdict
+    Y: Verdict | None  # without `dual`
+    all_succeeded: bool = False  # true only if that is known without a further wait for the device
 
 
-class Outcome(NamedTuple):
-    verdict: Verdict
-    steps: Array
-    history: Array | None
-    moduli: Array  # of the n-th and the next root, along the last axis; NaN unless a Schur form has found them
+def set_up(
+    be: Backend, options: Options, A: Array, B: Array, C: Array, guess: Array | None = None, slack: Array | None = None
+) -> tuple[Task, Problem]:
+    """The entry: decide whether values can be read, detect the structure, and scale.
+
+    The arrays have one dtype and one batch shape, and A and C may be columns. `slack` is as in `Problem`.
+    """
+    A, B, C, guess, slack = map_arrays(be.detach, (A, B, C, guess, slack))
+    is_eager = be.can_read(A, B, C, guess, slack)
+    if options.precision == "mixed" and is_single(be, B):
+        options = options._replace(precision="standard")  # single precision is all that was given
+
+    if is_eager:
+        problem, structure = scaled_problem(be, options.assume, A, B, C, options.scale)
+    else:
+        structure = _assumed_structure(options, B.shape[-1])
+        problem = traced_problem(be, A, B, C, structure=structure, scale=options.scale)
+    progress.detected(structure, is_scaled=problem.units is not None)
+
+    problem = problem._replace(guess=None if guess is None else problem.to_scaled(guess), slack=slack)
+    return Task(options, structure, options.demand(epsilon(be, B)), is_eager), problem
 
 
-class Attempt(NamedTuple):
-    outcome: Outcome
-    dual: Outcome | None = None  # for the dual equation, where the same iteration gave one
+def _assumed_structure(options: Options, n: int) -> Structure:
+    if isinstance(options.assume, Structure):
+        return options.assume
+    if options.constants is not None:
+        return options.constants
+    return Structure(n, is_hermitian=options.assume == "hermitian")
 
 
-class Climbed(NamedTuple):
-    outcome: Outcome
-    may_have_failed: bool  # False spares an eager caller a wait for the device
+def solve_dense(be: Backend, task: Task, problem: Problem, strategies: list[Strategy] | None = None) -> Verdicts:
+    """The minimal solvent, and the dual's if that was asked for. No failure raises."""
+    strategies = plan(task) if strategies is None else strategies
+    if task.is_eager:
+        return _solve_both(be, problem, task=task, strategies=tuple(strategies))
+    with log.muted():
+        return Verdicts(*_solve_traced(be, problem, task=task, strategies=tuple(strategies)))
 
 
-class _Turn(NamedTuple):
-    number: Any  # of the rung: a Python number, unless traced
-    best: Outcome
+def minimal_solvent(be: Backend, options: Options, A: Array, B: Array, C: Array) -> Verdict:
+    """For a caller that needs no derivative."""
+    with be.scope():
+        return solve_dense(be, *set_up(be, options, A, B, C)).X
 
 
-def climb(be: Backend, task: Task, rungs: list[Rung], problem: Problem, first: Outcome, since: float) -> Climbed:
-    """The best outcome for each member, where `first` is that of the first rung's attempt, which began at `since`."""
-    if be.can_read(first.verdict.status) and not be.run(_any_failed, None, first.verdict.status):
-        _report(be, rungs[0], since, None, first)
-        return Climbed(first, may_have_failed=False)
-
-    # A compiler meets each rung once in this body, and the verifier's measurement only once.
-    def turn(old: _Turn) -> _Turn:
-        best = old.best
-        for number, rung in enumerate(rungs[1:], start=1):
-            is_due = old.number == number
-            if is_due is not False:  # a compiled loop counts in an array, so any rung may be due
-                best = _try_rung(be, task, rung, problem, best, is_due)
-        verdict = conclude(be, task.demand, task.structure, problem, best.verdict)
-        return _Turn(old.number + 1, best._replace(verdict=verdict))
-
-    def reported_turn(old: _Turn) -> _Turn:
-        start = time.perf_counter()
-        new = turn(old)
-        if not isinstance(old.number, int):
-            return new
-        if old.number == 0:
-            _report(be, rungs[0], since, None, new.best)
-        elif new.best.verdict is not old.best.verdict:  # it is the same one if no member wanted this rung
-            _report(be, rungs[old.number], start, old.best.verdict.status, new.best)
-        return new
-
-    def is_going(state: _Turn) -> Array:
-        verdict = state.best.verdict
-        is_waiting = verdict.needs_measuring | verdict.needs_signs
-        return goes_on(be, _is_open(verdict.status) | is_waiting, state.number < len(rungs))
-
-    return Climbed(be.while_loop(is_going, reported_turn, _Turn(0, first)).best, may_have_failed=True)
+@compiled
+def _solve_traced(
+    be: Backend, problem: Problem, *, task: Task, strategies: tuple[Strategy, ...]
+) -> tuple[Verdict, Verdict | None]:
+    verdicts = _solve_both(be, problem, task=task, strategies=strategies)
+    return verdicts.X, verdicts.Y
 
 
-def _report(be: Backend, rung: Rung, since: float, before: Array | None, outcome: Outcome) -> None:
-    progress.ended(be, rung.name, since, before, outcome.verdict, None if rung.is_rescue else outcome.steps)
+def _solve_both(be: Backend, problem: Problem, *, task: Task, strategies: tuple[Strategy, ...]) -> Verdicts:
+    first, *fallbacks = strategies
+    since = progress.started(first.name)
+    verdict = _attempt(be, task, first, problem)
+    X, X_succeeded = _conclude(be, task, first, fallbacks, problem, verdict._replace(dual=None), since)
+    if not task.options.dual:
+        return Verdicts(X, None, X_succeeded)
+
+    log.info("the dual equation follows")
+    task = task.dual()
+    if verdict.dual is None:
+        Y, _, Y_succeeded = _solve_both(be, problem.dual(), task=task, strategies=tuple(plan(task)))
+    else:
+        fallbacks = [strategy for strategy in plan(task) if strategy.name != first.name]
+        Y, Y_succeeded = _conclude(be, task, first, fallbacks, problem.dual(), verdict.dual, since)
+    return Verdicts(X, Y, X_succeeded and Y_succeeded)
 
 
-def attempt(be: Backend, task: Task, rung: Rung, problem: Problem) -> Attempt:
-    """Run a rung on every member, and give its proposal the cheap test."""
-    if rung.runs is Runs.ON_HOST:
-        blank = _blank(be, task, problem)
-        return Attempt(_on_host(be, task, rung, problem, blank, _is_open(blank.verdict.status)))
-    if be.can_read(problem.given.B):
-        progress.started(rung.name)
-    if rung.runs is Runs.EAGERLY:
-        return _propose_and_screen(be, (task, rung), problem)
-    return be.run(_propose_and_screen, (task, rung), problem)
+def _conclude(
+    be: Backend, task: Task, first: Strategy, fallbacks: list[Strategy], problem: Problem, best: Verdict, since: float
+) -> tuple[Verdict, bool]:
+    """All that follows the first attempt's error bound, and whether every member is known to have succeeded."""
+    is_done = task.is_eager and bool(is_final(be, problem, best))
+    if not is_done:
+        best = _refine(be, task, problem, best)
+    progress.ended(be, first.name, since, best)
+    if is_done:
+        return best, True
+    return fall_back(be, task, fallbacks, problem, best), False
 
 
-def _any_failed(be: Backend, static: None, status: Array) -> Array:
-    return be.any(~succeeded(status))
+def fall_back(
+    be: Backend, task: Task, fallbacks: list[Strategy], problem: Problem, best: Verdict, wanted: Array = True
+) -> Verdict:
+    """The final verdict, after each fallback has had its turn on the `wanted` members that it can help."""
+    for fallback in fallbacks:
+        retry = fallback.can_help(best.status) & wanted
+        # A callback is promised iterates of the whole batch.
+        members = retry if task.options.control.callback is None else be.xp.any(retry)
+        best = be.repair(members, partial(_solve_and_check, be, task, fallback), (problem, best, retry), best)
+    return finalised(be, task, problem, best)
 
 
-def _is_open(status: Array) -> Array:
-    return ~(succeeded(status) | has(status, *_BEYOND_HELP))
-
-
-def _try_rung(be: Backend, task: Task, rung: Rung, problem: Problem, best: Outcome, is_due: Array | bool) -> Outcome:
-    status = best.verdict.status
-    wanted = _is_open(status) & is_due
-    for failure in rung.cannot_help:
-        wanted = wanted & ~has(status, failure)
-
-    def improve(problem: Problem, best: Outcome, wanted: Array) -> Outcome:
-        if rung.runs is Runs.ON_HOST:
-            return _on_host(be, task, rung, problem, best, wanted)
-        B = problem.given.B
-        if rung.is_rescue and be.can_read(B):
-            memory.require_matrices(
-                be, memory.RARE_STEP_MATRICES, tuple(B.shape), entry_bytes(be, B), "a second attempt"
-            )
-        new = attempt(be, task, rung, problem).outcome
-        if rung.is_rescue:
+def _solve_and_check(
+    be: Backend, task: Task, fallback: Strategy, problem: Problem, best: Verdict, retry: Array
+) -> Verdict:
+    """The better of `best` and the fallback's verdict. A library may hand over members that are not to `retry` too."""
+    since = progress.started(fallback.name)
+    if isinstance(fallback.method, Method):
+        if fallback.is_rescue:
+            _require_memory(be, task, problem, "a second attempt")
+        new = _refine(be, task, problem, _attempt(be, task, fallback, problem)._replace(dual=None))
+        if fallback.is_rescue:
             new = new._replace(steps=best.steps, history=best.history)
-        return be.run(_keep_better, None, best, new, wanted)
-
-    # A callback is promised iterates of the whole batch.
-    members = wanted if task.options.control.callback is None else be.any(wanted)
-    return be.repair(members, improve, (problem, best, wanted), best)
-
-
-def _keep_better(be: Backend, static: None, old: Outcome, new: Outcome, wanted: Array) -> Outcome:
-    """The newer outcome, unless it is a failure that says less than the older one does."""
-    xp = be.xp
-    verdict = new.verdict
-    is_hopeful = succeeded(verdict.status) | verdict.needs_measuring | verdict.needs_signs
-    says_nothing = has(verdict.status, Status.BREAKDOWN, Status.NOT_M_MATRIX)
-    roots_have_spoken = ~xp.isnan(old.moduli[..., 0])
-    is_better = wanted & (is_hopeful | ~(says_nothing | roots_have_spoken))
-
-    def choose(newer: Array, older: Array) -> Array:
-        if newer.ndim == is_better.ndim:
-            return be.select(is_better, newer, older)
-        return xp.where(is_better[(..., *[None] * (newer.ndim - is_better.ndim))], newer, older)
-
-    return map_arrays(choose, new, old)
+        new = _keep_better(be, best, new, retry)
+    else:
+        new = _on_host(be, task, fallback, problem, best, retry)
+    progress.ended(be, fallback.name, since, new, before=best, has_steps=not fallback.is_rescue)
+    return new
 
 
-def _propose_and_screen(be: Backend, static: tuple[Task, Rung], problem: Problem) -> Attempt:
-    task, rung = static
+def _attempt(be: Backend, task: Task, strategy: Strategy, problem: Problem) -> Verdict:
+    """A proposal for every member, and its error bound."""
+    if not isinstance(strategy.method, Method):
+        blank = _blank(be, task, problem)
+        return _on_host(be, task, strategy, problem, blank, strategy.can_help(blank.status))
+    reads_values = strategy.method.reads_values or task.options.control.callback is not None
+    run = uncompiled if reads_values else compiled
+    return run(_propose_and_check)(be, problem, task=task, strategy=strategy)
 
-    def screened(problem: Problem, proposal: Proposal) -> Outcome:
-        verdict = screen(be, task.demand, problem, proposal)
-        history = proposal.history
-        if history is None:  # a rung that has no steps
-            history = task.options.control.blank_history(be, ITERATIONS["cr"], proposal.X)
-        return Outcome(verdict, proposal.steps, history, _unknown_moduli(be, proposal.X))
 
-    proposal = rung.propose(be, problem, task.options, task.structure)
+def _propose_and_check(be: Backend, problem: Problem, *, task: Task, strategy: Strategy) -> Verdict:
+    assert isinstance(strategy.method, Method)
+    control = task.options.control
+    proposal = strategy.method.propose(be, problem, Control(tol=control.tol) if strategy.is_rescue else control)
+    verdict = strategy.check(be, task, problem, proposal)
     if proposal.dual is None:
-        return Attempt(screened(problem, proposal))
-    return Attempt(screened(problem, proposal), screened(problem.dual(), proposal.dual))
+        return verdict
+    return verdict._replace(dual=strategy.check(be, task.dual(), problem.dual(), proposal.dual))
 
 
-def _on_host(be: Backend, task: Task, rung: Rung, problem: Problem, best: Outcome, wanted: Array) -> Outcome:
+def _refine(be: Backend, task: Task, problem: Problem, verdict: Verdict) -> Verdict:
+    """Decide the members that the error bound could not."""
+
+    def refine_members(problem: Problem, verdict: Verdict) -> Verdict:
+        log.info("iterative refinement, as the error bound cannot decide")
+        _require_memory(be, task, problem, "iterative refinement")
+        return check_by_refinement(be, problem, verdict, demand=task.demand, columns=task.structure.few_columns)
+
+    return be.repair(has(verdict.status, Pending.REFINEMENT), refine_members, (problem, verdict), verdict)
+
+
+def _require_memory(be: Backend, task: Task, problem: Problem, work: str) -> None:
+    if task.is_eager:
+        spare = task.options.matrices(task.structure.order) - SOLVE_MATRICES
+        memory.require_matrices(be, memory.FALLBACK_MATRICES - spare, problem.given.B, work)
+
+
+@compiled
+def _keep_better(be: Backend, old: Verdict, new: Verdict, wanted: Array) -> Verdict:
+    """The newer verdict, unless it is a failure that says less than the older one does."""
+    xp = be.xp
+    says_nothing = has(new.status, Status.BREAKDOWN, Status.NOT_M_MATRIX)
+    roots_are_known = ~xp.isnan(old.moduli[..., 0])
+    is_better = wanted & (succeeded(new.status) | ~(says_nothing | roots_are_known))
+    return map_arrays(lambda newer, older: xp.where(widened(is_better, newer), newer, older), new, old)
+
+
+def _on_host(be: Backend, task: Task, strategy: Strategy, problem: Problem, best: Verdict, wanted: Array) -> Verdict:
     B = problem.given.B
-    if be.can_read(B):
-        memory.require_schur_form(B.shape[-1], is_complex=is_complex(be, B))
-    operands = (problem.given.coefficients, best.verdict)
-    so_far = Judgement(best.verdict, best.moduli)
-    verdict, moduli = for_each_member(be, wanted, partial(_judge_member, task, rung), operands, so_far)
-    return best._replace(verdict=verdict, moduli=moduli)
+    memory.require_on_host(B.shape[-1], "a Schur form on the host", is_complex=is_complex(be, B))
+
+    def solve_member(coefficients: tuple[np.ndarray, ...], earlier: Verdict) -> Verdict:
+        assert not isinstance(strategy.method, Method)
+        in_double = pencil_problem(*coefficients)
+        progress.going_to_lapack(strategy.name, len(earlier.X))
+        return check_by_roots(task.demand, in_double, strategy.method(in_double.scaled), earlier)
+
+    return for_each_member(be, wanted, solve_member, (problem.given.coefficients, best), best)
 
 
-def _judge_member(task: Task, rung: Rung, coefficients: tuple[np.ndarray, ...], earlier: Verdict) -> Judgement:
-    equation = balanced(*coefficients)
-    progress.going_to_lapack(rung.name, len(earlier.X))
-    proposal = rung.propose(HOST, equation.problem, task.options, task.structure)
-    return judge_by_roots(task.demand, equation, proposal, earlier)
-
-
-def _blank(be: Backend, task: Task, problem: Problem) -> Outcome:
+def _blank(be: Backend, task: Task, problem: Problem) -> Verdict:
     """No X at all."""
     xp = be.xp
     B = problem.given.B
-    X = xp.broadcast_to(be.full((1, 1), nan_like(be, B), B.dtype), B.shape)
-    status = failure_after(be, problem, scalars(be, B, Stop.BROKE_DOWN.value, xp.int32))
-    return Outcome(
-        verdict=refusal(be, X, status, residual=scalars(be, B, math.nan)),
+    X = xp.broadcast_to(full(be, (1, 1), nan_like(be, B), B.dtype), B.shape)
+    nothing = Proposal(
+        X,
+        stop=scalars(be, B, Stop.BROKE_DOWN.value, xp.int32),
         steps=scalars(be, B, 0, xp.int32),
-        history=task.options.control.blank_history(be, ITERATIONS["cr"], B),
-        moduli=_unknown_moduli(be, B),
+        history=task.options.control.blank_history(be, B, doubling_limit(task.demand.eps)),
     )
-
-
-def _unknown_moduli(be: Backend, B: Array) -> Array:
-    return be.full((*B.shape[:-2], 2), math.nan, real_dtype(be, B))
+    return unchecked(be, problem, X, nothing)

@@ -17,9 +17,12 @@ from .._linalg import (
     diagonal,
     each,
     exact_product,
+    eye,
     is_complex,
     larger,
+    power_of_two,
     real_part,
+    row_sums,
     sign_condition,
     smallest_normal,
     sum_rounding,
@@ -86,16 +89,15 @@ def margin_condition(be: Backend, eq: Signed, u: Array) -> Condition:
     return witness_condition(be, claim, "u", u, image, -noise)
 
 
-def triplet_of(be: Backend, given: Equation, slack: Array | None) -> tuple[Triplet, list[Condition]]:
-    """The triplet of an equation, to every entry's own accuracy, and the conditions under which it is one.
+def nonnegative_form(be: Backend, given: Equation, slack: Array | None) -> tuple[Signed, list[Condition]]:
+    """The equation with A, C ≥ 0 and a diagonal of about one in B, and the conditions under which it has that form.
 
     `slack` is as in `Problem`. Whoever gives it vouches for the signs of A and C, and for the rows' sums.
     """
-    xp = be.xp
     eq = signed(be, *given.coefficients)
     # The messages quote B with the caller's sign.
     B = real_part(be, given.B)
-    is_diagonal = be.eye(B.shape[-1], B.dtype) != 0
+    is_diagonal = eye(be, B.shape[-1], B.dtype) != 0
     no_pivot = "B is not a nonsingular M-matrix, as its diagonal is not of one sign"
     wrong_sign = "B is not an M-matrix, as an off-diagonal entry has its diagonal's sign"
     conditions = [
@@ -103,30 +105,39 @@ def triplet_of(be: Backend, given: Equation, slack: Array | None) -> tuple[Tripl
         Condition(no_pivot, "B", B, is_diagonal & (eq.B <= 0)),
         sign_condition(be, wrong_sign, "B", eq.B)._replace(values=B),
     ]
-    rows = 1 / be.power_of_two(diagonal(be, eq.B))[..., None]
+    rows = 1 / power_of_two(be, diagonal(be, eq.B))[..., None]
     eq = Signed(eq.A * rows, eq.B * rows, eq.C * rows, eq.sign)
     if slack is not None:
-        return Triplet(eq, u=xp.ones_like(rows), v=slack * rows), conditions
-
-    eq, u, further = find_witness(be, eq, partial(unpivoted_inverse, be))
-    v = exact_product(be, xp.zeros_like(u), [(eq.B, u), (eq.A, -u), (eq.C, -u)])
-    return Triplet(eq, u, larger(be, v, 0.0)), conditions + further
+        return eq, conditions
+    eq, further = divided_where_needed(be, eq, partial(unpivoted_inverse, be))
+    return eq, conditions + further
 
 
-def find_witness(be: Backend, eq: Signed, invert: Inverter) -> tuple[Signed, Array, list[Condition]]:
-    """For a B with the signs of an M-matrix: the equation with A, C ≥ 0, a witness u, and the remaining conditions."""
+def triplet_of(be: Backend, given: Equation, slack: Array | None) -> tuple[Triplet, list[Condition]]:
+    """The triplet of an equation, to every entry's own accuracy, and the conditions under which it is one."""
     xp = be.xp
-    eq, conditions = _nonnegative(be, eq, invert)
+    eq, conditions = nonnegative_form(be, given, slack)
+    if slack is not None:
+        rows = 1 / power_of_two(be, xp.abs(diagonal(be, given.B)))[..., None]
+        return Triplet(eq, u=xp.ones_like(rows), v=slack * rows), conditions
+    u, margin = find_witness(be, eq, partial(unpivoted_inverse, be))
+    v = exact_product(be, xp.zeros_like(u), [(eq.B, u), (eq.A, -u), (eq.C, -u)])
+    return Triplet(eq, u, larger(be, v, 0.0)), [*conditions, margin]
+
+
+def find_witness(be: Backend, eq: Signed, invert: Inverter) -> tuple[Array, Condition]:
+    """For an equation in its nonnegative form: a witness u for B − C − A, and the condition that it is one."""
+    xp = be.xp
 
     def search(eq: Signed) -> Array:
         margin = eq.B - dense(be, eq.A) - dense(be, eq.C)
-        return witness(be, margin, diagonal(be, eq.B)[..., None], invert)
+        return witness(be, margin, sum_rounding(be, eq.B) * diagonal(be, eq.B)[..., None], invert)
 
     # The rows of most equations sum to no less than zero, and then u = 1 will do.
-    sums = be.row_sums(eq.B) - be.row_sums(eq.A) - be.row_sums(eq.C)
+    sums = row_sums(be, eq.B) - row_sums(be, eq.A) - row_sums(be, eq.C)
     needs_search = xp.any(sums < -sum_rounding(be, eq.B) * diagonal(be, eq.B), axis=-1)
     u = be.repair(needs_search, search, (eq,), xp.ones_like(eq.B[..., :1]))
-    return eq, u, [*conditions, margin_condition(be, eq, u)]
+    return u, margin_condition(be, eq, u)
 
 
 class _Divided(NamedTuple):
@@ -139,18 +150,18 @@ class _Divided(NamedTuple):
     noise_of_C: Array
 
 
-def _nonnegative(be: Backend, eq: Signed, invert: Inverter) -> tuple[Signed, list[Condition]]:
+def divided_where_needed(be: Backend, eq: Signed, invert: Inverter) -> tuple[Signed, list[Condition]]:
     """The paper asks only that B⁻¹C ≥ 0, and so its dual that B⁻¹A ≥ 0. Such a member is divided by B."""
     xp = be.xp
     is_mixed = xp.any(eq.A < 0, axis=(-2, -1)) | xp.any(eq.C < 0, axis=(-2, -1))
-    if be.can_read(is_mixed) and not be.any(is_mixed):
-        return eq, []
     A = dense(be, eq.A)
     C = dense(be, eq.C)
 
     def divide(A: Array, B: Array, C: Array) -> _Divided:
         W = invert(B)
-        return _Divided(be.row_sums(W)[..., None], be.matmul(W, A), be.matmul(W, C), _noise(be, W, A), _noise(be, W, C))
+        return _Divided(
+            row_sums(be, W)[..., None], be.matmul(W, A), be.matmul(W, C), _noise(be, W, A), _noise(be, W, C)
+        )
 
     zero = xp.zeros_like(A)
     found = be.repair(is_mixed, divide, (A, eq.B, C), _Divided(xp.ones_like(A[..., :1]), A, C, zero, zero))
@@ -159,7 +170,7 @@ def _nonnegative(be: Backend, eq: Signed, invert: Inverter) -> tuple[Signed, lis
         quotient_condition("A", found.A, found.noise_of_A),
         quotient_condition("C", found.C, found.noise_of_C),
     ]
-    B = xp.where(each(is_mixed), be.eye(A.shape[-1], A.dtype), eq.B)
+    B = xp.where(each(is_mixed), eye(be, A.shape[-1], A.dtype), eq.B)
     return Signed(larger(be, found.A, 0.0), B, larger(be, found.C, 0.0), eq.sign), conditions
 
 

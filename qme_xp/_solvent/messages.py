@@ -1,10 +1,8 @@
-"""The words for each way in which a solve can fail. They claim only what was established."""
-
-from collections.abc import Mapping
+"""The message for each way in which a solve can fail. Each claims only what was established."""
 
 import numpy as np
 
-from .._batch import Cause, Status, report
+from .._batch import NONFINITE_INPUT, Cause, Status
 
 _FROM_THE_ITERATION = {
     Status.BREAKDOWN: "the iteration failed, as a matrix that it must invert is singular or its iterates diverged",
@@ -44,10 +42,7 @@ _FROM_THE_ROOTS = {
 
 _FROM_THE_REQUEST = {
     Status.MAX_ITER: "the iteration reached max_iter before it converged. Raise max_iter, or use method='auto'",
-    Status.NONFINITE_INPUT: (
-        "the input holds NaN or inf, or numbers that its device cannot use. Check how it was computed, and that it "
-        "fits the dtype"
-    ),
+    Status.NONFINITE_INPUT: NONFINITE_INPUT,
     Status.NO_DUAL: (
         "X was found, but no minimal solvent Y of the dual equation C Y² + B Y + A = 0. Solve without dual=True, "
         "or call solve(C, B, A) for the cause"
@@ -62,32 +57,22 @@ _FROM_THE_REQUEST = {
 }
 
 
-def explain(
-    status: np.ndarray, details: Mapping[Status, str], advice: str = "", moduli: np.ndarray | None = None
-) -> str:
-    """A line for each kind of failure in `status`, with the members that it concerns.
-
-    `advice` says what to try where another method might do better. `moduli` holds those of the n-th and the next root
-    along its last axis, or NaN where they were not computed.
-    """
+def cause_of_failure(status: Status, detail: str, advice: str, moduli: np.ndarray | None = None) -> Cause:
+    """`advice` says what to try where another method might do better. `moduli` are as in `Verdict`, for one member."""
 
     def advised(meaning: str) -> str:
         return meaning if advice == "" else f"{meaning}. {advice}"
 
-    def cause_of(code: Status, member: tuple[int, ...]) -> Cause:
-        detail = details.get(code, "")
-        if code in _FROM_THE_REQUEST:
-            return Cause(_FROM_THE_REQUEST[code], detail)
-        if moduli is None or np.isnan(moduli[member]).any():
-            return Cause(advised(_FROM_THE_ITERATION.get(code, _FROM_THE_ROOTS[code])), detail)
-        meaning = _FROM_THE_ROOTS[code]
-        if code == Status.BREAKDOWN:
-            return Cause(meaning)
-        inner, outer = moduli[member]
-        is_the_methods_fault = code in (Status.INACCURATE, Status.NOT_MINIMAL)
-        return Cause(
-            advised(meaning) if is_the_methods_fault else meaning,
-            f"the n-th and the next root have moduli {inner:.12g} and {outer:.12g}",
-        )
-
-    return report(status, Status, cause_of)
+    if status in _FROM_THE_REQUEST:
+        return Cause(_FROM_THE_REQUEST[status], detail)
+    if moduli is None or np.isnan(moduli).any():
+        return Cause(advised(_FROM_THE_ITERATION.get(status, _FROM_THE_ROOTS[status])), detail)
+    meaning = _FROM_THE_ROOTS[status]
+    if status == Status.BREAKDOWN:
+        return Cause(meaning)
+    inner, outer = moduli
+    is_the_methods_fault = status in (Status.INACCURATE, Status.NOT_MINIMAL)
+    return Cause(
+        advised(meaning) if is_the_methods_fault else meaning,
+        f"the n-th and the next root have moduli {inner:.12g} and {outer:.12g}",
+    )

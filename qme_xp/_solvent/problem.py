@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg import each, is_column, times
+from .._linalg import each, is_column, norm_inf, times
 
 
 class Norms(NamedTuple):
@@ -32,7 +32,7 @@ class Equation(NamedTuple):
 
 
 def equation(be: Backend, A: Array, B: Array, C: Array) -> Equation:
-    return Equation(A, B, C, Norms(be.norm_inf(A), be.norm_inf(B), be.norm_inf(C)))
+    return Equation(A, B, C, Norms(norm_inf(be, A), norm_inf(be, B), norm_inf(be, C)))
 
 
 def is_finite(eq: Equation) -> Array:
@@ -94,6 +94,7 @@ class Problem(NamedTuple):
     units: Units | None = None  # None where the two equations are one
     guess: Array | None = None  # the caller's start, in scaled units
     slack: Array | None = None  # the column |(A + B + C) 1|, where the caller knows it better than B's diagonal does
+    has_structure: Array | None = None  # whether each member has what was assumed, where that could not be read
 
     @classmethod
     def unscaled(cls, eq: Equation) -> "Problem":
@@ -101,7 +102,7 @@ class Problem(NamedTuple):
 
     def dual(self) -> "Problem":
         units = None if self.units is None else self.units.dual()
-        return Problem(self.given.dual(), self.scaled.dual(), units)
+        return Problem(self.given.dual(), self.scaled.dual(), units, has_structure=self.has_structure)
 
     def to_scaled(self, X: Array) -> Array:
         return X if self.units is None else self.units.solvent(X)

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._batch import Residual
-from .._linalg import EPS, compensated_sum, dense, exact_terms, is_single, ratio, slicing, times, to_double
+from .._batch import TOLERABLE, Demand
+from .._linalg import EPS, compensated_sum, dense, exact_terms, is_single, norm_inf, ratio, slicing, times, to_double
 from .problem import Equation, Norms, Problem, linear_factor
 from .structure import Columns
+
+_SCALED_TOL = 100  # times tol, for the residual in scaled units. It matters only where bad units blind the other
 
 
 def residual_matrix(be: Backend, eq: Equation, X: Array) -> Array:
@@ -24,7 +26,24 @@ def size_of_terms(norms: Norms, x: Array) -> Array:
 
 def normalised(be: Backend, eq: Equation, X: Array, R: Array) -> Array:
     """NRes, given the residual R of X."""
-    return ratio(be, be.norm_inf(R), size_of_terms(eq.norms, be.norm_inf(X)))
+    return ratio(be, norm_inf(be, R), size_of_terms(eq.norms, norm_inf(be, X)))
+
+
+class Residual(NamedTuple):
+    """NRes in the caller's units, and in the scaled ones, where small rows and columns cannot hide."""
+
+    given: Array
+    scaled: Array
+
+    def meets(self, tol: float) -> Array:
+        """The paper's stopping rule."""
+        return (self.given < tol) & (self.scaled < _SCALED_TOL * tol)
+
+    def is_small(self, demand: Demand, noise: float = TOLERABLE) -> Array:
+        """Whether X solves the equation. That does not make it accurate, or minimal."""
+        if demand.tol is not None:
+            return self.meets(demand.tol)
+        return (self.given < noise * demand.eps) & (self.scaled < noise * demand.eps)
 
 
 def residual_of(be: Backend, problem: Problem, X: Array) -> Residual:
@@ -52,7 +71,7 @@ class ExactResidual(NamedTuple):
 def exact_residual(be: Backend, eq: Equation, X: Array, gain: float) -> ExactResidual:
     """`gain` is the least number of bits to gain, as a share of the dtype's own."""
     xp = be.xp
-    if is_single(be, X) and be.has_double():
+    if is_single(be, X) and be.info.has_double:
         wide = to_double(be, X)
         W = times(be, to_double(be, eq.A), wide) + to_double(be, eq.B)
         R = be.matmul(W, wide) + dense(be, to_double(be, eq.C))

@@ -1,112 +1,110 @@
-"""The rungs: every way to propose an X. `plan` chooses among them."""
+"""The first attempt and its fallbacks, cheapest first."""
 
 from collections.abc import Callable
-from enum import Enum, auto
 from typing import NamedTuple
 
-from qme_backends import Backend
+from qme_backends import Array, Backend
 
-from .._batch import Status
-from .._linalg import scalars
-from .methods import ITERATIONS
+from .. import _crossovers as crossovers
+from .._batch import Status, succeeded
+from .._linalg import has
+from .check.bound import check_by_bound
+from .check.entrywise import check_entrywise
+from .check.verdict import Verdict
+from .companion import SchurForm
+from .methods.base import Method
 from .methods.blocks import BlockDoubling
 from .methods.cyclic_reduction import CyclicReduction
-from .methods.entrywise import iterate_entrywise
-from .methods.loop import Control, iterate
+from .methods.entrywise import Entrywise
 from .methods.low_rank import LowRankReduction
-from .methods.mixed import iterate_mixed
-from .methods.qz import by_qz
+from .methods.mixed import Mixed
 from .methods.restart import Restart
-from .methods.schur import by_schur
-from .options import Options
-from .problem import Problem
-from .proposal import Proposal, Stop
-from .structure import Structure
+from .methods.schur import by_inverted_schur, by_qz
+from .options import Task
+from .problem import Equation, Problem
+from .proposal import Proposal
 
-
-class Runs(Enum):
-    COMPILED = auto()  # on the whole batch, in one program with the verifier's bound where there is a compiler
-    EAGERLY = auto()  # on the whole batch, reading values as it goes
-    ON_HOST = auto()  # on one member at a time, in NumPy and double precision. Its evidence is a Schur form
-
-
-class Rung(NamedTuple):
-    name: str
-    propose: Callable[[Backend, Problem, Options, Structure], Proposal]
-    cannot_help: tuple[Status, ...] = ()  # it is not tried on a member that has failed in one of these ways
-    runs: Runs = Runs.COMPILED
-    is_rescue: bool = False  # its steps are not the method's, so the result reports those of the rung before
-
-
-def _cyclic_reduction(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    """With no assumption that could fail."""
-    return _cholesky(be, problem, options, structure.without_symmetry())
-
-
-def _cholesky(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    with_dual = options.dual and options.control.tol is None  # X and Y reach a tol at different steps
-    return iterate(be, problem, CyclicReduction(structure, with_dual), options.control)
-
-
-def _low_rank(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    return iterate(be, problem, LowRankReduction(structure, options.dual), options.control)
-
-
-def _blocks(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    assert structure.supports is not None
-    return iterate(be, problem, BlockDoubling(structure.supports, with_dual=options.dual), options.control)
-
-
-def _named(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    return iterate(be, problem, ITERATIONS[options.method], options.control)
-
-
-def _mixed(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    method = ITERATIONS[options.method] if options.names_an_iteration else CyclicReduction(structure)
-    return iterate_mixed(be, problem, method, options.control)
-
-
-def _restart(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    method = Restart() if structure.supports is None else BlockDoubling(structure.supports, is_restart=True)
-    return iterate(be, problem, method, Control(tol=options.control.tol))
-
-
-def _schur(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    return by_schur(be, problem)
-
-
-def _qz(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    return by_qz(be, problem)
-
-
-def _entrywise(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    return iterate_entrywise(be, problem, structure.is_twin, options.control)
-
-
-def _guess(be: Backend, problem: Problem, options: Options, structure: Structure) -> Proposal:
-    X = problem.guess
-    return Proposal(X, stop=scalars(be, X, Stop.SETTLED.value, be.xp.int32), steps=scalars(be, X, 0, be.xp.int32))
-
-
+_BEYOND_HELP = (Status.MAX_ITER, Status.NONFINITE_INPUT, Status.NOT_M_MATRIX)  # each is the caller's to mend
 _NO_GAP_FOUND = (Status.NO_GAP, Status.CRITICAL, Status.NOT_MINIMAL)  # another doubling would find the same
 
-CYCLIC_REDUCTION = Rung("cyclic reduction", _cyclic_reduction, cannot_help=_NO_GAP_FOUND)
-CHOLESKY = Rung("Cholesky", _cholesky)
-LOW_RANK = Rung("low rank", _low_rank, runs=Runs.EAGERLY)
-BLOCKS = Rung("blocks", _blocks)
-MIXED = Rung("mixed", _mixed)
-RESTART = Rung("restart", _restart, cannot_help=_NO_GAP_FOUND, is_rescue=True)
-SCHUR = Rung("Schur", _schur, runs=Runs.ON_HOST, is_rescue=True)
-QZ = Rung("QZ", _qz, runs=Runs.ON_HOST, is_rescue=True)
-ENTRYWISE = Rung("entrywise", _entrywise)
-GUESS = Rung("guess", _guess)
 
-# After a named method the verifier keeps that method's X, so the roots only judge it, or name the cause.
-QZ_AS_JUDGE = QZ._replace(cannot_help=(Status.BREAKDOWN,))
+class Strategy(NamedTuple):
+    name: str
+    method: Method | Callable[[Equation], SchurForm | None]  # a function runs on the host, one member at a time
+    cannot_help: tuple[Status, ...] = ()  # it is not tried on a member that has failed in one of these ways
+    is_rescue: bool = False  # the result then reports the steps of the strategy before it
+    check: Callable[[Backend, Task, Problem, Proposal], Verdict] = check_by_bound
 
-# For an M-matrix problem that has a gap, in units too wild to undo.
-ENTRYWISE_AS_RESCUE = ENTRYWISE._replace(cannot_help=(*_NO_GAP_FOUND, Status.BREAKDOWN), is_rescue=True)
+    def can_help(self, status: Array) -> Array:
+        return ~(succeeded(status) | has(status, *_BEYOND_HELP, *self.cannot_help))
 
 
-def named(method: str) -> Rung:
-    return Rung(method, _named, cannot_help=_NO_GAP_FOUND)
+_QZ = Strategy("QZ", by_qz, is_rescue=True)
+
+
+def plan(task: Task) -> list[Strategy]:
+    """Only an eager solve can turn to the host."""
+    if task.options.precision == "entrywise":
+        return [_entrywise(task)]
+    if task.options.method == "qz":
+        return [_QZ]
+    if task.is_eager and task.options.may_use_host:
+        return [*_iterations(task), *last_resorts(task)]
+    return _iterations(task)
+
+
+def _iterations(task: Task) -> list[Strategy]:
+    options = task.options
+    structure = task.structure
+    control = options.control
+    chosen = []
+    if options.precision == "mixed":
+        iteration = options.iteration if options.names_an_iteration else CyclicReduction(structure)
+        chosen.append(Strategy("mixed", Mixed(iteration)))
+    if options.names_an_iteration:
+        return [*chosen, Strategy(options.method, options.iteration, _NO_GAP_FOUND)]
+
+    with_dual = options.dual and control.tol is None  # X and Y reach a tol at different steps
+    if structure.supports is not None and not control.needs_iterates:
+        # The full matrices would have the same iterates, so they are not tried after the blocks.
+        chosen.append(Strategy("blocks", BlockDoubling(structure.supports, with_dual)))
+    else:
+        is_large = structure.order >= crossovers.COMPRESSION_MIN_ORDER or options.expects_low_rank
+        if is_large and _may_steer(task):
+            chosen.append(Strategy("low rank", LowRankReduction(structure, with_dual)))  # with Cholesky where it can
+        elif structure.is_definite and control.callback is None:  # a callback is not to see a false start
+            chosen.append(Strategy("Cholesky", CyclicReduction(structure, with_dual)))  # B may turn out indefinite
+        general = CyclicReduction(structure.without_symmetry(), with_dual)
+        chosen.append(Strategy("cyclic reduction", general, _NO_GAP_FOUND))
+
+    restart = Restart() if structure.supports is None else BlockDoubling(structure.supports, is_restart=True)
+    return [*chosen, Strategy("restart", restart, _NO_GAP_FOUND, is_rescue=True)]
+
+
+def last_resorts(task: Task) -> list[Strategy]:
+    """Those of an eager solve, after the iterations."""
+    options = task.options
+    n = task.structure.order
+    may_use_qz = n <= crossovers.QZ_MAX_ORDER
+    if options.names_an_iteration:
+        # The check keeps that method's X, so the roots only judge it, or name the cause.
+        return [_QZ._replace(cannot_help=(Status.BREAKDOWN,))] if may_use_qz else []
+
+    chosen = []
+    if crossovers.SCHUR_MIN_ORDER <= n <= crossovers.SCHUR_MAX_ORDER:
+        chosen.append(Strategy("Schur", by_inverted_schur, is_rescue=True))
+    if may_use_qz:
+        chosen.append(_QZ)
+    if may_use_qz and _may_steer(task) and options.precision == "standard" and options.control.max_iter is None:
+        # For an M-matrix problem that has a gap, and is too badly scaled for the others.
+        chosen.append(_entrywise(task)._replace(cannot_help=(*_NO_GAP_FOUND, Status.BREAKDOWN), is_rescue=True))
+    return chosen
+
+
+def _entrywise(task: Task) -> Strategy:
+    return Strategy("entrywise", Entrywise(task.structure.A_equals_C), check=check_entrywise)
+
+
+def _may_steer(task: Task) -> bool:
+    """Whether the solve may choose its steps by the values that it finds."""
+    return task.is_eager and task.options.assume != "general" and not task.options.control.needs_iterates

@@ -1,11 +1,10 @@
 """What is known of the coefficients, beyond their values, that makes a solve cheaper."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
+from .. import _crossovers as crossovers
 from .._linalg import Indices, Support
-
-THIN_RANKS = 1.3  # with ranks of A and C that add up to more than this many times n, full matrices are cheaper
 
 
 class Supports(NamedTuple):
@@ -27,7 +26,7 @@ class Structure:
     order: int
     is_hermitian: bool = False  # A, B and C are Hermitian, and B may be definite
     is_adjoint: bool = False  # B is so, and C = Aᴴ
-    is_twin: bool = False  # A = C
+    A_equals_C: bool = False
     is_filled: bool = False  # no entry of B is tiny, so no inverse decays into subnormal numbers
     is_sparse: bool = False  # there is one large problem with few nonzero entries
     A_is_diagonal: bool = False
@@ -44,7 +43,11 @@ class Structure:
         if self.supports is None:
             return None
         columns = Columns(of_A=self.supports.of_A.columns, of_X=self.supports.of_C.columns)
-        return columns if len(columns.of_A) + len(columns.of_X) <= THIN_RANKS * self.order else None
+        return columns if len(columns.of_A) + len(columns.of_X) <= crossovers.BLOCKS_MAX_RANK * self.order else None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of release 0616fec have another name for A = C."""
+        vars(self).update({"A_equals_C" if name == "is_twin" else name: value for name, value in state.items()})
 
     def without_symmetry(self) -> "Structure":
         """What is known for certain."""
@@ -58,7 +61,7 @@ class Structure:
         facts = {
             "Hermitian": self.is_hermitian,
             "B Hermitian and C = Aᴴ": self.is_adjoint and not self.is_hermitian,
-            "A = C": self.is_twin,
+            "A = C": self.A_equals_C,
             "A diagonal": self.A_is_diagonal,
             "C diagonal": self.C_is_diagonal,
             "sparse": self.is_sparse,

@@ -1,92 +1,94 @@
-"""The verifier of a solution of W D + A D Q = F. Its error is bounded if it can be, and else measured."""
+"""The check of a solution of W D + A D Q = F: an error bound, and iterative refinement where that cannot decide."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from qme_backends import Array, Backend, Solver
+from qme_backends import Array, Backend
 
-from .._batch import (
-    MAX_CORRECTIONS,
-    MEASURED,
-    RESIDUAL_ROUNDING,
-    ROUNDING,
-    SHRINKING,
-    Demand,
-    Residual,
-    Status,
-    accepts,
-    grant,
-)
-from .._linalg import Thin, each, epsilon, goes_on, noise, ratio, scalars
-from .equation import Linear, exact_misfit, terms_of
+from .._batch import MAX_CORRECTIONS, REFINED, RESIDUAL_ROUNDING, ROUNDING, SHRINKING, Pending, Status, judge, succeeded
+from .._linalg import LowRank, each, epsilon, first_that_holds, full, goes_on, noise, norm, ratio, real_dtype, scalars
+from .equation import Linear, exact_stein_residual, terms_of
+from .series import Series
 
 
-class Judged(NamedTuple):
+class SteinVerdict(NamedTuple):
     D: Array
     status: Array
     residual: Array  # normalised, in the Frobenius norm
+    log_ratio: Array  # an upper bound on the logarithm of the product of the spectral radii of W⁻¹ A and Q
+    radii: Array  # the two, along the last axis; NaN unless Schur forms have found them
 
 
-def screen_linear(be: Backend, left: Linear, F: Array, D: Array, amplification: Array) -> Judged:
-    """The cheap test, where no F has a solution that is more than `amplification` times as large."""
+def bound_linear(be: Backend, left: Linear, F: Array, series: Series, amplification: Array) -> SteinVerdict:
+    """Where no F has a solution that is more than `amplification` times as large."""
+    D = series.D
     eps = epsilon(be, D)
-    residual, scale = _residual(be, left, F, D)
-    error = ratio(be, amplification * (residual + RESIDUAL_ROUNDING * eps) * scale, be.norm(D))
-    accepted = accepts(Demand(eps), Residual(residual, residual), error, ROUNDING)
-    return Judged(D, grant(be, accepted, Status.INACCURATE), residual)
+    residual, scale = _normalised_residual(be, left, F, D)
+    error = ratio(be, amplification * (residual + RESIDUAL_ROUNDING * eps) * scale, norm(be, D))
+    status = judge(be, eps, residual, error, ROUNDING)
+    cases = [(~series.converges, Status.UNSTABLE), (~succeeded(status), Pending.REFINEMENT)]
+    radii = full(be, (*F.shape[:-2], 2), math.nan, real_dtype(be, F))
+    return SteinVerdict(D, first_that_holds(be, cases, status), residual, series.log_ratio, radii)
 
 
 class _Refinement(NamedTuple):
     number: Any  # a Python number, unless traced
     D: Array
     change: Array  # the relative size of the last correction
+    log_ratio: Array
     active: Array
 
 
-def measure_linear(be: Backend, eps: float, left: Linear, F: Array, D: Array, solve: Solver) -> Judged:
+def refine_linear(
+    be: Backend, eps: float, left: Linear, F: Array, start: SteinVerdict, solve: Callable[[Array], tuple[Array, Array]]
+) -> SteinVerdict:
     """Correct D by `solve`, however rough that is, and take the last correction for the error.
 
+    `solve` gives a correction, and the `log_ratio` that it found on its way.
+
     Stein's equation is the caller's own, and its residual is exact. Any other was made from a solvent, and is right
-    only to `eps`. Its residual is jolted by that much, to and fro, so that no correction is smaller than the doubt.
+    only to `eps`. Its residual is perturbed by that much, with alternating signs, so that no correction is smaller
+    than that uncertainty.
     """
     xp = be.xp
-    goal = epsilon(be, D) ** MEASURED
+    goal = epsilon(be, F) ** REFINED
 
-    def misfit(D: Array, number: Any) -> Array:
+    def residual_matrix(D: Array, number: Any) -> Array:
         if left.W is None:
-            return exact_misfit(be, left, F, D)
+            return exact_stein_residual(be, left, F, D)
         WD, ADQ = terms_of(be, left, D)
-        jolt = eps * (xp.abs(WD) + xp.abs(ADQ)) * noise(be, D, D.shape[-1])
-        return F - WD - ADQ + jolt * (1 - 2 * (number % 2))
+        perturbation = eps * (xp.abs(WD) + xp.abs(ADQ)) * noise(be, D, D.shape[-1])
+        return F - WD - ADQ + perturbation * (1 - 2 * (number % 2))
 
     def improve(old: _Refinement) -> _Refinement:
-        correction = solve(misfit(old.D, old.number))
+        correction, log_ratio = solve(residual_matrix(old.D, old.number))
         D = old.D + correction
-        change = ratio(be, be.norm(correction), be.norm(D))
+        change = ratio(be, norm(be, correction), norm(be, D))
         return _Refinement(
             number=old.number + 1,
             D=xp.where(each(old.active), D, old.D),
-            change=be.select(old.active, change, old.change),
+            change=xp.where(old.active, change, old.change),
+            log_ratio=log_ratio,
             active=old.active & (change > goal) & (change < SHRINKING * old.change),
         )
 
     def is_going(state: _Refinement) -> Array:
         return goes_on(be, state.active, state.number < MAX_CORRECTIONS)
 
-    start = _Refinement(0, D, change=scalars(be, D, math.inf), active=scalars(be, D, True, xp.bool))
-    end = be.while_loop(is_going, improve, start)
-    residual, _ = _residual(be, left, F, end.D)
-    accepted = accepts(Demand(eps), Residual(residual, residual), end.change)
-    return Judged(end.D, grant(be, accepted, Status.INACCURATE), residual)
+    first = _Refinement(0, start.D, scalars(be, F, math.inf), start.log_ratio, active=scalars(be, F, True, xp.bool))
+    end = be.while_loop(is_going, improve, first)
+    residual, _ = _normalised_residual(be, left, F, end.D)
+    return SteinVerdict(end.D, judge(be, eps, residual, end.change), residual, end.log_ratio, start.radii)
 
 
-def _residual(be: Backend, left: Linear, F: Array, D: Array) -> tuple[Array, Array]:
+def _normalised_residual(be: Backend, left: Linear, F: Array, D: Array) -> tuple[Array, Array]:
     """The normalised residual, and the size of the terms by which it was divided."""
     WD, ADQ = terms_of(be, left, D)
-    size_of_W = 1.0 if left.W is None else be.norm(left.W)
-    scale = (size_of_W + _norm(be, left.A) * _norm(be, left.Q)) * be.norm(D) + be.norm(F)
-    return ratio(be, be.norm(F - WD - ADQ), scale), scale
+    size_of_W = 1.0 if left.W is None else norm(be, left.W)
+    scale = (size_of_W + _norm(be, left.A) * _norm(be, left.Q)) * norm(be, D) + norm(be, F)
+    return ratio(be, norm(be, F - WD - ADQ), scale), scale
 
 
-def _norm(be: Backend, M: Array | Thin) -> Array:
-    return be.norm(be.matmul(*M) if isinstance(M, Thin) else M)
+def _norm(be: Backend, M: Array | LowRank) -> Array:
+    return norm(be, be.matmul(*M) if isinstance(M, LowRank) else M)

@@ -9,12 +9,11 @@ import numpy as np
 from qme_backends import Array, Backend
 
 from .._batch import (
+    NONFINITE_INPUT,
+    Call,
     Cause,
-    Footprint,
-    Piece,
+    Chunk,
     Solution,
-    SolveError,
-    Stacks,
     Status,
     Usage,
     arguments,
@@ -23,21 +22,14 @@ from .._batch import (
     common_backend,
     common_dtype,
     common_shape,
-    memory,
-    report,
-    succeeded,
+    public,
 )
+from .._linalg import adjoint, eye
 from .derivative import solve_stein_equation
 
 _MATRICES = 24  # that a solve may hold at once, most of them for an exact residual
-_VECTORS = 100  # of probes and norms
-_RESULT_SCALARS = 6
 
 _MEANINGS = {
-    Status.NONFINITE_INPUT: (
-        "the input holds NaN or inf, or numbers that its device cannot use. Check how it was computed, and that it "
-        "fits the dtype"
-    ),
     Status.UNSTABLE: (
         "the equation is unstable, or too nearly so for this precision: the sum of Pʲ R Qʲ converges only if the "
         "spectral radii of P and Q have a product below 1"
@@ -49,6 +41,7 @@ _MEANINGS = {
 }
 
 
+@public
 def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solution[None]:
     """The X that solves ``X = P X Q + R``, where the spectral radii of P and Q have a product below one.
 
@@ -87,29 +80,27 @@ def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solutio
     be = common_backend(values)
     shapes = _shapes(values)
     *batch, m, n = shapes["R"]
+    dtype = common_dtype(be, values)
     is_eager = be.can_read(*values.values())
-    stacks = Stacks(be, values, max(m, n), tuple(batch), common_dtype(be, values), is_eager, usage=Usage(linked=0))
+    call = Call("solve_stein", be, values, max(m, n), tuple(batch), dtype, is_eager, usage=Usage(linked=0))
 
-    def solve_piece(piece: Piece) -> tuple[Solution[None], Array]:
-        converted = stacks.converted(piece)
-        arrays = {name: _matrices(be, M, (*piece.batch, *shapes[name][-2:])) for name, M in converted.items()}
-        right = be.adjoint(arrays["P"]) if Q is None else arrays["Q"]
-        return solve_stein_equation(be, arrays["P"], arrays["R"], right)
+    def solve_chunk(chunk: Chunk) -> tuple[Solution[None], Array]:
+        converted = call.converted(chunk)
+        arrays = {name: _matrices(be, M, (*chunk.batch, *shapes[name][-2:])) for name, M in converted.items()}
+        right = adjoint(be, arrays["P"]) if Q is None else arrays["Q"]
+        solution, verdict = solve_stein_equation(be, arrays["P"], arrays["R"], right)
+        return solution, verdict.radii
 
-    with be.scope(), memory.naming_shortage(be, shapes["R"]):
-        solution, radii = stacks.in_pieces("solve_stein", _footprint(m, n), solve_piece)
-        if throw and is_eager:
-            status = be.to_host(solution.status)
-            if not succeeded(status).all():
-                raise SolveError(_explain(status, be.to_host(radii), stacks.unreadable()), solution)
+    def cause_of(status: Status, member: tuple[int, ...]) -> Cause:
+        if status == Status.NONFINITE_INPUT:
+            return Cause(NONFINITE_INPUT, str(call.flaws()))
+        of_P, of_Q = be.to_host(radii)[member]
+        return Cause(_MEANINGS[status], "" if np.isnan(of_P) else f"ρ(P) = {of_P:.12g} and ρ(Q) = {of_Q:.12g}")
+
+    solution, radii = call.run(solve_chunk, matrices=_MATRICES, results=m * n / call.order**2)
+    if throw:
+        call.raise_failures(solution.status, solution, cause_of)
     return solution
-
-
-def _footprint(m: int, n: int) -> Footprint:
-    order = max(m, n)
-    matrices = _MATRICES + _VECTORS / order
-    results = (m * n + _RESULT_SCALARS) / order**2
-    return Footprint(usual=matrices, resting=matrices, worst=matrices, results=results)
 
 
 def _shapes(values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
@@ -141,15 +132,5 @@ def _shapes(values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
 
 def _matrices(be: Backend, M: Array, shape: tuple[int, ...]) -> Array:
     if M.ndim < 2:
-        M = M * be.eye(shape[-1], M.dtype)
+        M = M * eye(be, shape[-1], M.dtype)
     return M if tuple(M.shape) == shape else be.xp.broadcast_to(M, shape)
-
-
-def _explain(status: np.ndarray, radii: np.ndarray, nonfinite_words: str) -> str:
-    def cause_of(code: Status, member: tuple[int, ...]) -> Cause:
-        of_P, of_Q = radii[member]
-        if code == Status.NONFINITE_INPUT:
-            return Cause(_MEANINGS[code], nonfinite_words)
-        return Cause(_MEANINGS[code], "" if np.isnan(of_P) else f"ρ(P) = {of_P:.12g} and ρ(Q) = {of_Q:.12g}")
-
-    return report(status, Status, cause_of)

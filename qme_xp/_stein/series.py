@@ -1,39 +1,27 @@
 """Stein's equation D = P D Q + F, by doubling (Smith, 1968).
 
-D is the sum of Pʲ F Qʲ over all j, and step k adds 2ᵏ terms. The sum converges exactly when ρ(P) ρ(Q) < 1, so the
-same loop is the test of that. It is not backward stable, since the powers may grow before they decay.
+D is the sum of Pʲ F Qʲ over all j, and step k adds 2ᵏ terms. It is not backward stable, since the powers may grow
+before they decay.
 """
 
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
 from .._batch import nan_like
 from .._linalg import (
-    Collapse,
     Doubled,
-    Thin,
+    LowRank,
+    Powers,
+    RankCompression,
     dense,
     each,
     epsilon,
-    exact_square,
-    goes_on,
-    is_worth_watching,
-    levelling_factor,
     scalars,
-    smallest_normal,
     spectral_bound,
+    square_until_small,
 )
-
-NARROWEST_GAP = 1000  # in eps. Rounding alone can open a narrower one
-
-
-def doubling_limit(eps: float) -> int:
-    """The doublings after which powers have vanished across the narrowest gap that counts."""
-    return round(math.log2(-math.log(eps) / (NARROWEST_GAP * eps)))
 
 
 class Series(NamedTuple):
@@ -45,125 +33,58 @@ class Series(NamedTuple):
     bound: Array | None  # on ‖D‖ / ‖F‖ for any F, if it was asked for
 
 
-class _Sum(NamedTuple):
-    squarings: Any  # a Python number, unless traced
-    P: Array
-    Q: Array
-    D: Array
-    active: Array
-    size: Array  # ‖Pᵐ‖ ‖Qᵐ‖ at the last m that a member reached
-    terms: Array  # that m
-    growth: Array
-    bound: Array | None
-    level: Array  # P times this and Q over it are alike in norm
-    lows: tuple[Array, Array] | None  # what the rounding of P and of Q has left out, if that is carried along
-    thin: tuple[Thin, Thin] | None = None  # P and Q, once they have lost their rank
-
-
 def sum_series(
     be: Backend,
-    P: Array | Thin,
+    P: Array | LowRank,
     F: Array,
-    Q: Array | Thin,
+    Q: Array | LowRank,
     active: Array | None = None,
     *,
     with_bound: bool = False,
-    is_careful: bool = False,
+    in_doubled_precision: bool = False,
 ) -> Series:
     """D for the `active` members. P and Q may differ in order.
 
-    A careful sum squares them in doubled precision. Plain squares lose the eigenvalues of a nearly defective matrix.
+    Plain squares lose the eigenvalues of a nearly defective matrix, which those in doubled precision keep.
     """
-    start = _Sum(
-        squarings=0,
-        P=P,
-        Q=Q,
-        D=F,
-        active=scalars(be, F, True, be.xp.bool) if active is None else active,
-        size=scalars(be, F, math.nan),
-        terms=scalars(be, F, 0.5),
-        growth=scalars(be, F, 0.0),
-        bound=scalars(be, F, 1.0) if with_bound else None,
-        level=scalars(be, F, 1.0),
-        lows=None,
-    )
-    if isinstance(P, Thin) and isinstance(Q, Thin) and not is_careful:
-        return _finish_thin(be, start, P, Q)
-    start = start._replace(P=dense(be, P), Q=dense(be, Q))
-    if is_careful:
-        start = start._replace(lows=(be.xp.zeros_like(start.P), be.xp.zeros_like(start.Q)))
-    return _finish(be, start)
+    total = (F, scalars(be, F, 1.0) if with_bound else None)
+    if in_doubled_precision:
+        P, Q = (Doubled(M, be.xp.zeros_like(M)) for M in (dense(be, P), dense(be, Q)))
+        return _summed(be, Powers.start(be, P, Q, total, active))
+    if isinstance(P, LowRank) and isinstance(Q, LowRank):
+        return _on_the_factors(be, Powers.start(be, P, Q, total, active))
+    start = Powers.start(be, dense(be, P), dense(be, Q), total, active)
+    return _summed(be, start, RankCompression.if_possible(be, F))
 
 
-def _finish(be: Backend, start: _Sum) -> Series:
-    eps = epsilon(be, start.D)
-    vanished = math.sqrt(eps)  # the terms left out after such a step are of size eps
-    exploded = smallest_normal(be, start.D) ** -0.5  # the next squares would overflow
-    limit = doubling_limit(eps)
-    is_large = is_worth_watching(tuple(start.D.shape))
-    watcher = Collapse(be) if is_large and be.can_read(start.P, start.Q, start.D) and start.squarings == 0 else None
+def _summed(be: Backend, start: Powers, compression: RankCompression | None = None) -> Series:
+    def add(total: tuple[Array, Array | None], P: Array, Q: Array) -> tuple[Array, Array | None]:
+        D, bound = total
+        if bound is not None:
+            bound = bound * (1 + spectral_bound(be, P) * spectral_bound(be, Q))
+        return D + be.matmul(be.matmul(P, D), Q), bound
 
-    def add(old: _Sum) -> _Sum:
-        """Twice as many terms. The squares for the next step wait until it is known to be needed."""
-        p = be.norm(old.P)
-        q = be.norm(old.Q)
-        size = be.select(old.active, p * q, old.size)
-        terms = be.select(old.active, 2 * old.terms, old.terms)
-        new = old._replace(
-            squarings=old.squarings + 1,
-            D=old.D + be.matmul(be.matmul(old.P, old.D), old.Q),
-            active=old.active & (size > vanished) & (size < exploded),
-            size=size,
-            terms=terms,
-            growth=be.select(old.active, old.growth + terms * size, old.growth),
-            level=levelling_factor(be, p, q),
-        )
-        if old.bound is None:
-            return new
-        return new._replace(bound=old.bound * (1 + spectral_bound(be, old.P) * spectral_bound(be, old.Q)))
-
-    def double(old: _Sum) -> _Sum:
-        new = _squared(be, old)
-        if watcher is None or new.lows is not None:
-            return add(new)
-        largest = float(np.fmax.reduce(be.to_host(new.size), axis=None))
-        thin = watcher.factors(largest, new.P, new.Q)
-        return add(new) if thin is None else new._replace(thin=thin)
-
-    def is_going(state: _Sum) -> Array:
-        if state.thin is not None:
-            return False
-        return goes_on(be, state.active, state.squarings < limit)
-
-    end = be.while_loop(is_going, double, add(start))
-    if end.thin is not None:
-        return _finish_thin(be, end, *end.thin)
+    F, _ = start.total
+    vanished = math.sqrt(epsilon(be, F))  # the terms left out after such a step are of size eps
+    end = square_until_small(be, start, add, small=vanished, compression=compression)
+    if isinstance(end.P, LowRank):
+        return _on_the_factors(be, end)
+    D, bound = end.total
     converges = end.size <= vanished
-    D = be.xp.where(each(converges), end.D, nan_like(be, end.D))
-    return Series(D, converges, be.xp.log(end.size) / end.terms, end.growth, end.terms, end.bound)
+    D = be.xp.where(each(converges), D, nan_like(be, D))
+    return Series(D, converges, end.log_ratio(be), end.growth, end.m, bound)
 
 
-def _squared(be: Backend, old: _Sum) -> _Sum:
-    level = each(old.level)
-    if old.lows is None:
-        return old._replace(P=_square(be, old.P * level), Q=_square(be, old.Q / level))
-    low_of_P, low_of_Q = old.lows
-    P = exact_square(be, Doubled(old.P * level, low_of_P * level))
-    Q = exact_square(be, Doubled(old.Q / level, low_of_Q / level))
-    return old._replace(P=P.high, Q=Q.high, lows=(P.low, Q.low))
-
-
-def _square(be: Backend, M: Array) -> Array:
-    return be.matmul(M, M)
-
-
-def _finish_thin(be: Backend, so_far: _Sum, P: Thin, Q: Thin) -> Series:
+def _on_the_factors(be: Backend, so_far: Powers) -> Series:
     """With P = Up Vp and Q = Uq Vq, the terms that remain are Up (Vp Up)ʲ (Vp D Uq) (Vq Uq)ʲ Vq."""
     mul = be.matmul
-    small = so_far._replace(P=mul(P.right, P.left), Q=mul(Q.right, Q.left), D=mul(mul(P.right, so_far.D), Q.left))
-    rest = _finish(be, small._replace(thin=None))
-    rest = rest._replace(D=so_far.D + mul(P.left, mul(rest.D, Q.right)))
-    if rest.bound is None:
+    P = so_far.P
+    Q = so_far.Q
+    D, bound = so_far.total
+    total = (mul(mul(P.right, D), Q.left), bound)
+    rest = _summed(be, so_far._replace(P=mul(P.right, P.left), Q=mul(Q.right, Q.left), total=total))
+    rest = rest._replace(D=D + mul(P.left, mul(rest.D, Q.right)))
+    if bound is None or rest.bound is None:
         return rest
-    frame = math.prod(spectral_bound(be, M) for M in (*P, *Q))
-    return rest._replace(bound=so_far.bound + frame * rest.bound)
+    norms = math.prod(spectral_bound(be, M) for M in (*P, *Q))
+    return rest._replace(bound=bound + norms * rest.bound)

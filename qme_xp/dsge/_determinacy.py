@@ -6,13 +6,25 @@ Where A and X have zero columns, small blocks have all the eigenvalues that are 
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg import each, epsilon, goes_on, larger, probes, scalars, stacked_like
-from .._solvent import Columns, Equation, clearance, equation, linear_factor
-from .._stein import doubling_limit
+from .._batch import succeeded
+from .._linalg import (
+    Powers,
+    compiled,
+    dense,
+    each,
+    epsilon,
+    norm,
+    norm_inf,
+    probes,
+    scalars,
+    square_until_small,
+    stacked_like,
+)
+from .._solvent import Columns, Equation, Problem, Verdict, clearance, equation, linear_factor
 
 NEAREST = 4  # roots whose distance from the circle is tested
 PATTERN_ROUNDING = 16  # in eps, entry by entry, where only the pattern of the entries keeps a root off the circle
@@ -26,7 +38,7 @@ class Count(NamedTuple):
     nearest: Array  # the modulus nearest to the radius; NaN if the roots were not computed
 
 
-class Split(NamedTuple):
+class _Split(NamedTuple):
     """An equation in good units, and its solvent."""
 
     A: Array
@@ -37,17 +49,27 @@ class Split(NamedTuple):
     radius: Array
 
 
-def count_stable(be: Backend, columns: Columns | None, split: Split, is_solved: Array) -> Count:
-    """By products if the count is n, with some room. Eigenvalues decide the rest."""
+@compiled
+def count_stable(
+    be: Backend, problem: Problem, solvent: Verdict, *, threshold: float, columns: Columns | None
+) -> tuple[Count, Array]:
+    """By products if the count is n, with some room, and else by eigenvalues; and whether every draw was counted."""
     xp = be.xp
-    n = split.B.shape[-1]
+    A, B, C = (dense(be, M) for M in problem.scaled.coefficients)
+    n = B.shape[-1]
+    scale = scalars(be, B, 1.0) if problem.units is None else problem.units.roots
+    split = _Split(A, B, C, problem.to_scaled(solvent.X), solvent.error, radius=threshold / scale)
+
     blocks = _blocks(be, columns, split)
     radius = each(split.radius)
     inner_vanish = _powers_vanish(be, blocks.inner / radius, blocks.inner_change / split.radius)
     outer_vanish = _powers_vanish(be, blocks.outer * radius, blocks.outer_change * split.radius)
+    is_solved = succeeded(solvent.status)
     is_shown = is_solved & inner_vanish & outer_vanish
-    count = Count(be.select(is_shown, n, scalars(be, split.B, -1, xp.int32)), scalars(be, split.B, math.nan))
-    return be.repair(is_solved & ~is_shown, partial(_by_eigenvalues, be), (split, blocks), count)
+
+    count = Count(xp.where(is_shown, n, scalars(be, B, -1, xp.int32)), scalars(be, B, math.nan))
+    count = be.repair(is_solved & ~is_shown, partial(_by_eigenvalues, be), (split, blocks), count)
+    return count._replace(nearest=count.nearest * scale), ~xp.any(count.stable < 0)
 
 
 class _Blocks(NamedTuple):
@@ -57,7 +79,7 @@ class _Blocks(NamedTuple):
     outer_change: Array
 
 
-def _blocks(be: Backend, columns: Columns | None, split: Split) -> _Blocks:
+def _blocks(be: Backend, columns: Columns | None, split: _Split) -> _Blocks:
     xp = be.xp
     A, B, _, X, error, _ = split
     if columns is None:
@@ -72,22 +94,14 @@ def _blocks(be: Backend, columns: Columns | None, split: Split) -> _Blocks:
     width = left.shape[-1]
     solved = be.factor(W)(xp.concat([left, stacked_like(be, probes(be, B), B)], axis=-1))
     F = solved[..., :width]
-    f = be.norm(F)
-    inner_change = (error + epsilon(be, B)) * be.norm(X)
-    condition = be.norm(solved[..., width:]) * be.norm(W)
+    f = norm(be, F)
+    inner_change = (error + epsilon(be, B)) * norm(be, X)
+    condition = norm(be, solved[..., width:]) * norm(be, W)
     outer_change = f * (f * inner_change + epsilon(be, B) * condition)
     if columns is None:
         return _Blocks(X, F, inner_change, outer_change)
     inner = xp.take(xp.take(X, of_X, axis=-1), of_X, axis=-2)
     return _Blocks(inner, xp.take(F, of_A, axis=-2), inner_change, outer_change)
-
-
-class _Power(NamedTuple):
-    terms: Any  # m. A Python number, unless traced
-    M: Array  # the m-th power
-    size: Array
-    total: Array  # about the sum of the norms of the powers so far
-    peak: Array  # and the largest of them
 
 
 def _powers_vanish(be: Backend, M: Array, change: Array) -> Array:
@@ -96,30 +110,19 @@ def _powers_vanish(be: Backend, M: Array, change: Array) -> Array:
     The sum of the norms of the powers bounds the resolvent on the unit circle. The squares' rounding is a change too.
     """
     eps = epsilon(be, M)
-    most_terms = 2.0 ** doubling_limit(eps)
-
-    def square(old: _Power) -> _Power:
-        M = be.matmul(old.M, old.M)
-        size = be.norm(M)
-        return _Power(2 * old.terms, M, size, old.total + 2 * old.terms * size, larger(be, old.peak, size))
-
-    def is_going(state: _Power) -> Array:
-        return goes_on(be, (state.size > _VANISHED) & (state.size < 1 / eps), state.terms < most_terms)
-
-    size = be.norm(M)
-    end = be.while_loop(is_going, square, _Power(1.0, M, size, total=1 + size, peak=size))
-    is_safe = _CAUTION * end.total * (change + eps * end.peak**2) < 1
+    end = square_until_small(be, Powers.start(be, M, None, total=None), small=_VANISHED, most_growth=1 / eps)
+    is_safe = _CAUTION * (1 + end.growth) * (change + eps * end.peak**2) < 1
     return (end.size <= _VANISHED) & is_safe
 
 
-def _by_eigenvalues(be: Backend, split: Split, blocks: _Blocks) -> Count:
+def _by_eigenvalues(be: Backend, split: _Split, blocks: _Blocks) -> Count:
     xp = be.xp
     eq = equation(be, split.A, split.B, split.C)
     n = eq.B.shape[-1]
     inner = _eigenvalues(be, blocks.inner)
     outer = _eigenvalues(be, blocks.outer)
     roots = xp.concat([inner, xp.where(outer == 0, math.inf, -1 / outer)], axis=-1)
-    count = tally(be, roots, split.radius)
+    count = _tally(be, roots, split.radius)
     stable = count.stable + (n - inner.shape[-1])  # the other eigenvalues of X are zero
 
     clear = clearance(be, eq.coefficients, roots, split.radius, NEAREST)
@@ -128,12 +131,12 @@ def _by_eigenvalues(be: Backend, split: Split, blocks: _Blocks) -> Count:
     # as in a chain of unit roots, it is on the side where all its copies were found.
     is_clear_by_pattern = (stable == n) & (clear.by_entry > PATTERN_ROUNDING * epsilon(be, eq.B))
     is_known = ~xp.any(xp.isnan(inner), axis=-1) & ~xp.any(xp.isnan(outer), axis=-1)
-    return Count(be.select(is_known & (is_clear | is_clear_by_pattern), stable, -1), count.nearest)
+    return Count(xp.where(is_known & (is_clear | is_clear_by_pattern), stable, -1), count.nearest)
 
 
 def _eigenvalues(be: Backend, M: Array) -> Array:
     """NaN for a member that is not finite."""
-    is_finite = be.norm_inf(M) < math.inf
+    is_finite = norm_inf(be, M) < math.inf
     values = be.eigvals(be.xp.where(each(is_finite), M, 0.0))
     return be.xp.where(is_finite[..., None], values, math.nan)
 
@@ -143,11 +146,11 @@ def _backward_error(be: Backend, eq: Equation, X: Array) -> Array:
     xp = be.xp
     A, B, C = (xp.abs(M) for M in eq.coefficients)
     W = linear_factor(be, eq, X)
-    rounding = epsilon(be, X) * be.norm_inf(be.matmul(xp.abs(W), xp.abs(X)) + A + C)
-    return (be.norm_inf(be.matmul(W, X) + eq.C) + rounding) / be.norm_inf(A + B + C)
+    rounding = epsilon(be, X) * norm_inf(be, be.matmul(xp.abs(W), xp.abs(X)) + A + C)
+    return (norm_inf(be, be.matmul(W, X) + eq.C) + rounding) / norm_inf(be, A + B + C)
 
 
-def tally(be: Backend, roots: Array, radius: Array) -> Count:
+def _tally(be: Backend, roots: Array, radius: Array) -> Count:
     """As they were computed, which shows nothing yet."""
     xp = be.xp
     moduli = xp.abs(roots)
@@ -160,7 +163,7 @@ def count_roots(
     be: Backend, eq: Equation, roots: Array, radius: Array, backward_error: Array | float, data_eps: float
 ) -> Count:
     """From all 2n roots of an equation that is within `backward_error` of this one, in norm."""
-    count = tally(be, roots, radius)
+    count = _tally(be, roots, radius)
     clear = clearance(be, eq.coefficients, roots, radius, NEAREST)
     is_clear = (clear.in_norm > backward_error) & (clear.by_entry > data_eps / 2)
-    return count._replace(stable=be.select(is_clear, count.stable, -1))
+    return count._replace(stable=be.xp.where(is_clear, count.stable, -1))

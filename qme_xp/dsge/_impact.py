@@ -5,64 +5,73 @@ from functools import partial
 
 from qme_backends import Array, Backend
 
-from .._batch import broadcast, harmless_unless, nan_unless, succeeded, underflows
-from .._linalg import first_that_holds, unboxed
-from ._check_impact import is_accurate
+from .._batch import Demand, broadcast, harmless_unless, nan_unless, succeeded, underflows
+from .._linalg import compiled, epsilon, eye, first_that_holds, relative, unboxed, with_derivative
+from .._solvent import Units
 from ._decide import Coefficients, Decision, verdict_of
 from ._model import Model, Verdict
 
 
-def results(be: Backend, given: Coefficients, shock: Array | None, decision: Decision, *, is_vector: bool) -> Model:
-    be.register(Model)
-    model = be.run(_results, is_vector, given, shock, decision)
-    return Model(*model)
-
-
-def _results(
-    be: Backend, is_vector: bool, given: Coefficients, shock: Array | None, decision: Decision
-) -> tuple[Array | None, ...]:
-    verdict = verdict_of(be, decision)
+@compiled
+def finished_model(
+    be: Backend,
+    given: Coefficients,
+    shock: Array | None,
+    P: Array,
+    units: Units | None,
+    decision: Decision,
+    *,
+    is_vector: bool,
+) -> Model:
+    verdict = verdict_of(be, P.shape[-1], decision)
     Q = None
     if shock is not None:
-        Q, is_right = _impact(be, given, shock, decision, succeeded(verdict))
+        Q, is_right = _impact(be, given, shock, P, units, succeeded(verdict))
         verdict = first_that_holds(be, [(succeeded(verdict) & ~is_right, Verdict.UNDECIDED)], verdict)
         Q = nan_unless(be, be.xp.broadcast_to(succeeded(verdict), Q.shape[:-2]), Q)
         Q = Q[..., 0] if is_vector else Q
     success = succeeded(verdict)
-    return nan_unless(be, success, decision.P), Q, unboxed(verdict), unboxed(decision.counted.stable), unboxed(success)
+    return Model(nan_unless(be, success, P), Q, unboxed(verdict), unboxed(decision.counted.stable), unboxed(success))
 
 
-def _impact(be: Backend, given: Coefficients, shock: Array, decision: Decision, success: Array) -> tuple[Array, Array]:
+def _impact(
+    be: Backend, given: Coefficients, shock: Array, P: Array, units: Units | None, success: Array
+) -> tuple[Array, Array]:
     """Q, and whether it passed its check in each draw. The shocks may have batch dimensions of their own."""
     xp = be.xp
     batch = tuple(success.shape)
     whole = batch if shock.ndim == 2 else broadcast(batch, tuple(shock.shape[:-2]))
 
-    def widened(M: Array) -> Array:
+    def stacked(M: Array) -> Array:
         M = M if M.dtype == shock.dtype else xp.astype(M, shock.dtype)
         return M if M.shape[:-2] == whole else xp.broadcast_to(M, (*whole, *M.shape[-2:]))
 
     # In the solve's units, pivoting does not depend on the caller's.
-    units = decision.units
-    inputs = [given.lead, given.current, decision.P, -shock]
+    inputs = [given.lead, given.current, P, -shock]
     if units is not None:
         A = units.coefficient(given.lead, 1)
         B = units.coefficient(given.current, 0)
-        inputs = [A, B, units.solvent(decision.P), shock * -units.rows[..., None]]
+        inputs = [A, B, units.solvent(P), shock * -units.rows[..., None]]
     flags = success if whole == batch else xp.broadcast_to(success, whole)
-    (Q,), is_right = be.with_derivative(partial(_solved, be), partial(_tangent, be), [*map(widened, inputs)], flags)
+    inputs = [*map(stacked, inputs)]
+    Q, is_accurate = _solved(be, *map(be.detach, inputs))
+    is_right = flags & is_accurate
+    (Q,) = with_derivative(be, (Q,), partial(_tangent, be), inputs, is_right)
     if units is not None:
         Q = Q * units.columns[..., None]
-    if be.flushes(Q.dtype):
-        is_right = is_right & ~underflows(be, be.detach(Q), be.detach(shock))
+    is_right = is_right & ~underflows(be, be.detach(Q), be.detach(shock))
     return Q, _in_all_that_share(be, is_right, batch)
 
 
-def _solved(be: Backend, inputs: Sequence[Array], success: Array) -> tuple[tuple[Array], Array]:
-    A, B, P, F = inputs
+def _solved(be: Backend, A: Array, B: Array, P: Array, F: Array) -> tuple[Array, Array]:
+    """The Q with (A P + B) Q = F, and whether a correction shows it to be accurate.
+
+    The residual is formed without A P + B, so that it shows the rounding of that sum as well as of the solve.
+    """
     solve = be.factor(be.matmul(A, P) + B)
     Q = solve(F)
-    return (Q,), success & is_accurate(be, A, B, P, F, Q, solve)
+    residual = F - be.matmul(A, be.matmul(P, Q)) - be.matmul(B, Q)
+    return Q, relative(be, solve(residual), Q) <= Demand(epsilon(be, Q)).acceptable_error
 
 
 def _tangent(
@@ -73,7 +82,7 @@ def _tangent(
     A, B, P, _ = inputs
     dA, dB, dP, dF = changes
     A, P, Q = (harmless_unless(be, is_right, M, 0.0) for M in (A, P, *values))
-    W = mul(A, P) + harmless_unless(be, is_right, B, be.eye(B.shape[-1], B.dtype))
+    W = mul(A, P) + harmless_unless(be, is_right, B, eye(be, B.shape[-1], B.dtype))
 
     change = be.xp.zeros_like(Q) if dF is None else dF
     if dA is not None:

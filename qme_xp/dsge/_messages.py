@@ -1,16 +1,14 @@
 """Why a model is not determinate, in the words of its field."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg
 
-from qme_backends import HOST, Array
+from qme_backends import HOST, map_arrays
 
-from .._batch import Cause, Piece, Stacks, Status, report
+from .._batch import Call, Cause, Chunk, Status
 from .._linalg import epsilon
 from .._roots import Quadratic
-from ._determinacy import Count
+from ._decide import Decision
 from ._model import Verdict
 
 _MEANINGS = {
@@ -37,35 +35,22 @@ _INVOLVED = 0.5  # a row with less weight in a dependence than eps to this power
 _LISTED = 12
 
 
-class Evidence(NamedTuple):
-    """What is kept of a `Decision`."""
+def cause_of(call: Call, threshold: float, decision: Decision, verdict: Verdict, draw: tuple[int, ...]) -> Cause:
+    be = call.be
+    n = call.order
+    status, (stable, nearest), is_singular = map_arrays(lambda values: be.to_host(values)[draw], decision)
+    if status == Status.NONFINITE_INPUT:
+        flaws = call.flaws()
+        return Cause(_NOT_FINITE if flaws.flushed is None else str(flaws))
+    if is_singular:
+        matrices = call.matrices(Chunk.at(call.batch, draw))
+        return Cause(_SINGULAR, _dependence(*(be.to_host(be.detach(M)).reshape(n, n) for M in matrices)))
 
-    status: Array
-    counted: Count
-    is_singular: Array
-
-
-def explain(stacks: Stacks, verdicts: np.ndarray, evidence: Evidence, threshold: float) -> str:
-    be = stacks.be
-    n = stacks.order
-    stable, nearest = map(be.to_host, evidence.counted)
-    status = be.to_host(evidence.status)
-    is_singular = be.to_host(evidence.is_singular)
-
-    def cause_of(verdict: Verdict, draw: tuple[int, ...]) -> Cause:
-        if status[draw] == Status.NONFINITE_INPUT:
-            flaws = stacks.flaws()
-            return Cause(_NOT_FINITE if flaws.flushed is None else stacks.unreadable())
-        if is_singular[draw]:
-            matrices = stacks.operands(Piece.at(stacks.batch, draw)).dense()
-            return Cause(_SINGULAR, _dependence(*(be.to_host(be.detach(M)).reshape(n, n) for M in matrices)))
-        facts = [] if stable[draw] < 0 else [f"{stable[draw]} stable roots were found and {n} are needed"]
-        if not np.isnan(nearest[draw]):
-            facts.append(f"the root nearest to the threshold {threshold:.9g} has modulus {nearest[draw]:.9g}")
-        is_sensitive = verdict == Verdict.UNDECIDED and stable[draw] == n
-        return Cause(_SENSITIVE if is_sensitive else _MEANINGS[verdict], "; ".join(facts))
-
-    return report(verdicts, Verdict, cause_of, "draws")
+    facts = [] if stable < 0 else [f"{stable} stable roots were found and {n} are needed"]
+    if not np.isnan(nearest):
+        facts.append(f"the root nearest to the threshold {threshold:.9g} has modulus {nearest:.9g}")
+    is_sensitive = verdict == Verdict.UNDECIDED and stable == n
+    return Cause(_SENSITIVE if is_sensitive else _MEANINGS[verdict], "; ".join(facts))
 
 
 def _dependence(lead: np.ndarray, current: np.ndarray, lag: np.ndarray) -> str:

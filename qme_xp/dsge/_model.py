@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-from qme_backends import Array, backend_of
+from qme_backends import Array, backend_of, result_class
 
-from .._batch import Result, arguments, describe, tally
+from .._batch import Result, arguments, describe, public, tally
 from . import _moments
 
 
@@ -20,6 +20,7 @@ class Verdict(IntEnum):
     UNDECIDED = 4
 
 
+@result_class
 @dataclass(frozen=True, repr=False, eq=False)
 class Model(Result):
     """The solution ``y = P y₋ + Q e``. P and Q are NaN unless the model is determinate.
@@ -42,6 +43,7 @@ class Model(Result):
     stable: Array
     success: Array
 
+    @public
     def covariance(self, shocks: Any = None) -> Array:
         """The unconditional covariance of y, of shape (..., n, n), with a relative error below ``4 √eps`` in norm.
 
@@ -55,9 +57,10 @@ class Model(Result):
             The covariance of e, or its diagonal. By default I.
         """
         be = backend_of(self.P)
-        with be.scope(), be.threads_for(self.P.shape[-1]):
+        with be.scope():
             return _moments.covariance(be, self.P, self._columns("covariance"), self.success, shocks)
 
+    @public
     def impulse(self, periods: int) -> Array:
         """The responses to a unit of each shock, of shape (..., periods, n, k): entry t is Pᵗ Q.
 
@@ -65,7 +68,7 @@ class Model(Result):
         """
         periods = arguments.whole_number("periods", periods)
         be = backend_of(self.P)
-        with be.scope(), be.threads_for(self.P.shape[-1]):
+        with be.scope():
             Q = self._columns("impulse")
             responses = _moments.impulse(be, self.P, Q, self.success, periods)
             return responses if Q is self.Q else responses[..., 0]

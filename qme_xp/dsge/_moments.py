@@ -20,7 +20,7 @@ from .._batch import (
     nan_unless,
     require_finite,
 )
-from .._linalg import epsilon, is_complex, is_single, to_complex
+from .._linalg import adjoint, epsilon, eye, is_complex, is_single, norm_inf, to_complex
 from .._stein import solve_stein_equation
 from ._unit_roots import beside_unit_roots, unit_root_margin
 
@@ -42,27 +42,25 @@ def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> 
     S = _covariance_of_shocks(be, Q, shocks)
     batch = broadcast(tuple(Q.shape[:-2]), tuple(S.shape[:-2]))
     P, Q, success = _harmless(be, P, xp.astype(Q, S.dtype), success, batch)
-    R = be.matmul(be.matmul(Q, xp.broadcast_to(S, (*batch, *S.shape[-2:]))), be.adjoint(Q))
-    solution = solve_stein_equation(be, P, R, be.adjoint(P)).solution
+    R = be.matmul(be.matmul(Q, xp.broadcast_to(S, (*batch, *S.shape[-2:]))), adjoint(be, Q))
+    solution, verdict = solve_stein_equation(be, P, R, adjoint(be, P))
 
-    # The sum may converge only because a unit root was rounded down. The steps that it took tell how near one is.
-    eps = epsilon(be, P)
-    most_steps = int(math.log2(-math.log(eps) / (2 * unit_root_margin(eps))))
-    is_stationary = solution.success & (solution.iterations <= most_steps)
+    # The sum may converge only because a unit root was rounded down.
+    is_stationary = solution.success & (verdict.log_ratio < -2 * unit_root_margin(epsilon(be, P)))
     X = harmless_unless(be, solution.success, solution.X, 0.0)
-    result = nan_unless(be, success & is_stationary, (X + be.adjoint(X)) / 2)
+    result = nan_unless(be, success & is_stationary, (X + adjoint(be, X)) / 2)
     is_differentiated = be.detach(result) is not result
     if is_differentiated or not be.can_read(result):
         return result
 
-    wanted = success & ~is_stationary & (be.norm_inf(R) < math.inf)
-    if not be.any(wanted):
+    wanted = success & ~is_stationary & (norm_inf(be, R) < math.inf)
+    if not xp.any(wanted):
         return result
     result = for_each_member(be, wanted, beside_unit_roots, (P, R), result)
     is_unknown = be.to_host(wanted & xp.any(xp.isnan(xp.linalg.diagonal(result)), axis=-1))
     if is_unknown.any():
         message = "are NaN: this precision cannot tell the unit roots from the others, or the moments are too sensitive"
-        warnings.warn(f"variances{members(is_unknown, 'draws')} {message}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"variances{members(is_unknown, 'draws')} {message}", RuntimeWarning, stacklevel=4)
     return result
 
 
@@ -88,7 +86,7 @@ def _covariance_of_shocks(be: Backend, Q: Array, shocks: Any) -> Array:
         wanted = f"the {k} × {k} covariance of the model's shocks, or its diagonal"
         raise ValueError(f"shocks must be {wanted}; got shape {tuple(S.shape)}")
     if S.ndim < 2:
-        S = S * be.eye(k, S.dtype)
+        S = S * eye(be, k, S.dtype)
     if shocks is not None and be.can_read(S):
         if S.ndim == 2:  # in a stack, that draw is NaN
             require_finite(be, "shocks", S)

@@ -7,23 +7,24 @@ import numpy as np
 
 from qme_backends import Array
 
-from .._batch import Piece, Stacks, Usage, broadcast, common_dtype
+from .._batch import Call, Chunk, Usage, broadcast, common_dtype
+from .._linalg import eye
 
 _SQUARES = 4  # n × n matrices that each Q takes to find and check
 _COLUMNS = 8  # and matrices of its own shape
 
 
 class Shock(NamedTuple):
-    stacks: Stacks  # of the shock alone. Its dtype has the model's precision, and is complex if either is
+    call: Call  # of the shock alone. Its dtype has the model's precision, and is complex if either is
     own_axes: int  # in front of the model's batch
     working_matrices: float  # in the model's n × n matrices, for each draw
     result_matrices: float
 
-    def columns(self, piece: Piece) -> Array:
-        be = self.stacks.be
-        (columns,) = self.stacks.converted(piece).values()
+    def columns(self, chunk: Chunk) -> Array:
+        be = self.call.be
+        (columns,) = self.call.converted(chunk).values()
         if columns.ndim == 0:
-            return columns * be.eye(self.stacks.order, columns.dtype)
+            return columns * eye(be, self.call.order, columns.dtype)
         return columns[:, None] if columns.ndim == 1 else columns
 
     def with_own_axes_last(self, Q: Array) -> Array:
@@ -37,10 +38,10 @@ class Shock(NamedTuple):
         if shift == 0:
             return Q
         axes = tuple(range(Q.ndim))
-        return self.stacks.be.xp.permute_dims(Q, axes[shift:] + axes[:shift])
+        return self.call.be.xp.permute_dims(Q, axes[shift:] + axes[:shift])
 
 
-def read_shock(model: Stacks, shock: Any) -> Shock:
+def read_shock(model: Call, shock: Any) -> Shock:
     be = model.be
     n = model.order
     shape = tuple(np.shape(shock))
@@ -57,10 +58,10 @@ def read_shock(model: Stacks, shock: Any) -> Shock:
     if common_dtype(be, {"shock": shock}).startswith("complex"):
         dtype = np.result_type(dtype, np.complex64)
     is_eager = model.is_eager and be.can_read(shock)
-    stacks = Stacks(be, {"shock": shock}, n, shape[:-2], dtype.name, is_eager, usage=Usage(linked=0))
-    whole = broadcast(model.batch, stacks.batch)
+    call = Call(model.name, be, {"shock": shock}, n, shape[:-2], dtype.name, is_eager, usage=Usage(linked=0))
+    whole = broadcast(model.batch, call.batch)
     own_axes = len(whole) - len(model.batch)
     if not is_eager:  # sizes may be symbolic, and no memory is reckoned
-        return Shock(stacks, own_axes, working_matrices=0, result_matrices=0)
+        return Shock(call, own_axes, working_matrices=0, result_matrices=0)
     copies = math.prod(whole) / math.prod(model.batch) * dtype.itemsize / np.dtype(model.dtype).itemsize
-    return Shock(stacks, own_axes, copies * (_SQUARES + _COLUMNS * count / n), copies * count / n)
+    return Shock(call, own_axes, copies * (_SQUARES + _COLUMNS * count / n), copies * count / n)

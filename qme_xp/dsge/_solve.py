@@ -2,25 +2,25 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from qme_backends import Array
-
-from .._batch import Footprint, Piece, SolveError, Stacks, arguments, as_numbers, backend_for, checked
+from .._batch import Call, Chunk, arguments, as_numbers, backend_for, public
 from .._solve import assumption, with_known_structure
-from .._solvent import Assumption, Options, working_set
-from ._decide import Coefficients, Question, decide
-from ._impact import results
-from ._messages import Evidence, explain
-from ._model import Model
-from ._shock import Shock, read_shock
+from .._solvent import SOLVE_MATRICES, Assumption, Options, equilibrate_thoroughly
+from ._decide import Coefficients, Decision, decide
+from ._impact import finished_model
+from ._messages import cause_of
+from ._model import Model, Verdict
+from ._shock import read_shock
 
-_OWN_MATRICES = 4  # the model in the units of the solve, and the powers that count its stable roots
+_MATRICES = SOLVE_MATRICES + 4  # with the model in the units of the solve, and the powers that count its stable roots
 
 
+@public
 def solve(
     lead: Any,
     current: Any,
@@ -59,58 +59,45 @@ def solve(
     throw = arguments.flag("throw", throw)
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < float(threshold) < math.inf:
         raise ValueError(f"threshold must be a positive Python number; got {threshold!r}")
-    options = Options(assume=assumption(assume), expects_wild_units=True)
+    threshold = float(threshold)
+    options = Options(assume=assumption(assume), scale=equilibrate_thoroughly)
+
     blocks = {name: as_numbers(name, value) for name, value in {"lead": lead, "current": current, "lag": lag}.items()}
     shocks = {} if shock is None else {"shock": as_numbers("shock", shock)}
-    stacks = checked(blocks, backend_for(blocks, shocks))
-    be = stacks.be
-    given_shock = None if shock is None else read_shock(stacks, shocks["shock"])
+    call = Call.of("dsge.solve", blocks, backend_for(blocks, shocks))
+    be = call.be
+    options = with_known_structure(call, options)
+    given_shock = None if shock is None else read_shock(call, shocks["shock"])
+    matrices: float = _MATRICES
+    results = 1.0
     if given_shock is not None:
-        stacks = stacks._replace(is_eager=given_shock.stacks.is_eager)
+        call = call._replace(is_eager=given_shock.call.is_eager)
+        matrices += given_shock.working_matrices
+        results += given_shock.result_matrices
 
-    def solve_piece(piece: Piece) -> tuple[tuple[Array | None, ...], Evidence]:
-        given = _coefficients(stacks, piece)
-        question = Question(with_known_structure(be, options, blocks, given.current), float(threshold))
-        columns = None if given_shock is None else given_shock.columns(piece)
-        decision = decide(be, question, given)
-        model = results(be, given, columns, decision, is_vector=np.ndim(shocks.get("shock")) == 1)
+    def solve_chunk(chunk: Chunk) -> tuple[Model, Decision]:
+        given = Coefficients(*call.matrices(chunk))
+        columns = None if given_shock is None else given_shock.columns(chunk)
+        P, units, decision = decide(be, options, threshold, given)
+        model = finished_model(be, given, columns, P, units, decision, is_vector=np.ndim(shocks.get("shock")) == 1)
         if given_shock is not None:
             model = replace(model, Q=given_shock.with_own_axes_last(model.Q))
-        arrays, _ = model._flatten()
-        return arrays, Evidence(decision.status, decision.counted, decision.is_singular)
+        return model, decision
 
-    with be.scope(), be.threads_for(stacks.order):
-        arrays, evidence = stacks.in_pieces("dsge.solve", _footprint(stacks.order, options, given_shock), solve_piece)
-        model = Model(*arrays)
-        if given_shock is not None:
+    model, decision = call.run(solve_chunk, matrices=matrices, results=results)
+    if given_shock is not None:
+        with be.scope():
             model = replace(model, Q=given_shock.with_own_axes_first(model.Q))
-        if not be.can_read(model.verdict):
-            return model
-        verdicts = be.to_host(model.verdict)
-        if not verdicts.any():
-            return model
 
-        # In a batch, a draw that is not finite fails alone.
-        if stacks.batch == ():
-            stacks.require_readable()
-        if given_shock is not None and given_shock.stacks.batch == ():
-            given_shock.stacks.require_readable()
-        if throw:
-            raise SolveError(explain(stacks, verdicts, evidence, float(threshold)), model)
+    # The verdict has no derivative, so it can be read even while one is being taken.
+    if not be.can_read(model.verdict) or not be.to_host(model.verdict).any():
+        return model
+    # In a batch, a draw that is not finite fails alone.
+    if call.batch == ():
+        call.require_readable()
+    if given_shock is not None and given_shock.call.batch == ():
+        given_shock.call.require_readable()
+    if throw:
+        cause = partial(cause_of, call, threshold, decision)
+        call._replace(is_eager=True).raise_failures(model.verdict, model, cause, names=Verdict, noun="draws")
     return model
-
-
-def _coefficients(stacks: Stacks, piece: Piece) -> Coefficients:
-    return Coefficients(*map(stacks.operands(piece).stacked, range(len(Coefficients._fields))))
-
-
-def _footprint(n: int, options: Options, shock: Shock | None) -> Footprint:
-    footprint = working_set(options, n).plus(_OWN_MATRICES)
-    if shock is None:
-        return footprint
-    of_impact = footprint.resting + shock.working_matrices
-    return footprint._replace(
-        usual=max(footprint.usual, of_impact),
-        worst=max(footprint.worst, of_impact),
-        results=footprint.results + shock.result_matrices,
-    )

@@ -12,8 +12,7 @@ import numpy as np
 from qme_backends import HOST
 
 from .._batch import nan_like
-from .._linalg import EPS, epsilon, to_double
-from .._stein import NARROWEST_GAP
+from .._linalg import EPS, NARROWEST_GAP, adjoint, epsilon, to_double
 from ._check_unit_roots import Sums, sort_variables
 
 _MARGIN = 1e-6  # as far inside the unit circle as the default threshold is outside
@@ -41,7 +40,7 @@ def beside_unit_roots(P: np.ndarray, R: np.ndarray) -> np.ndarray:
 
 def _partial_sums(P: np.ndarray, R: np.ndarray, periods: float) -> Sums:
     def later(power: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        return HOST.matmul(HOST.matmul(power, covariance), HOST.adjoint(power))
+        return HOST.matmul(HOST.matmul(power, covariance), adjoint(HOST, power))
 
     covariance = early = R
     power = P

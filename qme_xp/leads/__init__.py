@@ -1,11 +1,12 @@
 """A semi-infinite lead in quantum transport: its transfer matrix, surface Green's function, self-energy and modes."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qme_backends import Array
+from qme_backends import Array, result_class
 
 from .._batch import (
     Cause,
@@ -16,12 +17,12 @@ from .._batch import (
     as_numbers,
     convert,
     describe,
-    report,
+    public,
     succeeded,
     tally,
 )
 from .._linalg import unboxed
-from ._arguments import Arguments, checked, has_imaginary_part
+from ._arguments import Arguments, has_imaginary_part, read_arguments
 from ._channels import find_channels
 from ._sweep import sweep
 
@@ -49,6 +50,7 @@ _CAUSES_FOR_MODES = {
 }
 
 
+@result_class
 @dataclass(frozen=True, repr=False, eq=False)
 class Lead(Result):
     """A lead at each energy. The matrices of a failed energy are NaN.
@@ -78,6 +80,7 @@ class Lead(Result):
         return f"Lead({tally(self.status, Status)}{describe('g', self.g)})"
 
 
+@result_class
 @dataclass(frozen=True, repr=False, eq=False)
 class Modes(Result):
     """The outgoing propagating modes at one energy, by ascending momentum and then velocity.
@@ -100,6 +103,7 @@ class Modes(Result):
         return f"Modes({describe('vectors', self.vectors)})"
 
 
+@public
 def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: Any = None, throw: bool = True) -> Lead:
     """The lead whose layers have the Hamiltonian `H0`, and the hopping `H1` from each to the next.
 
@@ -110,7 +114,7 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
     Parameters
     ----------
     H0, H1, S0, S1 : scalar, (n,) or (..., n, n)
-        Stacks, such as one for each k-point, broadcast against each other.
+        Call, such as one for each k-point, broadcast against each other.
         The overlaps are I and 0 by default. Where H0 or S0 is Hermitian only to the digits of a file, its Hermitian
         part is taken. An absorbing potential in H0 is kept. At eta = 0 nothing else may be non-Hermitian.
     energy : number or 1-D array
@@ -128,20 +132,18 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
     (array([[0.6-0.8j]]), 1)
     """
     throw = arguments.flag("throw", throw)
-    given = checked(H0, H1, S0, S1, energy, eta)
-    be = given.be
-    with be.scope(), be.threads_for(given.blocks.order):
-        found = sweep(given)
+    given = read_arguments(H0, H1, S0, S1, energy, eta)
+    found = sweep(given)
+    with given.be.scope():
         success = succeeded(found.status)
-    be.register(Lead)
     lead = Lead(found.T, found.g, found.sigma, unboxed(found.channels), unboxed(found.status), unboxed(success))
-    if throw and be.can_read(found.status, found.T):
-        status = be.to_host(found.status)
-        if not succeeded(status).all():
-            raise SolveError(_explain(status, given), lead)
+    if throw:
+        noun = "energies" if len(given.blocks.batch) == 0 else "points"
+        given.sweep.raise_failures(lead.status, lead, partial(_cause, given, lead.status), noun=noun)
     return lead
 
 
+@public
 def modes(H0: Any, H1: Any, energy: Any, *, S0: Any = None, S1: Any = None) -> Modes:
     """The modes that propagate into the lead at one real energy. They are found on the host.
 
@@ -156,20 +158,20 @@ def modes(H0: Any, H1: Any, energy: Any, *, S0: Any = None, S1: Any = None) -> M
     """
     if has_imaginary_part(as_numbers("energy", energy)):
         raise TypeError("energy must be real for a mode to propagate")
-    given = checked(H0, H1, S0, S1, energy, 0.0)
-    if len(given.batch) > 0:
+    given = read_arguments(H0, H1, S0, S1, energy, 0.0)
+    if len(given.sweep.batch) > 0:
         raise ValueError(
-            f"leads.modes takes one lead at one energy, as the number of modes varies; got the batch {given.batch}"
+            "leads.modes takes one lead at one energy, as the number of modes varies; "
+            f"got the batch {given.sweep.batch}"
         )
     be = given.be
-    with be.scope(), be.threads_for(given.blocks.order):
+    with be.scope():
         found = find_channels(given)
         if isinstance(found, Status):
             where = f"at energy {float(given.energies.real):.12g}"
             raise SolveError(f"{found.name}: {where}: {_CAUSES_FOR_MODES[found]}.", None)
         dtype = np.result_type(given.blocks.dtype, np.complex64)
         real = np.finfo(dtype).dtype
-        be.register(Modes)
         return Modes(
             momenta=convert(be, found.momenta, real.name),
             velocities=convert(be, found.velocities, real.name),
@@ -177,14 +179,9 @@ def modes(H0: Any, H1: Any, energy: Any, *, S0: Any = None, S1: Any = None) -> M
         )
 
 
-def _explain(status: np.ndarray, given: Arguments) -> str:
+def _cause(given: Arguments, statuses: Array, status: Status, first: tuple[int, ...]) -> Cause:
     be = given.be
-    energies = np.broadcast_to(be.to_host(be.detach(given.energies.real)), status.shape)
-    etas = np.broadcast_to(be.to_host(be.detach(given.energies.eta)), status.shape)
-
-    def cause_of(code: Status, first: tuple[int, ...]) -> Cause:
-        where = "first at" if np.sum(status == code) > 1 else "at"
-        height = "" if etas[first] == 0 else f" + {etas[first]:.3g}i"
-        return Cause(f"{where} energy {energies[first]:.12g}{height}: {_CAUSES.get(code, _UNRESOLVED)}")
-
-    return report(status, Status, cause_of, "energies" if len(given.blocks.batch) == 0 else "points")
+    energy, eta = (np.broadcast_to(be.to_host(be.detach(part)), statuses.shape)[first] for part in given.energies[:2])
+    where = "first at" if np.sum(be.to_host(statuses) == status) > 1 else "at"
+    height = "" if eta == 0 else f" + {eta:.3g}i"
+    return Cause(f"{where} energy {energy:.12g}{height}: {_CAUSES.get(status, _UNRESOLVED)}")

@@ -8,27 +8,11 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend, backend_of
 
-from .._batch import (
-    Footprint,
-    Need,
-    Piece,
-    Stacks,
-    Usage,
-    as_numbers,
-    backend_for,
-    convert,
-    harmless_unless,
-    memory,
-    require_real,
-)
-from .._batch import checked as checked_stacks
+from .._batch import Call, Chunk, Usage, as_numbers, backend_for, convert, harmless_unless, require_real
 from .._linalg import to_complex
-from .._solvent import Options, working_set
 from ._layers import Layers
 
 _CONTOUR_ROUNDING = 8  # in eps, of the energy
-_OWN_MATRICES = 10  # an energy's coefficients, g and sigma, and the blocks as complex matrices
-_OWN_RESULTS = 2  # g and sigma, beside the solvent
 
 
 class Energies(NamedTuple):
@@ -42,29 +26,27 @@ class Energies(NamedTuple):
     def touch_the_axis(self) -> bool:
         return self.known_eta is not None and bool((self.known_eta == 0).any())
 
-    def of(self, piece: Piece) -> "Energies":
+    def of(self, chunk: Chunk) -> "Energies":
         def part(values: Array) -> Array:
-            return values if piece.is_whole or values.ndim == 0 else values[piece.slices[0], ...]
+            return values if chunk.is_whole or values.ndim == 0 else values[chunk.slices[0], ...]
 
         return Energies(part(self.real), part(self.eta), None if self.known_eta is None else part(self.known_eta))
 
 
 class Arguments(NamedTuple):
     be: Backend
-    blocks: Stacks  # with the fields of `Layers`
+    blocks: Call  # with the fields of `Layers`
     is_orthogonal: bool
     energies: Energies
-    batch: tuple[int, ...]  # the axis of the energies, if they have one, and then those of the blocks
-    need: Need | None  # None in traced code
+    sweep: Call  # with the energies too. Their axis, if they have one, is in front of those of the blocks
 
-    def layers(self, piece: Piece) -> Layers:
+    def layers(self, chunk: Chunk) -> Layers:
         """With the blocks' axes alone, so that all energies share what is done to them."""
-        own = piece.batch[len(self.batch) - len(self.blocks.batch) :]
-        operands = self.blocks.operands(piece)._replace(batch=own)
-        return Layers(*(to_complex(self.be, M) for M in operands.dense()))
+        own = chunk.batch[len(self.sweep.batch) - len(self.blocks.batch) :]
+        return Layers(*(to_complex(self.be, M) for M in self.blocks.matrices(chunk._replace(batch=own))))
 
 
-def checked(H0: Any, H1: Any, S0: Any, S1: Any, energy: Any, eta: Any) -> Arguments:
+def read_arguments(H0: Any, H1: Any, S0: Any, S1: Any, energy: Any, eta: Any) -> Arguments:
     given = {"H0": H0, "H1": H1, "S0": 1 if S0 is None else S0, "S1": 0 if S1 is None else S1}
     blocks = {name: as_numbers(name, block) for name, block in given.items()}
     energy = as_numbers("energy", energy)
@@ -73,23 +55,19 @@ def checked(H0: Any, H1: Any, S0: Any, S1: Any, energy: Any, eta: Any) -> Argume
     points = _shape_of_points(energy, eta)
     numbers = {"energy": energy, "eta": eta}
     be = backend_for(blocks, numbers)
-    stacks = checked_stacks(blocks, be)._replace(usage=Usage(linked=2, is_rescaled=False))  # H0 and H1
-    batch = (*points, *stacks.batch)
-    dtype = np.result_type(stacks.dtype, np.complex64).name
+    call = Call.of("a sweep of energies", blocks, be)._replace(usage=Usage(linked=2, is_rescaled=False))  # H0 and H1
+    batch = (*points, *call.batch)
+    dtype = np.result_type(call.dtype, np.complex64).name
     is_eager = be.can_read(*blocks.values(), *numbers.values())
     if is_eager and has_imaginary_part(energy) and backend_of(energy) is HOST:
         energy = _with_ends_on_the_axis(np.asarray(energy))
-    of_sweep = stacks._replace(values={**blocks, **numbers}, batch=batch, dtype=dtype, is_eager=is_eager)
+    of_sweep = call._replace(values={**blocks, **numbers}, batch=batch, dtype=dtype, is_eager=is_eager)
 
+    call.require_readable()
     with be.scope():
-        need = None
-        if is_eager:
-            need = of_sweep.need("a sweep of energies", _footprint(stacks.order))
-            memory.members_that_fit(be, need)  # before the blocks are made dense
-        stacks.require_readable()
-        shape = () if len(points) == 0 else (*points, *[1] * len(stacks.batch))
+        shape = () if len(points) == 0 else (*points, *[1] * len(call.batch))
         energies = _energies(be, energy, eta, shape, np.finfo(dtype).dtype.name)
-    return Arguments(be, stacks, S0 is None and S1 is None, energies, batch, need)
+    return Arguments(be, call, S0 is None and S1 is None, energies, of_sweep)
 
 
 def _with_ends_on_the_axis(energy: np.ndarray) -> np.ndarray:
@@ -152,8 +130,3 @@ def _known(be: Backend, name: str, heights: Any) -> np.ndarray | None:
             f"{name} must be zero or positive for the retarded Green's function; got {heights[is_wrong][0]}"
         )
     return heights
-
-
-def _footprint(n: int) -> Footprint:
-    of_solve = working_set(Options(), n)
-    return of_solve.plus(_OWN_MATRICES)._replace(results=of_solve.results + _OWN_RESULTS)

@@ -8,6 +8,7 @@ import numpy as np
 from qme_backends import HOST, Array, Backend
 
 from .._batch import Status, for_each_member
+from .._linalg import adjoint, dot, power_of_two
 from .._solvent import is_singular
 from ._cell import require_room_for_modes, scaled_cell
 from ._check import Surface, judge_outgoing, refused
@@ -38,7 +39,7 @@ def on_the_axis(be: Backend, layers: Layers, energy: Array, wanted: Array) -> Sw
 def hermitian(layers: Layers) -> Layers:
     """In double precision, and with no rounding left between H0 or S0 and its adjoint."""
     H0, H1, S0, S1 = (np.asarray(M, complex) for M in layers)
-    return Layers(H0 / 2 + HOST.adjoint(H0) / 2, H1, S0 / 2 + HOST.adjoint(S0) / 2, S1)
+    return Layers(H0 / 2 + adjoint(HOST, H0) / 2, H1, S0 / 2 + adjoint(HOST, S0) / 2, S1)
 
 
 def _at_one_energy(layers: Layers, contacts: np.ndarray | None, energy: np.ndarray) -> Sweep:
@@ -46,7 +47,7 @@ def _at_one_energy(layers: Layers, contacts: np.ndarray | None, energy: np.ndarr
     surface = None if contacts is None else outgoing_on_contacts(layers, coefficients, contacts)
     if surface is None:
         surface = _on_the_full_pencil(layers, coefficients)
-    return Sweep(surface.T, surface.g, coefficients.V @ surface.T, surface.channels, surface.status)
+    return Sweep(surface.T, surface.g, dot(coefficients.V, surface.T), surface.channels, surface.status)
 
 
 def _on_the_full_pencil(layers: Layers, coefficients: Coefficients) -> Surface:
@@ -79,11 +80,11 @@ def proposals(cell: Cell, overlap: Overlap) -> Iterator[Outgoing]:
             modes = outgoing(cell.V, overlap, form, width)
             needs_qz = modes.parts_a_cluster and form.excess is not None  # nothing corrects how close roots mix
             if modes.basis.shape[1] == len(cell.B) and not needs_qz:
-                yield modes._replace(basis=np.linalg.qr(modes.basis).Q)
+                yield modes._replace(basis=HOST.xp.linalg.qr(modes.basis).Q)
 
 
 def scaled_overlap(layers: Layers, cell: Cell) -> Overlap:
     """In the cell's units, and with a unit of energy that makes it of size one."""
     S0, S1 = (cell.units[:, None] * M * cell.units for M in (layers.S0, layers.S1))
-    size = HOST.power_of_two(np.abs(S0).max())
+    size = power_of_two(HOST, np.abs(S0).max())
     return Overlap(S0 / size, S1 / size)

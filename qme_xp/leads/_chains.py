@@ -7,7 +7,7 @@ by at most δ / √(η |t|), at a band edge. So the basis is tried only where η
 from qme_backends import Array, Backend
 
 from .._batch import succeeded
-from .._linalg import each, epsilon
+from .._linalg import adjoint, each, epsilon, eye, norm_inf
 from .._solve import solve_equation
 from .._solvent import Options
 from ._check import Chains, judge_chains
@@ -23,16 +23,16 @@ def by_chains(be: Backend, layers: Layers, energies: Array) -> Sweep | None:
     if not _comes_apart(be, layers, energies):
         return None
     t = layers.H1[..., 0, 0]
-    levels, U = be.eigh(H0)
+    levels, U = xp.linalg.eigh(H0)
     levels = xp.astype(levels, H0.dtype)
     B = (levels - energies[..., None])[..., None, None]
     A = t[..., None, None, None] * xp.ones_like(B)
-    solution = solve_equation(be, Options(), A, B, xp.conj(A)).solution
+    solution, _ = solve_equation(be, Options(), A, B, xp.conj(A))
     if not bool(xp.all(solution.success)):
         return None
 
     roots = solution.X[..., 0, 0]
-    T = be.matmul(U * roots[..., None, :], be.adjoint(U))
+    T = be.matmul(U * roots[..., None, :], adjoint(be, U))
     status = judge_chains(be, H0, t, energies, Chains(U, levels, roots), T)
     if not bool(xp.all(succeeded(status))):
         return None
@@ -47,6 +47,6 @@ def _comes_apart(be: Backend, layers: Layers, energies: Array) -> bool:
     if n == 1:
         return False
     t = H1[..., 0, 0]
-    is_separable = xp.all(each(t) * be.eye(n, H1.dtype) == H1) & xp.all(be.adjoint(H0) == H0)
-    hides_rounding = xp.imag(energies) * xp.abs(t) > _MARGIN * n * epsilon(be, H0) * be.norm_inf(H0) ** 2
+    is_separable = xp.all(each(t) * eye(be, n, H1.dtype) == H1) & xp.all(adjoint(be, H0) == H0)
+    hides_rounding = xp.imag(energies) * xp.abs(t) > _MARGIN * n * epsilon(be, H0) * norm_inf(be, H0) ** 2
     return bool(is_separable & xp.all(hides_rounding))

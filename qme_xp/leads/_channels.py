@@ -8,7 +8,8 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._batch import Piece, Status, succeeded
+from .._batch import Chunk, Status, succeeded
+from .._linalg import dot
 from .._solvent import is_singular
 from ._arguments import Arguments
 from ._axis import hermitian, proposals, scaled_overlap
@@ -34,13 +35,13 @@ def find_channels(arguments: Arguments) -> Waves | Status:
     """The waves in the caller's units, or why there are none."""
     be = arguments.be
     require_room_for_modes(arguments.blocks.order)
-    given = arguments.layers(Piece(()))
-    if not are_constant(be, given, arguments.energies):
+    given = arguments.layers(Chunk(()))
+    if not are_constant(arguments, given):
         raise TypeError("a lead's modes are chosen on the host, so leads.modes cannot be traced or differentiated")
-    lead = cleaned(be, given, arguments.energies, is_orthogonal=arguments.is_orthogonal)
+    lead = cleaned(be, given, arguments.energies, is_orthogonal=arguments.is_orthogonal, is_eager=True)
     if not bool(lead.can_propagate):
         raise ValueError("H0 must be Hermitian for a mode to propagate, but it absorbs; leads.solve takes such a lead")
-    with HOST.direct_scope(arguments.blocks.order):
+    with HOST.scope():
         layers = hermitian(Layers(*map(be.to_host, lead.layers)))
         return _at_one_energy(layers, np.float64(be.to_host(arguments.energies.real)))
 
@@ -79,9 +80,9 @@ def _on_contacts(layers: Layers, coefficients: Coefficients, cell: Cell) -> Iter
         return
     surface = outgoing_on_contacts(layers, coefficients, Q)
     if surface is not None:
-        TQ = surface.T @ Q
+        TQ = dot(surface.T, Q)
         count = Count(surface.channels, surface.channels)
-        yield _Candidate(Retarded(TQ / cell.units[:, None], Q.conj().T @ TQ, count), surface.channels)
+        yield _Candidate(Retarded(TQ / cell.units[:, None], dot(Q.conj().T, TQ), count), surface.channels)
 
 
 def _on_the_full_pencil(layers: Layers, cell: Cell) -> Iterator[_Candidate]:

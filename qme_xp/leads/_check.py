@@ -4,11 +4,25 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from qme_backends import HOST, Array, Backend
 
-from .._batch import Demand, Residual, Status, accepts, grant
-from .._linalg import EPS, each, epsilon, probes, relative, stacked_like
+from .._batch import Demand, Status, judge, succeeded
+from .._linalg import (
+    EPS,
+    dot,
+    each,
+    epsilon,
+    eye,
+    norm,
+    norm_inf,
+    power_of_two,
+    probes,
+    relative,
+    row_sums,
+    stacked_like,
+)
 from .._solvent import Problem, equation, residual_of
 from ._check_subspace import Cell, Measured, measure
 
@@ -61,7 +75,7 @@ def judge_outgoing(cell: Cell, basis: np.ndarray, channels: int) -> Surface:
 
 def _judge_outgoing(cell: Cell, found: Measured, resolution: float, channels: int) -> Surface:
     n = len(cell.B)
-    if not HOST.norm(found.estimate.g) * _POLE * n * EPS < 1:
+    if not norm(HOST, found.estimate.g) * _POLE * n * EPS < 1:
         return refused(n, Status.POLE)
     count = count_channels(cell, found, resolution)
     if count is None:
@@ -73,9 +87,9 @@ def count_channels(cell: Cell, found: Measured, resolution: float) -> Count | No
     """None unless the modes are the retarded ones."""
     n = len(cell.B)
     currents = _currents(cell, found.estimate.U.high)
-    moduli = np.abs(np.linalg.eigvals(found.step))
+    moduli = np.abs(HOST.eigvals(found.step))
     # The mode of a double root is off by the root of its residual.
-    noise = FLUX_NOISE * (n * EPS + found.turn + math.sqrt(found.leftover)) * HOST.norm_inf(cell.V)
+    noise = FLUX_NOISE * (n * EPS + found.turn + math.sqrt(found.leftover)) * norm_inf(HOST, cell.V)
     flowing = int(np.sum(currents > noise))
     undamped = int(np.sum(moduli > 1 - resolution / 2))
     is_retarded = currents[0] >= -noise and moduli.max() < 1 + resolution
@@ -94,38 +108,38 @@ def judge_decaying(cell: Cell, basis: np.ndarray, T: np.ndarray, eps: float) -> 
 def _surface(cell: Cell, found: Measured, error: float, channels: int) -> Surface:
     _, T, g = found.estimate
     residual = residual_of(HOST, Problem.unscaled(equation(HOST, cell.V, cell.B, cell.C)), T)
-    accepted = accepts(Demand(EPS), residual, np.float64(error))
-    if not accepted:
+    status = judge(HOST, EPS, residual.given, np.float64(error))
+    if not succeeded(status):
         return refused(len(T), Status.INACCURATE)
-    return Surface(cell.given_transfer(T), cell.given_green(g), channels, grant(HOST, accepted, Status.INACCURATE))
+    return Surface(cell.given_transfer(T), cell.given_green(g), channels, status)
 
 
 def _currents(cell: Cell, U: np.ndarray) -> np.ndarray:
     """The eigenvalues of the current from one layer to the next, as a Hermitian form on the modes, ascending."""
     here, ahead = np.split(U, 2)
-    flow = here.conj().T @ cell.V @ ahead
-    return np.linalg.eigvalsh(1j * (flow - flow.conj().T))
+    flow = dot(here.conj().T, cell.V, ahead)
+    return scipy.linalg.eigvalsh(1j * (flow - flow.conj().T))
 
 
 def judge_green(be: Backend, V: Array, B: Array, C: Array, T: Array, g: Array) -> Array:
     """For g = (−B − V T)⁻¹ from a verified T, in O(n²): g C must give T back, and the inverse must bear rounding."""
     P = stacked_like(be, probes(be, T), T)
     gP = be.matmul(g, P)
-    terms = (be.norm_inf(B) + be.norm_inf(V) * be.norm_inf(T)) * be.norm_inf(g) * be.norm_inf(P)
-    residual = be.norm_inf(P + be.matmul(B, gP) + be.matmul(V, be.matmul(T, gP))) / terms
+    terms = (norm_inf(be, B) + norm_inf(be, V) * norm_inf(be, T)) * norm_inf(be, g) * norm_inf(be, P)
+    residual = norm_inf(be, P + be.matmul(B, gP) + be.matmul(V, be.matmul(T, gP))) / terms
     TP = be.matmul(T, P)
     misfit = relative(be, be.matmul(g, be.matmul(C, P)) - TP, TP)
     eps = epsilon(be, g)
     error = misfit + _DEVIATIONS * eps * _sensitivity(be, V, B, T, g)
-    return grant(be, accepts(Demand(eps), Residual(residual, residual), error), Status.INACCURATE)
+    return judge(be, eps, residual, error)
 
 
 def _sensitivity(be: Backend, V: Array, B: Array, T: Array, g: Array) -> Array:
     """The mean ‖g dW g‖ / ‖g‖, where each term of W = B + V T changes by its own size, with a random sign."""
     xp = be.xp
-    size = each(be.power_of_two(be.norm_inf(g)))  # keeps the squares in range
+    size = each(power_of_two(be, norm_inf(be, g)))  # keeps the squares in range
     squares = (xp.abs(g) / size) ** 2
-    column = be.row_sums(squares)[..., None]
+    column = row_sums(be, squares)[..., None]
     of_B = be.matmul((xp.abs(B) * size) ** 2, column)
     of_VT = be.matmul((xp.abs(V) * size) ** 2, be.matmul(xp.abs(T) ** 2, column))
     return (xp.sum(be.matmul(squares, of_B + of_VT), axis=(-2, -1)) / xp.sum(column, axis=(-2, -1))) ** 0.5
@@ -146,18 +160,18 @@ def judge_chains(be: Backend, H0: Array, t: Array, z: Array, chains: Chains, T: 
     xp = be.xp
     U, levels, roots = chains
     shifted = levels - z[..., None]
-    size = be.norm_inf(H0)
-    skew = be.norm(be.gram(U) - be.eye(U.shape[-1], U.dtype))
-    of_basis = be.norm((be.matmul(H0, U) - U * levels[..., None, :]) / each(xp.abs(t))) * xp.abs(t) + skew * size
+    size = norm_inf(be, H0)
+    skew = norm(be, be.gram(U) - eye(be, U.shape[-1], U.dtype))
+    of_basis = norm(be, (be.matmul(H0, U) - U * levels[..., None, :]) / each(xp.abs(t))) * xp.abs(t) + skew * size
     hopped = t[..., None] * roots
     of_levels = xp.abs(hopped + shifted + xp.conj(t)[..., None] / roots)
-    error = skew + be.largest((of_basis[..., None] + of_levels) / xp.abs(2 * hopped + shifted))
+    error = skew + xp.max((of_basis[..., None] + of_levels) / xp.abs(2 * hopped + shifted), axis=-1)
 
     # The assembled T is tried on one column.
     v = stacked_like(be, probes(be, T)[:, :1], T)
     Tv = be.matmul(T, v)
     image = each(t) * be.matmul(T, Tv) + be.matmul(H0, Tv) - each(z) * Tv + each(xp.conj(t)) * v
-    radius = be.largest(xp.abs(roots))
-    terms = (xp.abs(t) * (radius**2 + 1) + (size + xp.abs(z)) * radius) * be.norm(v)
-    residual = be.norm(image / each(terms))
-    return grant(be, accepts(Demand(epsilon(be, T)), Residual(residual, residual), error), Status.INACCURATE)
+    radius = xp.max(xp.abs(roots), axis=-1)
+    terms = (xp.abs(t) * (radius**2 + 1) + (size + xp.abs(z)) * radius) * norm(be, v)
+    residual = norm(be, image / each(terms))
+    return judge(be, epsilon(be, T), residual, error)

@@ -14,14 +14,32 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from qme_backends import HOST, Array, Backend
 
-from .._batch import CONTRACTION, Demand, Residual, Status, accepts, grant
-from .._linalg import EPS, Doubled, each, epsilon, noise, probes, stacked_like, triangular
+from .._batch import judge
+from .._linalg import (
+    EPS,
+    Doubled,
+    adjoint,
+    compiled,
+    dot,
+    doubled_sum,
+    doubled_terms,
+    each,
+    epsilon,
+    noise,
+    norm,
+    norm_inf,
+    power_of_two,
+    probes,
+    stacked_like,
+    triangular,
+)
+from .._solvent import CONTRACTION
 from .._stein import sum_series
 from ._check import FLUX_NOISE, RESOLUTIONS, Surface
-from ._check_subspace import doubled_sum, doubled_terms
 
 _CAUTION = 4  # for norms that are taken from probes
 _RESOLUTION = RESOLUTIONS[-1]  # roots that may be one are left to the check of the full pencil
@@ -55,7 +73,8 @@ class _Linearised(NamedTuple):
     left_out: Array  # the norm of what Q misses of V and C, and no less than their rounding
 
 
-def judge_decaying_contacts(be: Backend, static: None, proposed: Proposed) -> Surface:
+@compiled
+def judge_decaying_contacts(be: Backend, proposed: Proposed) -> Surface:
     """Where every mode decays. The series converges exactly when T is minimal."""
     linear = _linearise(be, proposed)
     series = sum_series(be, be.matmul(linear.gamma, linear.v), linear.source, be.matmul(linear.c, linear.gamma))
@@ -66,18 +85,18 @@ def judge_decaying_contacts(be: Backend, static: None, proposed: Proposed) -> Su
 def judge_outgoing_contacts(proposed: Proposed) -> Surface:
     """At a real energy, on the host. The current shows the modes to be the retarded ones, as in `judge_outgoing`."""
     linear = _linearise(HOST, proposed)
-    stein = triangular(None, -linear.gamma @ linear.v, linear.c @ linear.gamma)
+    stein = triangular(None, dot(-linear.gamma, linear.v), dot(linear.c, linear.gamma))
     Y = stein.solve(linear.source)
     trial = noise(HOST, Y, len(Y))
-    amplification = HOST.norm(stein.solve(trial)) / HOST.norm(trial) * len(Y)  # about the inverse's Frobenius norm
+    amplification = norm(HOST, stein.solve(trial)) / norm(HOST, trial) * len(Y)  # about the inverse's Frobenius norm
     error = _error(HOST, linear, Y, amplification)
 
     roots = stein.U.diagonal()
     is_resolved = np.abs(1 + np.outer(stein.T.diagonal(), roots)).min() > _RESOLUTION
-    flow = linear.v @ linear.gamma @ linear.c
-    currents = np.linalg.eigvalsh(1j * (flow - flow.conj().T))
-    blur = HOST.norm(Y) * HOST.norm(linear.v) + linear.left_out * HOST.norm(linear.g)
-    faintest = FLUX_NOISE * (blur + len(Y) * EPS * HOST.norm(linear.gamma)) * HOST.norm(linear.c)
+    flow = dot(linear.v, linear.gamma, linear.c)
+    currents = scipy.linalg.eigvalsh(1j * (flow - flow.conj().T))
+    blur = norm(HOST, Y) * norm(HOST, linear.v) + linear.left_out * norm(HOST, linear.g)
+    faintest = FLUX_NOISE * (blur + len(Y) * EPS * norm(HOST, linear.gamma)) * norm(HOST, linear.c)
     flowing = int(np.sum(currents > faintest))
     # A root this near the circle, and not on it, has a partner that it is not resolved from.
     undamped = int(np.sum(np.abs(roots) > 1 - _RESOLUTION / 4))
@@ -88,11 +107,11 @@ def judge_outgoing_contacts(proposed: Proposed) -> Surface:
 
 def _linearise(be: Backend, proposed: Proposed) -> _Linearised:
     mul = be.matmul
-    unit = each(be.power_of_two(be.norm_inf(proposed.V)))  # keeps the squares in range
+    unit = each(power_of_two(be, norm_inf(be, proposed.V)))  # keeps the squares in range
     V, B, C = (M * (1 / unit) for M in (proposed.V, proposed.B, proposed.C))
     g = proposed.g * unit
     Q = proposed.Q
-    Qh = be.adjoint(Q)
+    Qh = adjoint(be, Q)
     m = Q.shape[-1]
     P = stacked_like(be, probes(be, g), g)
     R = _residual_on(be, Proposed(V, B, C, g, Q), be.xp.concat([Q, P], axis=-1))
@@ -103,8 +122,8 @@ def _linearise(be: Backend, proposed: Proposed) -> _Linearised:
     T = mul(g, C)
 
     QP = mul(Qh, P)
-    missed = be.norm(mul(V, P) - mul(Q, mul(v, QP))) + be.norm(mul(C, P) - mul(Q, mul(c, QP)))
-    slip = be.norm(R[..., m:])
+    missed = norm(be, mul(V, P) - mul(Q, mul(v, QP))) + norm(be, mul(C, P) - mul(Q, mul(c, QP)))
+    slip = norm(be, R[..., m:])
     return _Linearised(
         g=g,
         T=T,
@@ -117,8 +136,8 @@ def _linearise(be: Backend, proposed: Proposed) -> _Linearised:
         on_probes=gR[..., m:],
         source=mul(Qh, gR[..., :m]),
         slip=slip,
-        residual=slip / ((be.norm_inf(B) + be.norm_inf(V) * be.norm_inf(T)) * be.norm(g)),
-        left_out=missed + epsilon(be, g) * (be.norm(v) + be.norm(c)),
+        residual=slip / ((norm_inf(be, B) + norm_inf(be, V) * norm_inf(be, T)) * norm(be, g)),
+        left_out=missed + epsilon(be, g) * (norm(be, v) + norm(be, c)),
     )
 
 
@@ -135,22 +154,21 @@ def _error(be: Backend, linear: _Linearised, Y: Array, amplification: Array) -> 
     """The larger of g's and T's, relative. It is infinite unless the first order can be relied on."""
     mul = be.matmul
     fed_back = mul(linear.gQ, mul(mul(linear.v, Y), linear.c))
-    of_g = be.norm(linear.on_probes + mul(fed_back, linear.Qg_probes))
+    of_g = norm(be, linear.on_probes + mul(fed_back, linear.Qg_probes))
     on_contacts = linear.on_contacts + mul(fed_back, linear.gamma)
-    size = be.norm(linear.g)
-    rounding = epsilon(be, Y) * size * be.norm(linear.c)  # of the product g C
-    of_T = be.norm(mul(on_contacts, linear.c)) + of_g * linear.left_out + rounding
+    size = norm(be, linear.g)
+    rounding = epsilon(be, Y) * size * norm(be, linear.c)  # of the product g C
+    of_T = norm(be, mul(on_contacts, linear.c)) + of_g * linear.left_out + rounding
 
     # How far the operator may be from that at the solution.
-    p = be.norm(mul(linear.gamma, linear.v))
-    x = be.norm(mul(linear.c, linear.gamma))
-    of_p = be.norm(mul(Y, linear.v)) + size * linear.left_out
-    of_x = be.norm(mul(linear.c, Y)) + size * linear.left_out
+    p = norm(be, mul(linear.gamma, linear.v))
+    x = norm(be, mul(linear.c, linear.gamma))
+    of_p = norm(be, mul(Y, linear.v)) + size * linear.left_out
+    of_x = norm(be, mul(linear.c, Y)) + size * linear.left_out
     drift = of_p * (x + of_x) + p * of_x + linear.slip * (1 + p * x)
     is_reliable = _CAUTION * amplification * drift <= CONTRACTION
-    return be.select(is_reliable, _CAUTION * be.xp.maximum(of_g / size, of_T / be.norm(linear.T)), math.inf)
+    return be.xp.where(is_reliable, _CAUTION * be.xp.maximum(of_g / size, of_T / norm(be, linear.T)), math.inf)
 
 
 def _status(be: Backend, linear: _Linearised, error: Array) -> Array:
-    residual = Residual(linear.residual, linear.residual)
-    return grant(be, accepts(Demand(epsilon(be, linear.g)), residual, error), Status.INACCURATE)
+    return judge(be, epsilon(be, linear.g), linear.residual, error)

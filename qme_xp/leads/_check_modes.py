@@ -11,8 +11,8 @@ import numpy as np
 
 from qme_backends import HOST, Array
 
-from .._batch import Demand, Residual, Status, accepts, grant
-from .._linalg import EPS
+from .._batch import Demand, judge
+from .._linalg import EPS, dot, norm_inf
 from ._check import BACKWARD, RESOLUTIONS, Count, count_channels
 from ._check_subspace import Cell, measure
 
@@ -52,22 +52,21 @@ def judge_waves(cell: Cell, S0: np.ndarray, S1: np.ndarray, waves: Waves, count:
     behind = here / phases
     identity = np.eye(len(phases))
     lengths = np.linalg.norm(here, axis=0)
-    misfits = np.linalg.norm(cell.V @ ahead + cell.B @ here + cell.C @ behind, axis=0) / lengths
-    size = HOST.norm_inf(cell.V) + HOST.norm_inf(cell.B) + HOST.norm_inf(cell.C)
+    misfits = np.linalg.norm(dot(cell.V, ahead) + dot(cell.B, here) + dot(cell.C, behind), axis=0) / lengths
+    size = norm_inf(HOST, cell.V) + norm_inf(HOST, cell.B) + norm_inf(HOST, cell.C)
     residual = misfits.max(initial=0) / size
 
     # Beside a band edge the current of a mode is what rounding leaves of a difference.
-    flow = here.conj().T @ cell.V @ ahead
-    rounding = BACKWARD * EPS * HOST.norm_inf(cell.V) * np.outer(lengths, lengths)
+    flow = dot(here.conj().T, cell.V, ahead)
+    rounding = BACKWARD * EPS * norm_inf(HOST, cell.V) * np.outer(lengths, lengths)
     of_currents = np.abs(1j * (flow - flow.conj().T) - identity) - rounding
 
     # The velocities dE/dk at one momentum are the eigenvalues of the current against the overlap.
     weighed = here * np.sqrt(waves.velocities)
-    overlaps = weighed.conj().T @ (S0 @ weighed + S1 @ weighed * phases + S1.conj().T @ weighed / phases)
+    overlaps = dot(weighed.conj().T, dot(S0, weighed) + dot(S1, weighed) * phases + dot(S1.conj().T, weighed) / phases)
     is_degenerate = np.abs(phases[:, None] - phases) <= DEGENERATE / 2
     of_velocities = np.where(is_degenerate, np.abs(overlaps - identity), 0)
 
     is_complete = count.least <= len(phases) <= count.most
     error = np.maximum(of_currents, of_velocities).max(initial=0) if is_complete else np.float64(np.inf)
-    accepted = accepts(Demand(EPS), Residual(residual, residual), error, noise=_MISFIT / EPS)
-    return grant(HOST, accepted, Status.INACCURATE)
+    return judge(HOST, EPS, residual, error, noise=_MISFIT / EPS)

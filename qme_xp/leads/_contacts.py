@@ -1,12 +1,13 @@
 """A lead's contacts: the few directions in which a layer touches its neighbours, if its hopping has low rank."""
 
 import numpy as np
+import scipy.linalg
 
 from qme_backends import HOST
 
-from .._linalg import epsilon
+from .. import _crossovers as crossovers
+from .._linalg import adjoint, dot, epsilon, power_of_two
 
-_MIN_ORDER = 16  # below this the full problem costs no more than the calls of a reduction
 _MOST_CONTACTS = 0.5  # of the order
 _NARROW_WIDTH = 32  # a sketch this wide costs next to nothing, so it is taken first
 _SPARE_COLUMNS = 6  # that a random sketch needs beyond the rank
@@ -14,7 +15,7 @@ _ROUNDING = 32  # eps below which a singular value is rounding
 
 
 def could_reduce(n: int) -> bool:
-    return n >= _MIN_ORDER
+    return n >= crossovers.CONTACTS_MIN_ORDER
 
 
 def touches_few_sites(H1: np.ndarray, S1: np.ndarray) -> bool:
@@ -34,13 +35,13 @@ def find_contacts(H1: np.ndarray, S1: np.ndarray) -> np.ndarray | None:
         return None
     most = int(_MOST_CONTACTS * n)
     widest = most + _SPARE_COLUMNS
-    with HOST.direct_scope(n):
+    with HOST.scope():
         for width in sorted({min(_NARROW_WIDTH, widest), widest}):
             sketch = _sketch(H1, S1, width)
-            values = np.linalg.svd(sketch, compute_uv=False)
+            U, values, _ = scipy.linalg.svd(sketch, full_matrices=False, check_finite=False)
             count = int(np.sum(values > _ROUNDING * epsilon(HOST, H1) * values[..., :1], axis=-1).max())
             if 0 < count <= width - _SPARE_COLUMNS:
-                return np.linalg.svd(sketch, full_matrices=False).U[..., :count]
+                return U[..., :count]
     return None
 
 
@@ -50,7 +51,7 @@ def _sketch(H1: np.ndarray, S1: np.ndarray, width: int) -> np.ndarray:
     sketch = np.zeros((*H1.shape[:-1], width), H1.dtype)
     for M in (H1, S1):
         if M.any():
-            level = M / HOST.power_of_two(np.abs(M).max(axis=(-2, -1), keepdims=True))
+            level = M / power_of_two(HOST, np.abs(M).max(axis=(-2, -1), keepdims=True))
             forth, back = rng.standard_normal((2, M.shape[-1], width)).astype(M.dtype)
-            sketch += level @ forth + HOST.adjoint(level) @ back
+            sketch += dot(level, forth) + dot(adjoint(HOST, level), back)
     return sketch

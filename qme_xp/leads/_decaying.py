@@ -1,17 +1,18 @@
 """A lead in which every mode decays, by eta or by absorption: T is the minimal solvent, and it gives g."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qme_backends import HOST, Array, Backend
+from qme_backends import HOST, Array, Backend, map_arrays
 
+from .. import _crossovers as crossovers
 from .._batch import Status, for_each_member, harmless_unless, succeeded
-from .._linalg import each, epsilon, is_worth_watching
+from .._linalg import compiled, each, epsilon, is_worth_compressing, with_derivative
 from .._solve import solve_equation
 from .._solvent import Options, equation, ordered_qz
-from .._stein import QZ_MAX_ORDER
 from ._cell import require_room_for_modes, scaled_cell
 from ._check import judge_decaying, judge_green
 from ._layers import Coefficients, Layers, Sweep
@@ -22,52 +23,40 @@ class _Green(NamedTuple):
     status: Array
 
 
-class _Solved(NamedTuple):
-    coefficients: Coefficients
-    T: Array
-    status: Array
-
-
-def by_solvent(be: Backend, layers: Layers, energies: Array) -> Sweep:
+def by_solvent(be: Backend, layers: Layers, energies: Array, *, may_use_host: bool = True) -> Sweep:
     coefficients = layers.at(be, energies)
     # Within a few steps only the propagating modes are left, and a small eta needs many more.
-    options = Options(expects_collapse=is_worth_watching(tuple(coefficients.B.shape)))
-    solution = solve_equation(be, options, *coefficients).solution
+    options = Options(expects_low_rank=is_worth_compressing(tuple(coefficients.B.shape)))
+    solution, _ = solve_equation(be, options, *coefficients)
+
     # A failed energy is replaced by a harmless one, so that its NaN reaches no masked derivative.
     V = harmless_unless(be, solution.success, coefficients.V, 0.0)
     T = harmless_unless(be, solution.success, solution.X, 0.0)
     sigma = be.matmul(V, T)
-    solved = _Solved(Coefficients(*map(be.detach, coefficients)), be.detach(T), solution.status)
-    g, status = _green(be, -coefficients.B - sigma, solved)
-    return Sweep(T, g, sigma, channels=be.xp.zeros_like(status), status=status)
+    W = -coefficients.B - sigma
+
+    constants = map_arrays(be.detach, (coefficients, T))
+    green = _by_inverse(be, be.detach(W), solution.status, *constants)
+    if may_use_host and W.shape[-1] <= crossovers.QZ_MAX_ORDER:
+        is_doubtful = solution.success & ~succeeded(green.status)
+        if bool(be.xp.any(is_doubtful)):
+            require_room_for_modes(W.shape[-1])
+            green = for_each_member(be, is_doubtful, _by_modes, constants, green)
+    g = be.xp.where(each(succeeded(green.status)), green.g, 0.0)
+    (g,) = with_derivative(be, (g,), partial(_tangent, be), (W,))
+    return Sweep(T, g, sigma, channels=be.xp.zeros_like(green.status), status=green.status)
 
 
-def _green(be: Backend, W: Array, solved: _Solved) -> _Green:
-    """W⁻¹, checked. It is zero where it has failed."""
-
-    def values(inputs: Sequence[Array], solved: _Solved) -> tuple[tuple[Array], Array]:
-        (W,) = inputs
-        green = be.run(_by_inverse, None, W, solved)
-        if be.can_read(W, solved.T) and W.shape[-1] <= QZ_MAX_ORDER:
-            is_doubtful = succeeded(solved.status) & ~succeeded(green.status)
-            if bool(be.any(is_doubtful)):
-                require_room_for_modes(W.shape[-1])
-                green = for_each_member(be, is_doubtful, _by_modes, (solved.coefficients, solved.T), green)
-        return (be.xp.where(each(succeeded(green.status)), green.g, 0.0),), green.status
-
-    def rule(inputs: Sequence[Array], changes: Sequence[Array], values: tuple[Array], status: Array) -> tuple[Array]:
-        (dW,) = changes
-        (g,) = values
-        return (-be.matmul(g, be.matmul(dW, g)),)
-
-    (g,), status = be.with_derivative(values, rule, (W,), solved)
-    return _Green(g, status)
-
-
-def _by_inverse(be: Backend, static: None, W: Array, solved: _Solved) -> _Green:
+@compiled
+def _by_inverse(be: Backend, W: Array, status_of_T: Array, coefficients: Coefficients, T: Array) -> _Green:
     g = be.inv(W)
-    status = judge_green(be, *solved.coefficients, solved.T, g)
-    return _Green(g, be.select(succeeded(solved.status), status, solved.status))
+    return _Green(g, be.xp.where(succeeded(status_of_T), judge_green(be, *coefficients, T, g), status_of_T))
+
+
+def _tangent(be: Backend, inputs: Any, changes: Sequence[Array], values: tuple[Array], extras: None) -> tuple[Array]:
+    (dW,) = changes
+    (g,) = values
+    return (-be.matmul(g, be.matmul(dW, g)),)
 
 
 def _by_modes(coefficients: Coefficients, T: np.ndarray) -> _Green:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from .._batch import Status
-from .._linalg import each
+from .._linalg import adjoint, each, full
 
 
 class Coefficients(NamedTuple):
@@ -29,7 +29,7 @@ class Layers(NamedTuple):
         return Coefficients(
             V=self.H1 - z * self.S1,
             B=self.H0 - z * self.S0,
-            C=be.adjoint(self.H1) - z * be.adjoint(self.S1),
+            C=adjoint(be, self.H1) - z * adjoint(be, self.S1),
         )
 
     def spread(self, be: Backend, batch: tuple[int, ...]) -> "Layers":
@@ -48,11 +48,11 @@ class Sweep(NamedTuple):
 
 
 def unsolved(be: Backend, batch: tuple[int, ...], H0: Array, status: Status) -> Sweep:
-    nothing = be.xp.broadcast_to(be.full((1, 1), 0, H0.dtype), (*batch, *H0.shape[-2:]))
+    nothing = be.xp.broadcast_to(full(be, (1, 1), 0, H0.dtype), (*batch, *H0.shape[-2:]))
     return Sweep(
         T=nothing,
         g=nothing,
         sigma=nothing,
-        channels=be.full(batch, 0, be.xp.int32),
-        status=be.full(batch, status.value, be.xp.int32),
+        channels=full(be, batch, 0, be.xp.int32),
+        status=full(be, batch, status.value, be.xp.int32),
     )

@@ -15,14 +15,14 @@ from scipy.sparse.csgraph import connected_components
 
 from qme_backends import HOST
 
-from .._linalg import EPS, quotient
+from .. import _crossovers as crossovers
+from .._linalg import EPS, dot, linsolve, norm, quotient
 from .._solvent import SchurForm, companion, equation, inverted_schur
 
 # LAPACK has met a singular matrix or has not converged, or SciPy has met a matrix that is not finite.
 BREAKDOWNS = (np.linalg.LinAlgError, ValueError)
 
 WIDTHS = (1e-6, 1e-5, 1e-3, 3e-2)  # of the unit circle. Rounding splits a root of multiplicity m by eps^(1/m)
-_SCHUR_MIN_ORDER = 16  # below this QZ is as quick
 _CLUSTER = 3  # roots within this many widths of each other may be one
 _SPLIT = 0.1  # and those within this many are first taken to be one
 _WIDEST_SPLIT = 1e-5  # no double root is split further, even in a layer of a thousand sites
@@ -60,7 +60,7 @@ class _Cluster(NamedTuple):
 
 def schur_forms(V: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[tuple[SchurForm, float]]:
     """The forms to try, cheapest first and in no order, each with a width of the unit circle."""
-    if len(B) >= _SCHUR_MIN_ORDER:
+    if len(B) >= crossovers.SCHUR_MIN_ORDER:
         form = inverted_schur(equation(HOST, V, B, C), is_ordered=False)
         if form is not None:
             yield form, WIDTHS[0]  # the others are for multiple roots, which need QZ
@@ -78,16 +78,16 @@ def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float) -> 
     parts_a_cluster = False
     for basis, step in clusters(_subspace(form, np.abs(moduli - 1) <= width), _CLUSTER * width):
         here, ahead = np.split(basis, 2)
-        flow = here.conj().T @ V @ ahead
-        across = here.conj().T @ overlap.S1 @ ahead
+        flow = dot(here.conj().T, V, ahead)
+        across = dot(here.conj().T, overlap.S1, ahead)
         cluster = _Cluster(
             step=step,
             current=1j * (flow - flow.conj().T),
-            overlap=here.conj().T @ overlap.S0 @ here + across + across.conj().T,
+            overlap=dot(here.conj().T, overlap.S0, here) + across + across.conj().T,
             sites=len(V),
         )
         chosen = _choose(cluster, width)
-        parts.append(basis @ chosen.basis)
+        parts.append(dot(basis, chosen.basis))
         channels += chosen.channels
         parts_a_cluster = parts_a_cluster or 0 < chosen.basis.shape[1] < len(step)
     return Outgoing(np.concatenate(parts, axis=1), channels, parts_a_cluster)
@@ -107,13 +107,13 @@ def clusters(circle: Subspace, distance: float) -> Iterator[Subspace]:
     identity = np.eye(len(roots), dtype=complex)
     for label in range(count):
         step, turn, _, size, *_ = lapack.ztrsen(labels == label, circle.step, identity, job="N")
-        yield Subspace(circle.basis @ turn[:, :size], step[:size, :size])
+        yield Subspace(dot(circle.basis, turn[:, :size]), step[:size, :size])
 
 
 def _choose(cluster: _Cluster, width: float) -> Outgoing:
     """The modes to take, in the cluster's coordinates."""
     size = len(cluster.step)
-    count = int(np.sum(np.linalg.eigvalsh(cluster.current) > 0))
+    count = int(np.sum(scipy.linalg.eigvalsh(cluster.current) > 0))
     if count in (0, size):
         return Outgoing(np.eye(size)[:, :count], count)
     modes = _at_a_crossing(cluster, count)
@@ -127,14 +127,14 @@ def _choose(cluster: _Cluster, width: float) -> Outgoing:
 def _at_a_crossing(cluster: _Cluster, count: int) -> Outgoing | None:
     """Bands that cross are told apart by their velocities, if only rounding couples them."""
     step, current, overlap, sites = cluster
-    if not np.linalg.eigvalsh(overlap)[0] > _DEFINITE * np.linalg.norm(overlap):
+    if not scipy.linalg.eigvalsh(overlap)[0] > _DEFINITE * norm(HOST, overlap):
         return None
     _, modes = scipy.linalg.eigh(current, overlap)
-    leaving = np.linalg.qr(modes[:, -count:]).Q
-    image = step @ leaving
-    coupling = np.linalg.norm(image - leaving @ (leaving.conj().T @ image))
+    leaving = HOST.xp.linalg.qr(modes[:, -count:]).Q
+    image = dot(step, leaving)
+    coupling = norm(HOST, image - dot(leaving, dot(leaving.conj().T, image)))
     # Λ rounds by eps over the current, and a wave that is spread over a long layer has little of that.
-    magnification = np.clip(1 / np.abs(np.linalg.eigvalsh(current)).min(), 1, max(1, sites / _SHORT))
+    magnification = np.clip(1 / np.abs(scipy.linalg.eigvalsh(current)).min(), 1, max(1, sites / _SHORT))
     return Outgoing(leaving, count) if coupling <= len(step) * _ROUNDING * magnification else None
 
 
@@ -143,9 +143,9 @@ def _at_a_multiple_root(cluster: _Cluster, split: float) -> Outgoing | None:
     step, current, overlap, _ = cluster
     size = len(step)
     spread = step - np.trace(step) / size * np.eye(size)
-    left, values, right = np.linalg.svd(spread)
+    left, values, right = scipy.linalg.svd(spread)
     edges = int(np.sum(values > _JORDAN))
-    is_nilpotent = np.linalg.norm(spread @ spread) <= split**2 * values[0] + _JORDAN**2
+    is_nilpotent = norm(HOST, dot(spread, spread)) <= split**2 * values[0] + _JORDAN**2
     if 2 * edges > size or not is_nilpotent:
         return None
     standing = left[:, :edges]
@@ -153,20 +153,20 @@ def _at_a_multiple_root(cluster: _Cluster, split: float) -> Outgoing | None:
         return Outgoing(standing, 0)
 
     chains = np.concatenate([standing, right[:edges].conj().T], axis=1)
-    rest = np.linalg.qr(chains, mode="complete").Q[:, 2 * edges :]
-    weighed = standing.conj().T @ overlap
-    rest = rest - standing @ np.linalg.solve(weighed @ standing, weighed @ rest)
-    velocities, modes = scipy.linalg.eig(rest.conj().T @ current @ rest, rest.conj().T @ overlap @ rest)
-    moving = rest @ modes[:, velocities.real > 0]
+    rest = HOST.xp.linalg.qr(chains, mode="complete").Q[:, 2 * edges :]
+    weighed = dot(standing.conj().T, overlap)
+    rest = rest - dot(standing, linsolve(dot(weighed, standing), dot(weighed, rest)))
+    velocities, modes = scipy.linalg.eig(dot(rest.conj().T, current, rest), dot(rest.conj().T, overlap, rest))
+    moving = dot(rest, modes[:, velocities.real > 0])
     return Outgoing(np.concatenate([standing, moving], axis=1), moving.shape[1])
 
 
 def _by_a_small_eta(cluster: _Cluster, count: int) -> Outgoing:
     """Distinct roots close together. An eta just above rounding orders them by modulus."""
     size = len(cluster.step)
-    pull = np.linalg.solve(cluster.current, cluster.overlap)
-    eta = _ROUNDING / min(1.0, float(np.linalg.norm(pull)))
-    form, turn = scipy.linalg.schur(cluster.step @ (np.eye(size) - eta * pull), output="complex")
+    pull = linsolve(cluster.current, cluster.overlap)
+    eta = _ROUNDING / min(1.0, float(norm(HOST, pull)))
+    form, turn = scipy.linalg.schur(dot(cluster.step, np.eye(size) - eta * pull), output="complex")
     roots = form.diagonal()
     is_chosen = np.argsort(np.argsort(np.abs(roots))) < count
     is_moving = 1 - np.abs(roots) < _RADIAL * np.abs(roots - roots.mean())

@@ -13,9 +13,8 @@ import numpy as np
 from qme_backends import HOST, Array, Backend
 
 from .._batch import succeeded
-from .._linalg import each
-from .._solve import solve_equation
-from .._solvent import Options
+from .._linalg import adjoint, compiled, dot, each, norm_inf, power_of_two
+from .._solvent import Options, minimal_solvent
 from ._check import Surface
 from ._check_contacts import Proposed, judge_decaying_contacts, judge_outgoing_contacts
 from ._contacts import could_reduce, find_contacts, touches_few_sites
@@ -36,52 +35,54 @@ def decaying_on_contacts(be: Backend, layers: Layers, energies: Array) -> Sweep 
     H1 = be.to_host(layers.H1)
     S1 = be.to_host(layers.S1)
     if touches_few_sites(H1, S1):
-        return None  # the engine itself then doubles on blocks of that order, which is quicker
+        return None  # the solver itself then doubles on blocks of that order, which is quicker
     contacts = find_contacts(H1, S1)
     if contacts is None:
         return None
     full = layers.at(be, energies)
     Q = be.xp.broadcast_to(be.asarray(contacts), (*full.B.shape[:-1], contacts.shape[-1]))
-    reduced = be.run(_reduce, None, full, Q)
-    T_small = solve_equation(be, Options(may_use_host=False), *reduced.small).solution.X
-    proposed = be.run(_from_solvent, None, full, Q, reduced, T_small)
-    surface = be.run(judge_decaying_contacts, None, proposed)
+    reduced = _reduce(be, full, Q)
+    T_small = minimal_solvent(be, Options(may_use_host=False), *reduced.small).X
+    proposed = _from_solvent(be, full, Q, reduced, T_small)
+    surface = judge_decaying_contacts(be, proposed)
     return Sweep(surface.T, surface.g, be.matmul(full.V, surface.T), surface.channels, surface.status)
 
 
 def outgoing_on_contacts(layers: Layers, full: Coefficients, Q: np.ndarray) -> Surface | None:
     """At one real energy, on the host. None at a band edge, a crossing or a pole, which need the full pencil."""
     with contextlib.suppress(*BREAKDOWNS):
-        reduced = _reduce(HOST, None, full, Q)
+        reduced = _reduce(HOST, full, Q)
         V, B, C = reduced.small
         P = reduced.P
         if not all(np.isfinite(M).all() for M in reduced.small):
             return None
         # The current and the overlap are forms on the waves, so they take P on both sides.
-        hopping, S0, S1 = (P.conj().T @ M @ P for M in (full.V / reduced.unit, layers.S0, layers.S1))
+        hopping, S0, S1 = (dot(P.conj().T, M, P) for M in (full.V / reduced.unit, layers.S0, layers.S1))
         form, width = next(schur_forms(V, B, C))
         modes = outgoing(hopping, Overlap(S0, S1), form, width)
         if modes.basis.shape[1] != len(B):
             return None
         here, ahead = np.split(modes.basis, 2)
-        g_small = here @ HOST.inv(-B @ here - V @ ahead)
+        g_small = dot(here, HOST.inv(dot(-B, here) - dot(V, ahead)))
         surface = judge_outgoing_contacts(_lifted(HOST, full, Q, reduced, g_small))
         if succeeded(surface.status):
             return surface
     return None
 
 
-def _reduce(be: Backend, static: None, full: Coefficients, Q: Array) -> _Reduced:
+@compiled
+def _reduce(be: Backend, full: Coefficients, Q: Array) -> _Reduced:
     mul = be.matmul
-    Qh = be.adjoint(Q)
-    unit = each(be.power_of_two(be.norm_inf(full.V)))
+    Qh = adjoint(be, Q)
+    unit = each(power_of_two(be, norm_inf(be, full.V)))
     absorbing = 1j * mul(Q, Qh) - full.B * (1 / unit)
-    P, _ = be.qr(be.factor(absorbing)(Q))
+    P, _ = be.xp.linalg.qr(be.factor(absorbing)(Q))
     small = Coefficients(*(mul(Qh, mul(M, P)) * (1 / unit) for M in full))
     return _Reduced(small, P, unit)
 
 
-def _from_solvent(be: Backend, static: None, full: Coefficients, Q: Array, reduced: _Reduced, T: Array) -> Proposed:
+@compiled
+def _from_solvent(be: Backend, full: Coefficients, Q: Array, reduced: _Reduced, T: Array) -> Proposed:
     g_small = be.inv(-reduced.small.B - be.matmul(reduced.small.V, T))
     return _lifted(be, full, Q, reduced, g_small)
 
@@ -90,5 +91,5 @@ def _lifted(be: Backend, full: Coefficients, Q: Array, reduced: _Reduced, g_smal
     """g = (−B − V g C)⁻¹, where V g C needs only g Q."""
     mul = be.matmul
     gQ = mul(reduced.P, g_small) * (1 / reduced.unit)
-    sigma = mul(mul(full.V, gQ), mul(be.adjoint(Q), full.C))
+    sigma = mul(mul(full.V, gQ), mul(adjoint(be, Q), full.C))
     return Proposed(full.V, full.B, full.C, g=be.inv(-full.B - sigma), Q=Q)

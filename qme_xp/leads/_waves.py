@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from qme_backends import HOST
 
-from .._linalg import EPS
+from .._linalg import EPS, dot, norm_inf
 from ._check import BACKWARD, RESOLUTIONS
 from ._check_modes import DEGENERATE, Retarded, Waves
 from ._check_subspace import Cell
@@ -33,7 +33,7 @@ def bloch_waves(cell: Cell, overlap: Overlap, modes: Retarded, channels: int) ->
     vectors = np.array([wave.vector for wave in strongest], complex).reshape(len(strongest), len(cell.B)).T
     phases = np.exp(1j * momenta)
     vectors = _of_unit_current(cell.V, vectors, phases)
-    densities = np.sum(vectors.conj() * (overlap.S0 @ vectors + 2 * overlap.S1 @ vectors * phases), axis=0).real
+    densities = np.sum(vectors.conj() * (dot(overlap.S0, vectors) + dot(2 * overlap.S1, vectors) * phases), axis=0).real
     velocities = 1 / densities
     order = np.lexsort((velocities, momenta))
     return Waves(momenta[order], velocities[order], vectors[:, order])
@@ -44,34 +44,38 @@ def _undamped(cell: Cell, overlap: Overlap, modes: Retarded) -> Iterator[_Wave]:
     form, turn = scipy.linalg.schur(modes.step, output="complex")
     is_undamped = np.abs(form.diagonal()) > 1 - RESOLUTIONS[-1] / 2
     form, turn, _, count, *_ = lapack.ztrsen(is_undamped, form, turn, job="N")
-    circle = Subspace(modes.here @ turn[:, :count], form[:count, :count])
+    circle = Subspace(dot(modes.here, turn[:, :count]), form[:count, :count])
     for cluster in clusters(circle, DEGENERATE):
         root = cluster.step.diagonal().mean()
         phase = root / abs(root)
-        basis = np.linalg.qr(cluster.basis).Q
+        basis = HOST.xp.linalg.qr(cluster.basis).Q
         if abs(root - phase) > _ON_THE_CIRCLE:
             basis = _nearest_null_vectors(cell.V * phase + cell.B + cell.C / phase, basis)
-        flow = basis.conj().T @ cell.V @ basis * phase
-        across = basis.conj().T @ overlap.S1 @ basis * phase
+        flow = dot(basis.conj().T, cell.V, basis) * phase
+        across = dot(basis.conj().T, overlap.S1, basis) * phase
         current = 1j * (flow - flow.conj().T)
-        density = basis.conj().T @ overlap.S0 @ basis + across + across.conj().T
+        density = dot(basis.conj().T, overlap.S0, basis) + across + across.conj().T
         _, mixtures = scipy.linalg.eigh(current, density)
         for mixture in (mixtures / np.linalg.norm(mixtures, axis=0)).T:
-            yield _Wave(float(np.angle(phase)), basis @ mixture, float((mixture.conj() @ current @ mixture).real))
+            yield _Wave(
+                float(np.angle(phase)), dot(basis, mixture), float((dot(mixture.conj(), current, mixture)).real)
+            )
 
 
 def _nearest_null_vectors(H: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(H)
+    values, vectors = HOST.xp.linalg.eigh(H)
     count = max(basis.shape[1], int(np.sum(np.abs(values) < _NULL)))
     null = vectors[:, np.argsort(np.abs(values))[:count]]
-    return null @ np.linalg.qr(null.conj().T @ basis).Q
+    return dot(null, HOST.xp.linalg.qr(dot(null.conj().T, basis)).Q)
 
 
 def _of_unit_current(V: np.ndarray, vectors: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """Rounding mixes waves of nearly one momentum. Gram and Schmidt's process in the current parts them again."""
-    flow = vectors.conj().T @ V @ vectors * phases
+    if len(phases) == 0:
+        return vectors
+    flow = dot(vectors.conj().T, V, vectors) * phases
     current = 1j * (flow - flow.conj().T)
-    is_rounding = np.abs(current) < BACKWARD / 4 * EPS * HOST.norm_inf(V)
+    is_rounding = np.abs(current) < BACKWARD / 4 * EPS * norm_inf(HOST, V)
     np.fill_diagonal(is_rounding, False)
-    factor = np.linalg.cholesky(np.where(is_rounding, 0, current))
-    return vectors @ np.linalg.inv(factor).conj().T
+    factor = scipy.linalg.cholesky(np.where(is_rounding, 0, current), lower=True)
+    return dot(vectors, HOST.inv(factor).conj().T)

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple, get_args
 
-from qme_backends import Array
+from qme_backends import Array, result_class
 
-from .._batch import arguments
+from .._batch import arguments, public
 from .._linalg import each, unboxed
 from ._batch import read_chains
 from ._boundary import named_blocks, read_level_zero, read_levels
@@ -28,6 +28,7 @@ __all__ = ["Matrices", "Stationary", "solve", "stationary"]
 _Precision = Literal["standard", "entrywise"]
 
 
+@result_class
 class Matrices(NamedTuple):
     """The fundamental matrices of a chain.
 
@@ -53,6 +54,7 @@ class Matrices(NamedTuple):
     iterations: Array
 
 
+@public
 def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: _Precision = "standard") -> Matrices:
     """G, R, U and the drift of a chain that is positive recurrent, null recurrent or transient.
 
@@ -78,7 +80,6 @@ def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: _
     killing = arguments.flag("killing", killing)
     precision = arguments.choice("precision", precision, get_args(_Precision))
     chains = read_chains({"down": down, "local": local, "up": up}, boundary={})
-    chains.stacks.be.register(Matrices)
     return chains.each(partial(_matrices, killing=killing, precision=precision), results=3)
 
 
@@ -89,7 +90,7 @@ def _matrices(reader: Reader, *, killing: bool, precision: _Precision) -> Matric
     may_be_quick = validity.is_eager and precision == "standard" and not killing
     passage, drift = find_passage(validity, chain, may_be_quick=may_be_quick)
     U = generator(be, passage.watched.moves, passage.watched.exits)
-    if not validity.is_eager or bool(be.any(reader.is_discrete)):
+    if not validity.is_eager or bool(be.xp.any(reader.is_discrete)):
         U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.watched.returns, U)
     return Matrices(
         G=validity.result(passage.G),
@@ -100,6 +101,7 @@ def _matrices(reader: Reader, *, killing: bool, precision: _Precision) -> Matric
     )
 
 
+@public
 def stationary(
     down: Any,
     local: Any,
@@ -150,4 +152,4 @@ def stationary(
         return find_law(validity, chain, levels, repeats_from_zero=boundary is None, may_be_quick=may_be_quick)
 
     series, mean_level = chains.each(find, results=2)
-    return law_of(chains.stacks.be, series, mean_level)
+    return law_of(chains.call.be, series, mean_level)

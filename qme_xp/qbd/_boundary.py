@@ -8,6 +8,7 @@ import numpy as np
 from qme_backends import Array
 
 from .._batch import Usage, as_numbers
+from .._linalg import eye
 from ._chain import Chain
 from ._check import Level
 from ._reader import Reader
@@ -88,16 +89,16 @@ def _block(reader: Reader, blocks: Mapping[str, Any], name: str, shape: tuple[in
     rows, columns = shape
     is_diagonal = rows == columns and given in ((), (rows,))
     is_flat = 1 in shape and given == (rows * columns,)
-    if not (is_diagonal or is_flat or given in (shape, (*reader.stacks.batch, *shape))):
+    if not (is_diagonal or is_flat or given in (shape, (*reader.call.batch, *shape))):
         raise ValueError(f"{name} must have shape {shape}, to fit the levels that it links; got {given}")
 
-    alone = reader.stacks._replace(values={name: block}, order=max(shape), batch=given[:-2], usage=Usage(linked=0))
-    if not any(reader.piece.origin):  # the first piece looks at the whole block
+    alone = reader.call._replace(values={name: block}, order=max(shape), batch=given[:-2], usage=Usage(linked=0))
+    if not any(reader.chunk.origin):  # the first chunk looks at the whole block
         alone.require_readable()
-    M = alone.converted(reader.piece)[name]
+    M = alone.converted(reader.chunk)[name]
     if is_diagonal:
-        M = M * be.eye(rows, M.dtype)
+        M = M * eye(be, rows, M.dtype)
     elif is_flat:
         M = be.xp.reshape(M, shape)
-    stacked = (*reader.piece.batch, *shape)
+    stacked = (*reader.chunk.batch, *shape)
     return M if tuple(M.shape) == stacked else be.xp.broadcast_to(M, stacked)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg import dense, differentiable_inverse, off_diagonal
+from .._linalg import dense, differentiable_inverse, off_diagonal, row_sums
 from ._validity import Validity
 
 
@@ -34,7 +34,7 @@ class Chain(NamedTuple):
 
 def totals(be: Backend, M: Array) -> Array:
     """The column M 1."""
-    return be.row_sums(M)[..., None]
+    return row_sums(be, M)[..., None]
 
 
 def generator(be: Backend, moves: Array, exits: Array) -> Array:

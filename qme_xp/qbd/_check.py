@@ -1,7 +1,7 @@
 """The checks of what is computed for a queue, by laws of conservation that the methods do not use.
 
-Each law is written as two sums of positive terms, and its misfit is their largest relative difference, entry by entry.
-No diagonal of a generator appears, so a fast phase cannot hide an error. For a method with no subtraction the misfit
+Each law equates two sums of positive terms, and its residual is their largest relative difference, entry by entry.
+No diagonal of a generator appears, so a fast phase cannot hide an error. For a method with no subtraction the residual
 stands for the error, as in `entrywise`. For any other it is multiplied by the steps over which it adds up.
 """
 
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend, map_arrays
 
-from .._batch import Demand, Residual, Status, accepts, grant
-from .._linalg import each, epsilon, larger, probes, ratio, smallest_normal, stacked_like
+from .._batch import judge
+from .._linalg import each, epsilon, eye, larger, norm_inf, probes, ratio, row_sums, smallest_normal, stacked_like
 
 LAW_PROMISE = 4096  # a law's relative error is below this many eps, times its condition number in the rates
 _LAW_RESERVE = 4  # by which a quick way must beat that, since the moments and the boundary add errors of their own
@@ -34,10 +34,9 @@ class Watched(NamedTuple):
     is_certain: Array  # whether nothing is lost, so that the rows of G are known to sum to one
 
 
-def judge(be: Backend, misfit: Array, error: Array) -> Array:
+def judge_balance(be: Backend, residual: Array, error: Array) -> Array:
     """The status of each member."""
-    accepted = accepts(Demand(epsilon(be, misfit)), Residual(misfit, misfit), error)
-    return grant(be, accepted, Status.INACCURATE)
+    return judge(be, epsilon(be, residual), residual, error)
 
 
 def balance_misfit(be: Backend, moves: Array, vector: Array) -> Array:
@@ -50,11 +49,11 @@ def judge_passage(be: Backend, down: Array, up: Array, watched: Watched, G: Arra
     """For an R that was found with no subtraction from a verified G. `times` is the inverse of −U."""
     xp = be.xp
     down, up, watched, G, R, times = map_arrays(be.detach, (down, up, watched, G, R, times))
-    misfit = _passage_misfit(be, down, up, watched, R)
+    residual = _passage_misfit(be, down, up, watched, R)
     # What the rows of G lack is the one difference that is taken. Each trip upwards adds its rounding to the exits.
-    trips = be.norm_inf(be.matmul(times, _totals(be, up)))
-    of_exits = be.select(watched.is_certain, be.largest(xp.abs(1 - be.row_sums(G))), epsilon(be, G) * trips)
-    return judge(be, misfit, misfit + of_exits)
+    trips = norm_inf(be, be.matmul(times, _totals(be, up)))
+    of_exits = xp.where(watched.is_certain, xp.max(xp.abs(1 - row_sums(be, G)), axis=-1), epsilon(be, G) * trips)
+    return judge_balance(be, residual, residual + of_exits)
 
 
 def judge_in_norm(
@@ -69,18 +68,18 @@ def judge_in_norm(
     leaving = watched.exits + _totals(be, watched.moves)
 
     def gap(left: Array, right: Array) -> Array:
-        return ratio(be, be.norm_inf(left - right), be.norm_inf(left + right))
+        return ratio(be, norm_inf(be, left - right), norm_inf(be, left + right))
 
     of_G = gap(be.matmul(down, V) + be.matmul(watched.moves, be.matmul(G, V)), leaving * be.matmul(G, V))
     of_R = gap(be.matmul(up, V) + be.matmul(R, be.matmul(watched.moves, V)), be.matmul(R, leaving * V))
-    misfit = of_G + of_R
-    return judge(be, misfit, (misfit + epsilon(be, G)) * be.detach(condition * (condition + memory)))
+    residual = of_G + of_R
+    return judge_balance(be, residual, (residual + epsilon(be, G)) * be.detach(condition * (condition + memory)))
 
 
 def judge_sums(be: Backend, down: Array, up: Array, R: Array, sums: Array) -> Array:
     """For (I − R)⁻¹, found from the rates with no subtraction and without R."""
-    misfit = _sums_misfit(be, *map_arrays(be.detach, (down, up, R, sums)))
-    return judge(be, misfit, misfit)
+    residual = _sums_misfit(be, *map_arrays(be.detach, (down, up, R, sums)))
+    return judge_balance(be, residual, residual)
 
 
 def judge_quick_sums(
@@ -89,19 +88,19 @@ def judge_quick_sums(
     """For an R and an (I − R)⁻¹ found with subtractions, which may cost no more than the drift's `condition` does."""
     down, up, watched, R, sums = map_arrays(be.detach, (down, up, watched, R, sums))
     eps = epsilon(be, R)
-    misfit = larger(be, _passage_misfit(be, down, up, watched, R), _sums_misfit(be, down, up, R, sums))
-    misfit = be.select(be.xp.all(sums >= 0, axis=(-2, -1)), misfit, 1.0)
-    error = (misfit + eps) * (memory + _mean_power(be, sums))
+    residual = larger(be, _passage_misfit(be, down, up, watched, R), _sums_misfit(be, down, up, R, sums))
+    residual = be.xp.where(be.xp.all(sums >= 0, axis=(-2, -1)), residual, 1.0)
+    error = (residual + eps) * (memory + _mean_power(be, sums))
     is_within = _LAW_RESERVE * error <= LAW_PROMISE * eps * condition
-    return judge(be, misfit, be.select(is_within, error, 1.0))
+    return judge_balance(be, residual, be.xp.where(is_within, error, 1.0))
 
 
 def judge_bare_sums(be: Backend, R: Array, sums: Array) -> Array:
     """For the inverse of I − R, where the rates are not known and the rounding of R counts in full."""
     R, sums = map_arrays(be.detach, (R, sums))
     total = _totals(be, sums)
-    misfit = _misfit(be, total, 1 + be.matmul(R, total), R)
-    return judge(be, misfit, (misfit + epsilon(be, R)) * _mean_power(be, be.xp.abs(sums)))
+    residual = _misfit(be, total, 1 + be.matmul(R, total), R)
+    return judge_balance(be, residual, (residual + epsilon(be, R)) * _mean_power(be, be.xp.abs(sums)))
 
 
 def judge_levels(be: Backend, levels: Sequence[Level], rows: Sequence[Array]) -> Array:
@@ -125,8 +124,8 @@ def judge_levels(be: Backend, levels: Sequence[Level], rows: Sequence[Array]) ->
         from_below = be.matmul(here, level.up)
         falling = _totals(be, level.back).mT
     inflow, outflow, rate = (be.detach(xp.concat(parts, axis=-1)) for parts in (inflows, outflows, rates))
-    misfit = _misfit(be, inflow, outflow, xp.max(rate, axis=-1, keepdims=True))
-    return judge(be, misfit, misfit)
+    residual = _misfit(be, inflow, outflow, xp.max(rate, axis=-1, keepdims=True))
+    return judge_balance(be, residual, residual)
 
 
 def _passage_misfit(be: Backend, down: Array, up: Array, watched: Watched, R: Array) -> Array:
@@ -140,7 +139,7 @@ def _passage_misfit(be: Backend, down: Array, up: Array, watched: Watched, R: Ar
 def _sums_misfit(be: Backend, down: Array, up: Array, R: Array, sums: Array) -> Array:
     """S = I + R S; and a passage makes one more move down than up, so S down 1 = down 1 + S up 1 (Wald's identity)."""
     falling = _totals(be, down)
-    of_series = _misfit(be, sums, be.eye(R.shape[-1], R.dtype) + be.matmul(R, sums), sums)
+    of_series = _misfit(be, sums, eye(be, R.shape[-1], R.dtype) + be.matmul(R, sums), sums)
     of_moves = _misfit(be, be.matmul(sums, falling), falling + be.matmul(sums, _totals(be, up)), falling)
     return be.xp.maximum(of_series, of_moves)
 
@@ -148,15 +147,15 @@ def _sums_misfit(be: Backend, down: Array, up: Array, R: Array, sums: Array) -> 
 def _mean_power(be: Backend, sums: Array) -> Array:
     """One more than the mean j in Σ Rʲ 1, in the row where it is largest: what an error in R is multiplied by."""
     total = _totals(be, sums)
-    return be.norm_inf(be.matmul(sums, total) / total)
+    return norm_inf(be, be.matmul(sums, total) / total)
 
 
 def _misfit(be: Backend, left: Array, right: Array, factor: Array) -> Array:
     """Terms near the least normal number have no digits. They have been multiplied by at most `factor`."""
     xp = be.xp
-    underflow = smallest_normal(be, left) / epsilon(be, left) ** 2 * (1 + be.norm_inf(factor))
+    underflow = smallest_normal(be, left) / epsilon(be, left) ** 2 * (1 + norm_inf(be, factor))
     return xp.max(xp.abs(left - right) / (xp.abs(left + right) + each(underflow)), axis=(-2, -1))
 
 
 def _totals(be: Backend, M: Array) -> Array:
-    return be.row_sums(M)[..., None]
+    return row_sums(be, M)[..., None]

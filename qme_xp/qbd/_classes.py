@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg import closure, epsilon, pattern_product, probes, stacked_like
+from .._linalg import arange, closure, epsilon, eye, norm, pattern_product, probes, stacked_like
 from ._chain import generator, times_before_exit, totals
 
 
@@ -41,7 +41,7 @@ def balance(be: Backend, moves: Array) -> Balance:
     jumps = generator(be, moves, be.xp.zeros_like(rates)) / rates
     solve = be.factor(jumps.mT - uniform)
     times = (solve(-uniform) / rates).mT
-    mixing = be.norm(solve(stacked_like(be, probes(be, moves), moves)))
+    mixing = norm(be, solve(stacked_like(be, probes(be, moves), moves)))
     return Balance(times / totals(be, times), be.detach(mixing))
 
 
@@ -49,7 +49,7 @@ def _marks(be: Backend, moves: Array) -> Array:
     """The most visited phase of each closed class. The time between returns to a rare one could overflow."""
     xp = be.xp
     n = moves.shape[-1]
-    identity = be.eye(n, moves.dtype)
+    identity = eye(be, n, moves.dtype)
     leads_to = closure(be, (moves > 0) | (identity > 0), lambda known: pattern_product(be, known, known))
     is_closed = ~xp.any(leads_to & ~leads_to.mT, axis=-1, keepdims=True)
 
@@ -57,7 +57,7 @@ def _marks(be: Backend, moves: Array) -> Array:
     discount = 1 + math.sqrt(epsilon(be, moves))  # the visits of as many jumps as an LU can follow
     visits = be.factor(discount * identity - (moves / rates).mT)(xp.ones_like(rates))
     busiest = xp.argmax(xp.where(leads_to, visits.mT, -math.inf), axis=-1, keepdims=True)
-    return is_closed & (busiest == be.arange(n)[:, None])
+    return is_closed & (busiest == arange(be, n)[:, None])
 
 
 def _rates_of_leaving(be: Backend, moves: Array) -> Array:

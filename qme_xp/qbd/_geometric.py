@@ -5,6 +5,7 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from .._batch import succeeded
+from .._linalg import eye
 from ._chain import Chain, times_before_exit
 from ._check import judge_quick_sums, judge_sums
 from ._drift import Drift
@@ -26,7 +27,7 @@ def quick_geometric(be: Backend, chain: Chain, drift: Drift) -> Geometric | None
         return None
     watched = watch(be, chain, drift, shifted.G)
     R = be.matmul(chain.up, times_before_exit(be, watched.moves, watched.exits))
-    sums = be.inv(be.eye(R.shape[-1], R.dtype) - R)
+    sums = be.inv(eye(be, R.shape[-1], R.dtype) - R)
     status = judge_quick_sums(be, chain.down, chain.up, watched, R, sums, shifted.memory, drift.condition)
     if not bool(be.xp.all(succeeded(status))):
         return None

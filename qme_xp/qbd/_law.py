@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-from qme_backends import Array, Backend, backend_of
+from qme_backends import Array, Backend, backend_of, result_class
 
-from .._batch import Cause, SolveError, Status, arguments, harmless_unless, nan_unless, report, succeeded
-from .._linalg import unboxed
+from .._batch import Cause, SolveError, Status, arguments, harmless_unless, nan_unless, public, report, succeeded
+from .._linalg import eye, row_sums, unboxed
 from . import _series
 from ._check import judge_bare_sums
 from ._series import Series
@@ -68,6 +68,7 @@ class Stationary(NamedTuple):
         return not self == other
 
 
+@result_class
 class _WithSums(Stationary):
     """A law with (I − R)⁻¹ beside its fields. Pickles name the keys of its `__dict__`."""
 
@@ -100,6 +101,7 @@ class _WithSums(Stationary):
         return repr(Stationary(*self))
 
 
+@result_class
 class _WithBoundary(_WithSums):
     """A law with its boundary levels as well."""
 
@@ -112,15 +114,15 @@ class _WithBoundary(_WithSums):
 def law_of(be: Backend, series: Series, mean_level: Array) -> Stationary:
     pi0, *upper = (*series.lower, series.last)
     kind = _WithBoundary if len(upper) > 0 else _WithSums
-    be.register(kind)
     return kind._unflatten(None, (pi0, series.R, unboxed(mean_level), series.sums, *upper))
 
 
+@public
 def _evaluate(law: Stationary, formula: Callable[[Backend, Series, int], Array], k: int, rests_on_sums: bool) -> Array:
     be = backend_of(law.R)
     *lower, last = (law.pi0, *law._upper_levels())
-    with be.scope(), be.threads_for(law.R.shape[-1]):
-        is_sound = be.xp.isfinite(be.row_sums(last))  # a traced solve that has failed leaves NaN
+    with be.scope():
+        is_sound = be.xp.isfinite(row_sums(be, last))  # a traced solve that has failed leaves NaN
         is_eager = be.can_read(last, law.R)
 
         def harmless(M: Array) -> Array:
@@ -129,16 +131,16 @@ def _evaluate(law: Stationary, formula: Callable[[Backend, Series, int], Array],
         R = harmless(law.R)
         sums = law._known_sums()
         if sums is None:
-            sums = be.inv(be.eye(R.shape[-1], R.dtype) - R)
+            sums = be.inv(eye(be, R.shape[-1], R.dtype) - R)
             if rests_on_sums:
-                is_sound = _checked(be, law, judge_bare_sums(be, R, sums), is_sound)
+                is_sound = _checked(be, law, judge_bare_sums(be, R, sums), is_sound, is_eager=is_eager)
         value = formula(be, Series(tuple(lower), harmless(last), R, harmless(sums)), k)
         return unboxed(value if is_eager else nan_unless(be, is_sound, value))
 
 
-def _checked(be: Backend, law: Stationary, status: Array, is_sound: Array) -> Array:
-    """The members that are still sound. Where the status can be read, a new failure raises."""
-    if be.can_read(status) and bool(be.any(is_sound & ~succeeded(status))):
+def _checked(be: Backend, law: Stationary, status: Array, is_sound: Array, *, is_eager: bool) -> Array:
+    """The members that are still sound. In an eager call, a new failure raises."""
+    if is_eager and bool(be.xp.any(is_sound & ~succeeded(status))):
         raise SolveError(report(be.to_host(status), Status, lambda code, first: _BARE, "laws"), law)
     return is_sound & succeeded(status)
 

@@ -1,11 +1,11 @@
-"""G, R and U of a chain: quickly where the verifier allows it, and otherwise with no subtraction."""
+"""G, R and U of a chain: quickly where the check allows it, and otherwise with no subtraction."""
 
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
 from .._batch import Solution, memory, succeeded
-from .._linalg import each, entry_bytes, off_diagonal, pattern_product
+from .._linalg import each, norm_inf, off_diagonal, pattern_product, row_sums
 from .._solve import solve_equation
 from .._solvent import Options
 from ._chain import Chain, times_before_exit, totals, without
@@ -14,14 +14,14 @@ from ._drift import Drift
 from ._shift import by_shift
 from ._validity import Validity
 
-CAREFUL_MATRICES = 22  # that the careful way holds, beside the chain
+_CAREFUL_MATRICES = 22  # that the careful way holds, beside the chain
 
 
 class Passage(NamedTuple):
     G: Array
     R: Array
     watched: Watched
-    solution: Solution  # the engine's
+    solution: Solution  # the solver's
 
 
 def quick_passage(be: Backend, chain: Chain, drift: Drift) -> Passage | None:
@@ -35,7 +35,7 @@ def quick_passage(be: Backend, chain: Chain, drift: Drift) -> Passage | None:
     R = solve(chain.up.mT).mT
     R = without(be, R, (R < 0) | ~pattern_product(be, chain.up != 0, shifted.pattern))
     # The inverse of −U is nonnegative, so its column sums give its norm.
-    condition = be.norm_inf(shifted.local) * be.norm_inf(solve(xp.ones_like(chain.slack)))
+    condition = norm_inf(be, shifted.local) * norm_inf(be, solve(xp.ones_like(chain.slack)))
     status = judge_in_norm(be, chain.down, chain.up, watched, shifted.G, R, condition, shifted.memory)
     return Passage(shifted.G, R, watched, shifted.solution) if bool(xp.all(succeeded(status))) else None
 
@@ -45,11 +45,9 @@ def careful_passage(validity: Validity, chain: Chain, drift: Drift) -> Passage:
     be = validity.be
     xp = be.xp
     if validity.is_eager:
-        memory.require_matrices(
-            be, CAREFUL_MATRICES, tuple(chain.up.shape), entry_bytes(be, chain.up), "a careful solve"
-        )
+        memory.require_matrices(be, _CAREFUL_MATRICES, chain.up, "a solve with no subtraction")
     options = Options(precision="entrywise")
-    solution = solve_equation(be, options, chain.up, chain.local(be), chain.down, slack=be.detach(chain.slack)).solution
+    solution, _ = solve_equation(be, options, chain.up, chain.local(be), chain.down, slack=chain.slack)
     rule = "the chain must leave each level for good or go below it, in time"
     validity.forbid(~xp.isfinite(totals(be, solution.X)), rule, "the chance of going below", totals(be, solution.X))
     validity.require(solution.status, "G", solution)
@@ -57,7 +55,7 @@ def careful_passage(validity: Validity, chain: Chain, drift: Drift) -> Passage:
 
     watched = watch(be, chain, drift, G)
     times = times_before_exit(be, watched.moves, watched.exits)
-    validity.forbid(~xp.isfinite(be.row_sums(times)), rule, "the time spent there", be.row_sums(times))
+    validity.forbid(~xp.isfinite(row_sums(be, times)), rule, "the time spent there", row_sums(be, times))
     times = validity.harmless(times)
     R = be.matmul(chain.up, times)
     validity.require(judge_passage(be, chain.down, chain.up, watched, G, R, times), "R", solution)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from qme_backends import Array
 
-from .._batch import Piece, Stacks
-from .._linalg import diagonal, each, epsilon, off_diagonal
+from .._batch import Call, Chunk
+from .._linalg import diagonal, each, epsilon, eye, off_diagonal, row_sums
 from ._chain import Chain, without
 from ._validity import Validity
 
@@ -20,16 +20,16 @@ class _RowSums(NamedTuple):
 
 
 class Reader:
-    """The blocks of one piece of a batch. It knows their backend, and whether time is discrete."""
+    """The blocks of one chunk of a batch. It knows their backend, and whether time is discrete."""
 
-    def __init__(self, stacks: Stacks, piece: Piece) -> None:
-        be = stacks.be
+    def __init__(self, call: Call, chunk: Chunk) -> None:
+        be = call.be
         self.be = be
-        self.stacks = stacks
-        self.piece = piece
-        self.given = dict(zip(stacks.values, stacks.operands(piece).dense(), strict=True))
+        self.call = call
+        self.chunk = chunk
+        self.given = dict(zip(call.values, call.matrices(chunk), strict=True))
         self._eps = epsilon(be, self.given["up"])
-        self.validity = Validity(be, piece, is_eager=stacks.is_eager)
+        self.validity = Validity(be, chunk, is_eager=call.is_eager)
         self._repeating = self._row_sums([self.given[name] for name in ("down", "local", "up")])
         self.is_discrete = self._is_discrete()
 
@@ -51,7 +51,7 @@ class Reader:
     def moves(self, name: str, local: Array) -> Array:
         """The rates in a local block. In discrete time its diagonal is a probability too."""
         be = self.be
-        is_counted = (be.eye(local.shape[-1], local.dtype) == 0) | each(self.is_discrete)
+        is_counted = (eye(be, local.shape[-1], local.dtype) == 0) | each(self.is_discrete)
         return off_diagonal(be, self._nonnegative(name, local, (local < 0) & is_counted))
 
     def require_sums(self, blocks: Mapping[str, Array]) -> None:
@@ -73,7 +73,7 @@ class Reader:
         be = self.be
         if self.validity.is_eager and not bool(be.xp.any(is_negative)):
             return M
-        rounding = self._eps * each(be.largest(self._repeating.sizes))
+        rounding = self._eps * each(be.xp.max(self._repeating.sizes, axis=-1))
         self.validity.forbid(is_negative & (M < -rounding), "rates and probabilities must not be negative", name, M)
         return without(be, M, is_negative)
 
@@ -89,8 +89,8 @@ class Reader:
     def _row_sums(self, blocks: list[Array]) -> _RowSums:
         be = self.be
         return _RowSums(
-            sums=sum(be.row_sums(M) for M in blocks),
-            sizes=sum(be.row_sums(be.xp.abs(M)) for M in blocks),
+            sums=sum(row_sums(be, M) for M in blocks),
+            sizes=sum(row_sums(be, be.xp.abs(M)) for M in blocks),
         )
 
     def _shortfall(self, rows: _RowSums) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from qme_backends import Array, Backend
 
-from .._linalg import copied
+from .._linalg import copied, row_sums
 from ._chain import totals
 
 
@@ -29,8 +29,8 @@ def level(be: Backend, series: Series, k: int) -> Array:
 
 def tail(be: Backend, series: Series, k: int) -> Array:
     first = level(be, series, max(k, len(series.lower)))
-    beyond = first * be.row_sums(series.sums)
-    return be.row_sums(be.xp.concat([*series.lower[k:], beyond], axis=-1))
+    beyond = first * row_sums(be, series.sums)
+    return row_sums(be, be.xp.concat([*series.lower[k:], beyond], axis=-1))
 
 
 def moment(be: Backend, series: Series, p: int) -> Array:
@@ -38,16 +38,16 @@ def moment(be: Backend, series: Series, p: int) -> Array:
     xp = be.xp
     beyond = _weighted_sum(be, series, p)
     if len(series.lower) == 0:
-        total = be.row_sums(beyond)
+        total = row_sums(be, beyond)
     else:
         sizes = [vector.shape[-1] for vector in series.lower]
         heights = be.asarray(np.repeat(np.arange(len(sizes)), sizes), beyond.dtype)
         terms = xp.concat(list(series.lower), axis=-1)
         for _ in range(p):
             terms = terms * heights
-        total = be.row_sums(terms) + be.row_sums(beyond)
-    has_overflowed = xp.isnan(total) & xp.isfinite(be.row_sums(series.last))  # infinity has met a zero of R
-    return be.select(has_overflowed, math.inf, total)
+        total = row_sums(be, terms) + row_sums(be, beyond)
+    has_overflowed = xp.isnan(total) & xp.isfinite(row_sums(be, series.last))  # infinity has met a zero of R
+    return xp.where(has_overflowed, math.inf, total)
 
 
 def _weighted_sum(be: Backend, series: Series, p: int) -> Array:

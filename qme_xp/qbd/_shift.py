@@ -1,5 +1,6 @@
 """G by a shift of the root at 1 (He, Meini and Rhee, 2001): few steps at any load, but right in the norm only."""
 
+import math
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
@@ -21,7 +22,7 @@ class Shifted(NamedTuple):
 
 
 def by_shift(be: Backend, chain: Chain, drift: Drift) -> Shifted | None:
-    """For a chain with no killing. It reads values, and is None unless the engine solves every member."""
+    """For a chain with no killing. It reads values, and is None unless the solver solves every member."""
     xp = be.xp
     if not bool(xp.all(drift.mixing < epsilon(be, chain.up) ** -0.5)):
         return None  # classes that hardly meet have a root near 1 each, which would cost half the digits
@@ -45,12 +46,12 @@ def by_shift(be: Backend, chain: Chain, drift: Drift) -> Shifted | None:
     B = B + totals(be, A) * u
     C = C - totals(be, C) * u
 
-    solution = solve_equation(be, Options(may_use_host=False), A, B, C).solution
+    solution, verdicts = solve_equation(be, Options(may_use_host=False, may_use_band=False), A, B, C)
     if not bool(xp.all(solution.success)):
         return None
     G = solution.X + u
     pattern = reachable(be, chain.up, local, chain.down)
     G = without(be, G, (G < 0) | ~pattern_product(be, pattern, chain.down != 0))
     G = G / xp.where(each(drift.is_recurrent), totals(be, G), 1.0)
-    levels = 2.0 ** xp.astype(solution.iterations, G.dtype)  # that the doubling had to bridge
+    levels = math.log(epsilon(be, G)) / 2 / verdicts.X.log_ratio  # over which an error in G falls to √eps of itself
     return Shifted(G, local, pattern, levels + drift.mixing, solution)

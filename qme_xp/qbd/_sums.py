@@ -11,7 +11,17 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend, map_arrays
 
-from .._linalg import each, epsilon, smallest_normal, stacked_like, triplet_inverse
+from .._linalg import (
+    compiled,
+    each,
+    epsilon,
+    eye,
+    norm_inf,
+    smallest_normal,
+    stacked_like,
+    triplet_inverse,
+    with_derivative,
+)
 from ._chain import Chain, totals
 
 _MAX_STEPS = 200  # each doubles the levels that are bridged; the entrywise method for G takes no more
@@ -33,21 +43,19 @@ class _Reduced(NamedTuple):
 def power_sums(be: Backend, chain: Chain, R: Array) -> Array:
     """S from the chain alone. R serves for the derivative, S dR S."""
 
-    def values(inputs: Sequence[Array], chain: Chain) -> tuple[tuple[Array], None]:
-        return (be.run(_by_reduction, None, chain),), None
-
     def rule(inputs: Sequence[Array], changes: Sequence[Array], values: tuple[Array], extras: None) -> tuple[Array]:
         (dR,) = changes
         (S,) = values
         S = be.xp.where(be.xp.isfinite(S), S, 0.0)  # a failed member's NaN is for those who ask for it
         return (be.matmul(S, be.matmul(dR, S)),)
 
-    (S,), _ = be.with_derivative(values, rule, (R,), map_arrays(be.detach, chain))
+    (S,) = with_derivative(be, (_by_reduction(be, map_arrays(be.detach, chain)),), rule, (R,))
     return S
 
 
-def _by_reduction(be: Backend, static: None, chain: Chain) -> Array:
-    identity = stacked_like(be, be.eye(chain.up.shape[-1], chain.up.dtype), chain.up)
+@compiled
+def _by_reduction(be: Backend, chain: Chain) -> Array:
+    identity = stacked_like(be, eye(be, chain.up.shape[-1], chain.up.dtype), chain.up)
     start = _Reduced(
         steps=0,
         down=chain.down,
@@ -75,7 +83,7 @@ def _halve(be: Backend, old: _Reduced) -> _Reduced:
     lowest_clock = old.lowest_clock + spent_above
 
     # The moves up that are left are to add nothing to the least entry of their row.
-    yet_to_come = totals(be, up) * each(be.norm_inf(stays))
+    yet_to_come = totals(be, up) * each(norm_inf(be, stays))
     rounding = epsilon(be, up) * xp.min(lowest_clock, axis=-1, keepdims=True) + smallest_normal(be, up)
     return _Reduced(
         steps=old.steps + 1,

@@ -2,8 +2,8 @@
 
 from qme_backends import Array, Backend
 
-from .._batch import Piece, Solution, harmless_unless, nan_unless, succeeded
-from .._linalg import first_flagged, quote
+from .._batch import Chunk, Solution, harmless_unless, nan_unless, succeeded
+from .._linalg import first_flagged, full, quote
 
 ADVICE = (
     "to the promised accuracy. The chain's times or probabilities may leave the range of this precision, or hang on "
@@ -12,7 +12,7 @@ ADVICE = (
 
 
 class Unverified(Exception):
-    """A check has failed in a piece of the batch. The public error speaks of the whole."""
+    """A check has failed in a chunk of the batch. The public error speaks of the whole."""
 
     def __init__(self, what: str, solution: Solution, *, is_whole: bool) -> None:
         super().__init__(what)
@@ -24,12 +24,12 @@ class Unverified(Exception):
 class Validity:
     """Which members of the batch are still sound. In an eager call all are, or it has raised."""
 
-    def __init__(self, be: Backend, piece: Piece, *, is_eager: bool) -> None:
+    def __init__(self, be: Backend, chunk: Chunk, *, is_eager: bool) -> None:
         self.be = be
         self.is_eager = is_eager
         self.solution: Solution | None = None  # for G, once it has been checked
-        self._piece = piece
-        self._valid = be.full(piece.batch, True, be.xp.bool)
+        self._piece = chunk
+        self._valid = full(be, chunk.batch, True, be.xp.bool)
 
     def forbid(self, broken: Array, rule: str, name: str, values: Array) -> None:
         """The caller's chain is at fault where `broken`. The message quotes the first such entry of `values`."""
@@ -48,7 +48,7 @@ class Validity:
             self._valid = self._valid & success
             return
         self.solution = solution._replace(status=status, success=success)
-        if bool(self.be.any(~success)):
+        if bool(self.be.xp.any(~success)):
             raise Unverified(what, self.solution, is_whole=self._piece.is_whole)
 
     def harmless(self, M: Array, substitute: float = 1.0) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from qme_backends import Array, Backend
 
-from .._linalg import off_diagonal
+from .._linalg import norm_inf, off_diagonal, power_of_two
 from ._chain import times_before_exit, totals
 from ._check import Level
 from ._classes import closed_classes
@@ -22,7 +22,7 @@ def level_weights(validity: Validity, boundary: Sequence[Level], top: Array) -> 
     ratios = []  # each takes the vector of a level to that of the next
     for level in reversed(boundary):
         times = times_before_exit(be, moves, totals(be, level.back))
-        longest = be.norm_inf(times)
+        longest = norm_inf(be, times)
         rule = "the stationary distribution is not unique, or leaves level 0 out: every phase must lead down to it"
         validity.forbid(~xp.isfinite(longest), rule, "a time spent above it", longest)
         ratio = be.matmul(level.up, validity.harmless(times))
@@ -44,7 +44,7 @@ def _climb(be: Backend, first: Array, ratios: Sequence[Array]) -> list[Array]:
     highest = exponents[0]
     for ratio in ratios:
         row = be.matmul(rows[-1], ratio)
-        scale = be.power_of_two(be.detach(totals(be, row)))
+        scale = power_of_two(be, be.detach(totals(be, row)))
         rows.append(row / scale)
         exponents.append(exponents[-1] + xp.round(xp.log2(scale)))
         highest = xp.maximum(highest, exponents[-1])

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from qme_backends import HOST, Array, Backend
 
-from .._batch import SolveError, Status, arguments, as_numbers, require_real
+from .._batch import SolveError, Status, arguments, as_numbers, public, require_real
 from .._linalg import unit_columns
 from .._roots import Pairs, SparseQuadratic, by_arnoldi, fits_in, nearest_first, read_few, tidied
 from . import _nonsymmetric, _symmetric
@@ -45,6 +45,7 @@ class NotOverdampedError(SolveError):
     """The system oscillates, grows, or has slow and fast modes that do not separate."""
 
 
+@public
 def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over", count: int | None = None) -> Modes:
     """All 2n modes of an overdamped system, or with ``damping="any"`` the finite ones of any system.
 
@@ -69,7 +70,7 @@ def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over", c
     if count is not None:
         return _slowest_modes(M, D, K, count, must_decay=arguments.choice("damping", damping, _DAMPINGS) == "over")
     system = read_system(M, D, K)
-    with HOST.direct_scope(system.host.order):
+    with HOST.scope():
         if arguments.choice("damping", damping, _DAMPINGS) == "over":
             pairs = _overdamped_modes(system)
         else:
@@ -79,6 +80,7 @@ def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over", c
         return _as_modes(system.be, system.dtype, pairs.take(ascending))
 
 
+@public
 def is_overdamped(M: Any, D: Any, K: Any) -> bool:
     """Whether n slow modes are separated from n fast ones, and none of them swings or grows.
 
@@ -93,10 +95,11 @@ def is_overdamped(M: Any, D: Any, K: Any) -> bool:
         If the system is not symmetric, and its modes fail their check.
     """
     system = read_system(M, D, K)
-    with HOST.direct_scope(system.host.order):
+    with HOST.scope():
         return _flaw_of(system) is None
 
 
+@public
 def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Literal["over", "any"] = "over") -> Array:
     """The free response x(t) of an overdamped system, or with ``damping="any"`` of any, of shape ``(len(t), n)``.
 
@@ -119,7 +122,7 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Liter
     displacement = read_vector(system, "x0", x0, system.host.order)
     velocity = read_vector(system, "v0", v0, system.host.order)
     times = read_vector(system, "t", t, None)
-    with HOST.direct_scope(system.host.order):
+    with HOST.scope():
         if arguments.choice("damping", damping, _DAMPINGS) == "over":
             flaw = _flaw_of(system)
             if flaw is not None:
@@ -133,7 +136,7 @@ def _slowest_modes(M: Any, D: Any, K: Any, count: int, *, must_decay: bool) -> M
     given = {"M": as_numbers("M", M), "D": as_numbers("D", D), "K": as_numbers("K", K)}
     require_real(given)
     few = read_few(given, count, near=0)
-    with HOST.direct_scope(few.order):
+    with HOST.scope():
         if few.quadratic is None:
             quadratic = read_system(M, D, K).host
             spectrum = checked_spectrum(quadratic)

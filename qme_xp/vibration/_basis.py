@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._linalg import quotient, shifted, unit_columns
+from qme_backends import HOST
+
+from .._linalg import dot, ldexp, linsolve, sorted_qz, unit_columns
 from .._roots import Pairs, Quadratic, Spectrum
 from .._solvent import companion
 
@@ -76,8 +78,8 @@ def _bands(moduli: np.ndarray, start: int, stop: int) -> list[slice]:
 
 def _condition(system: Quadratic, pairs: Pairs, scale: int) -> float:
     """Of the modes as states, of a displacement and a velocity."""
-    shapes = unit_columns(pairs.vectors, -system.shifts_at(scale).columns)
-    states = unit_columns(np.r_[shapes, shapes * shifted(pairs.values, -scale)])
+    shapes = unit_columns(pairs.vectors, -system.scaling_at(scale).columns)
+    states = unit_columns(np.r_[shapes, shapes * ldexp(pairs.values, -scale)])
     parts = np.where(pairs.values.imag < 0, states.imag, states.real)
     is_paired = np.sum(pairs.values.imag < 0) == np.sum(pairs.values.imag > 0)
     if not (is_paired and np.isfinite(parts).all()):
@@ -102,25 +104,22 @@ def _schur_block(system: Quadratic, band: slice, scale: int, rigid_shapes: np.nd
     local = system.at(scale)
     count = band.stop - band.start
 
-    def is_in_band(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        order = np.argsort(np.abs(quotient(alpha, beta)), kind="stable")
+    def is_in_band(roots: np.ndarray) -> np.ndarray:
+        order = np.argsort(np.abs(roots), kind="stable")
         return np.isin(np.arange(len(order)), order[band])
 
-    try:
-        S, T, *_, right = scipy.linalg.ordqz(*companion(*local.coefficients), sort=is_in_band, check_finite=False)
-    except ValueError as error:
-        raise np.linalg.LinAlgError(str(error)) from error
-    Z = np.linalg.solve(T[:count, :count], S[:count, :count])
+    S, T, _, right, _ = sorted_qz(*companion(*local.coefficients), is_in_band)
+    Z = linsolve(T[:count, :count], S[:count, :count])
     U = right[: system.order, :count]
 
     rigid = rigid_shapes.shape[1]
     if rigid > 0:
         # Turn the basis so that it starts with the states at rest, and make those exact.
-        shapes = unit_columns(rigid_shapes, -local.shifts.columns)
-        turn, triangle = np.linalg.qr(U.T @ shapes, mode="complete")
-        Z = turn.T @ Z @ turn
-        U = U @ turn
+        shapes = unit_columns(rigid_shapes, -local.scaling.columns)
+        turn, triangle = HOST.xp.linalg.qr(dot(U.T, shapes), mode="complete")
+        Z = dot(turn.T, Z, turn)
+        U = dot(U, turn)
         Z[:, :rigid] = 0
-        U[:, :rigid] = shapes @ np.linalg.inv(triangle[:rigid])
-    columns = local.shifts.columns
-    return shifted(U, (columns - columns.max())[:, None]), shifted(Z, scale)
+        U[:, :rigid] = dot(shapes, HOST.inv(triangle[:rigid]))
+    columns = local.scaling.columns
+    return ldexp(U, (columns - columns.max())[:, None]), ldexp(Z, scale)

@@ -14,7 +14,7 @@ import numpy as np
 from qme_backends import HOST
 
 from .._batch import PROMISE
-from .._linalg import EPS, exact_product, shifted
+from .._linalg import EPS, dot, exact_product, ldexp
 from .._roots import Quadratic, condition_at
 from ._motion import Motion, Samples
 
@@ -98,7 +98,7 @@ def _lingering(times: np.ndarray, fastest: float) -> float:
 
 
 def _growth_of(motion: Motion) -> float:
-    return float(np.r_[motion.rates, np.linalg.eigvals(motion.Z)].real.max())
+    return float(np.r_[motion.rates, HOST.eigvals(motion.Z)].real.max())
 
 
 def _share(part: float, whole: float) -> float:
@@ -138,8 +138,8 @@ def _largest_mean_error(start: Start, motion: Motion, windows: list[_Window]) ->
             continue  # the rounding of the coefficients decides the motion over so long a time
         points = window.point + window.decay * np.arange(order + 1)
         errors = start.units[:, None] * np.array([_error_of_transform(start, motion, s) for s in points.tolist()]).T
-        difference = np.abs(errors @ stencil).max()
-        noise = _IMPULSE_ROUNDING * EPS * (np.abs(errors) @ np.abs(stencil)).max()
+        difference = np.abs(dot(errors, stencil)).max()
+        noise = _IMPULSE_ROUNDING * EPS * (dot(np.abs(errors), np.abs(stencil))).max()
         means.append((difference - noise) * window.decay * (order + 1))
     return float(np.max([0, *means])) if len(means) > 0 else math.inf
 
@@ -152,11 +152,11 @@ def _error_of_transform(start: Start, motion: Motion, s: complex) -> np.ndarray:
     solve = HOST.factor(local.evaluate(complex(s) * 2.0**-scale))
 
     def correction(residual: np.ndarray) -> np.ndarray:
-        return shifted(solve(shifted(residual, local.shifts.rows)[:, None])[:, 0], local.shifts.columns)
+        return ldexp(solve(ldexp(residual, local.scaling.rows)[:, None])[:, 0], local.scaling.columns)
 
     def force(velocity: np.ndarray, acceleration: np.ndarray, deflection: np.ndarray) -> np.ndarray:
         terms = [(N, np.c_[x.real, x.imag]) for N, x in ((M, acceleration), (D, velocity), (K, deflection))]
-        return exact_product(HOST, np.zeros((len(M), 2)), terms) @ np.array([1, 1j])
+        return dot(exact_product(HOST, np.zeros((len(M), 2)), terms), np.array([1, 1j]))
 
     try:
         rigid, rest = motion.transform(s)

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from .._linalg import dot
+
 _STEP_BITS = 4  # a step h has ‖h Z‖ ≤ 2⁻⁴
 _TAYLOR_TERMS = 9  # and then the first term left out is below the rounding of the first
 
@@ -29,9 +31,9 @@ def propagate(Z: np.ndarray, vector: np.ndarray, times: np.ndarray) -> np.ndarra
     change = _change(step, np.eye(len(Z)), 1.0)
     while np.any(steps > 0):
         is_odd = steps % 2 == 1
-        columns[:, is_odd] += change @ columns[:, is_odd]
+        columns[:, is_odd] += dot(change, columns[:, is_odd])
         steps = np.floor(steps / 2)
-        change = 2 * change + change @ change
+        change = 2 * change + dot(change, change)
     return np.where(is_countable, columns, np.nan)
 
 
@@ -39,5 +41,5 @@ def _change(Z: np.ndarray, columns: np.ndarray, t: np.ndarray | float) -> np.nda
     """(exp(Z t) − I) columns."""
     total = np.zeros_like(columns)
     for k in range(_TAYLOR_TERMS, 0, -1):
-        total = Z @ (columns + total) * (t / k)
+        total = dot(Z, columns + total) * (t / k)
     return total

@@ -7,13 +7,12 @@ import numpy as np
 from qme_backends import HOST, Array, Backend
 
 from .._batch import (
+    Call,
     Solution,
     as_numbers,
-    checked,
     common_backend,
     convert,
     memory,
-    prepare,
     require_concrete,
     require_finite,
     require_real,
@@ -21,10 +20,9 @@ from .._batch import (
 from .._linalg import is_hermitian
 from .._roots import Quadratic
 from .._solve import solve_equation
-from .._solvent import Options, working_set
+from .._solvent import SOLVE_MATRICES, Options
 
-_HOST_MATRICES = 17  # in double precision, for the modes of a symmetric system
-_HOST_VECTORS = 100
+_HOST_MATRICES = 20  # in double precision, for the modes of a symmetric system
 _QZ_ORDER = 100  # above this the roots are a quicker rescue for a failed solve than two ordered Schur forms
 
 
@@ -52,7 +50,8 @@ class System(NamedTuple):
     def solvents(self) -> Solution:
         options = Options(dual=True, may_use_host=self.host.order <= _QZ_ORDER)
         with self.be.scope():
-            return solve_equation(self.be, options, *self.matrices).solution
+            solution, _ = solve_equation(self.be, options, *self.matrices)
+        return solution
 
 
 def read_system(M: Any, D: Any, K: Any, **others: Any) -> System:
@@ -61,16 +60,15 @@ def read_system(M: Any, D: Any, K: Any, **others: Any) -> System:
     require_real({**given, **others})
     # A system given by three numbers takes its order from the initial state.
     lengths = [others[name].shape[0] for name in ("x0", "v0") if getattr(others.get(name), "ndim", 0) > 0]
-    stacks = checked(given, common_backend({**given, **others}), default_order=max([1, *lengths]))
-    if stacks.batch != ():
-        raise ValueError(f"vibration takes one system at a time, but M, D and K have batch shape {stacks.batch}")
-    be = stacks.be
-    n = stacks.order
-    memory.require_matrices(HOST, _HOST_MATRICES + _HOST_VECTORS / n, (n, n), np.dtype(float).itemsize, "vibration")
-    matrices = prepare(stacks, working_set(Options(), stacks.order)).dense()
+    call = Call.of("vibration", given, common_backend({**given, **others}), default_order=max([1, *lengths]))
+    if call.batch != ():
+        raise ValueError(f"vibration takes one system at a time, but M, D and K have batch shape {call.batch}")
+    be = call.be
+    n = call.order
+    memory.require_on_host(n, "vibration", _HOST_MATRICES)
+    matrices = call.run(call.matrices, matrices=SOLVE_MATRICES, results=0)
     require_concrete(be, "vibration", *matrices, *others.values())
-    with be.scope():
-        stacks.require_readable()
+    call.require_readable()
     copies = [be.to_host(N) for N in matrices]
     return System(be, matrices, Quadratic(*copies), copies[0].dtype)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg import dot, linsolve
 from ._exponential import propagate
 
 
@@ -29,15 +30,17 @@ class Motion(NamedTuple):
         """At times t ≥ 0."""
         singles = self.weights[:, None] * np.exp(self.rates[:, None] * times)
         coupled = propagate(self.Z, self.w, times)
-        x = (self.modes @ singles).real + self.U @ coupled
-        speed = np.abs(self.modes * self.rates) @ np.abs(singles) + np.abs(self.U) @ np.abs(self.Z @ coupled)
+        x = (dot(self.modes, singles)).real + dot(self.U, coupled)
+        speed = dot(np.abs(self.modes * self.rates), np.abs(singles)) + dot(
+            np.abs(self.U), np.abs(dot(self.Z, coupled))
+        )
         return Samples(x, speed)
 
     def transform(self, s: complex) -> tuple[np.ndarray, np.ndarray]:
         """Laplace's transform at s, as its rigid part and the rest."""
-        terms = self.modes @ (self.weights / (s - self.rates))
-        conjugates = self.modes @ (self.weights / (np.conj(s) - self.rates))
-        coupled = np.linalg.solve(s * np.eye(len(self.Z)) - self.Z, self.w)
-        rigid = self.U[:, : self.rigid] @ coupled[: self.rigid]
-        rest = (terms + conjugates.conj()) / 2 + self.U[:, self.rigid :] @ coupled[self.rigid :]
+        terms = dot(self.modes, self.weights / (s - self.rates))
+        conjugates = dot(self.modes, self.weights / (np.conj(s) - self.rates))
+        coupled = linsolve(s * np.eye(len(self.Z)) - self.Z, self.w)
+        rigid = dot(self.U[:, : self.rigid], coupled[: self.rigid])
+        rest = (terms + conjugates.conj()) / 2 + dot(self.U[:, self.rigid :], coupled[self.rigid :])
         return rigid, rest

@@ -10,7 +10,7 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._linalg import EPS, exact_product, exponents, levelling, no_shifts, shifted
+from .._linalg import EPS, dot, exact_product, exponents, ldexp, linsolve, matching_scaling, no_scaling
 from .._roots import Quadratic
 from ._basis import Basis
 from ._check_motion import Start
@@ -43,7 +43,7 @@ def functionals(system: Quadratic, left: Basis) -> Functionals:
     """From a basis of the transposed system."""
     M, D, _ = system.coefficients
     of_v = _exactly(M.T, left.U).T
-    return Functionals(left.U.T, left.Z.T @ of_v + _exactly(D.T, left.U).T, of_v)
+    return Functionals(left.U.T, dot(left.Z.T, of_v) + _exactly(D.T, left.U).T, of_v)
 
 
 def project(start: Start, basis: Basis, seen: Functionals) -> Projection:
@@ -51,20 +51,20 @@ def project(start: Start, basis: Basis, seen: Functionals) -> Projection:
     M, D, K = start.system.coefficients
     U = basis.U
     Z = basis.Z
-    gram = seen.of_x @ U + seen.of_v @ U @ Z
-    shifts = levelling(exponents(gram), no_shifts(len(gram)))
-    inverse = shifted(np.linalg.inv(shifted(gram, shifts.of_entries)), shifts.of_entries.T)
+    gram = dot(seen.of_x, U) + dot(seen.of_v, U, Z)
+    scaling = matching_scaling(exponents(gram), no_scaling(len(gram)))
+    inverse = ldexp(HOST.inv(ldexp(gram, scaling.of_entries)), scaling.of_entries.T)
 
-    residual = (_exactly(M, U) @ Z + _exactly(D, U)) @ Z + _exactly(K, U)
+    residual = dot(dot(_exactly(M, U), Z) + _exactly(D, U), Z) + _exactly(K, U)
     residual[:, : basis.rigid] = 0  # there it is the rounding of K, which must not make a free body drift
-    couplings = -inverse @ (seen.of_force @ residual)
+    couplings = dot(-inverse, dot(seen.of_force, residual))
 
-    state = seen.of_x @ start.x0 + seen.of_v @ start.v0
-    w = inverse @ state
-    w += inverse @ (state - gram @ w)
+    state = dot(seen.of_x, start.x0) + dot(seen.of_v, start.v0)
+    w = dot(inverse, state)
+    w += dot(inverse, state - dot(gram, w))
     # Roundings are as good as independent, so their squares add.
     terms = np.c_[seen.of_x * start.x0, seen.of_v * start.v0, gram * w]
-    doubt = EPS * np.abs(inverse) @ np.hypot.reduce(terms, axis=1)
+    doubt = dot(EPS * np.abs(inverse), np.hypot.reduce(terms, axis=1))
     return Projection(basis, Z + couplings, w, doubt, residual, couplings)
 
 
@@ -91,7 +91,7 @@ class _Modes(NamedTuple):
 def motions(projection: Projection, units: np.ndarray, horizon: float) -> tuple[Motion, Motion]:
     """For times from zero to the horizon: the motion, and the same with its weights changed by their doubt."""
     basis = projection.basis
-    # In the levelled units too, or an unknown that the caller measures in small numbers would not count.
+    # In the scaled units too, or an unknown that the caller measures in small numbers would not count.
     is_single = _is_single(projection, units, horizon) & _is_single(projection, np.ones_like(units), horizon)
     modes = _modes_among(basis, is_single)
     coupled = np.flatnonzero(~is_single)
@@ -120,17 +120,17 @@ def constrained(start: Start, projection: Projection) -> Basis:
     eye = np.eye(len(basis.Z))
     _, scale = np.frexp(2 * np.abs(start.roots).max())
     local = start.system.at(int(scale))
-    Z = shifted(basis.Z, -local.scale)
-    R = shifted(projection.residual, local.shifts.rows[:, None])
+    Z = ldexp(basis.Z, -local.scale)
+    R = ldexp(projection.residual, local.scaling.rows[:, None])
     points = range(1, start.chain)
     U = basis.U
     for s in points:
-        whole = shifted(np.linalg.solve(local.evaluate(s), R), local.shifts.columns[:, None])
-        modal = -basis.U @ np.linalg.solve(s * eye - Z, shifted(projection.couplings, -local.scale))
+        whole = ldexp(linsolve(local.evaluate(s), R), local.scaling.columns[:, None])
+        modal = dot(-basis.U, linsolve(s * eye - Z, ldexp(projection.couplings, -local.scale)))
         term = whole - modal
         for other in points:
             if other != s:
-                term = term @ (Z - other * eye) / (s - other)
+                term = dot(term, Z - other * eye) / (s - other)
         U = U - term
     return basis._replace(U=U)
 
@@ -144,10 +144,10 @@ def decoupled(projection: Projection) -> Basis:
     # Z P − P Z = −E, block by block. Mode j has qⱼ(Zⱼ) = 0 for qⱼ(z) = (z − zⱼ)(z − z̄ⱼ), so Pⱼₖ qⱼ(Zₖ) = Nⱼₖ. And a
     # mode's Zₖ multiplies as its root does, with J for i. A Schur block is no mode, but looks like one from afar.
     z = basis.rates
-    N = basis.Z @ E + E @ basis.Z - 2 * z.real[:, None] * E
+    N = dot(basis.Z, E) + dot(E, basis.Z) - 2 * z.real[:, None] * E
     J = np.where(basis.is_mode, np.sign(basis.Z - basis.Z.T), 0)
     reciprocals = 1 / ((z - z[:, None]) * (z - z.conj()[:, None]))
-    P = N * reciprocals.real + (N @ J) * reciprocals.imag
+    P = N * reciprocals.real + (dot(N, J)) * reciprocals.imag
     widths = np.where(basis.is_mode, 0, _over_blocks(basis, np.abs(basis.Z).sum(axis=1)))
     is_far = _SMALL_TURN * np.abs(z - z[:, None]) > widths + widths[:, None]
     P = np.where(is_far & (np.abs(P) < _SMALL_TURN), P, 0)
@@ -157,7 +157,7 @@ def decoupled(projection: Projection) -> Basis:
     rates[modes.first] = modes.rates(projection.Z)
     rates[modes.second] = rates[modes.first]
     Z = np.where(basis.is_mode, np.diag(rates.real) + J * rates.imag, np.where(is_inner, projection.Z, 0))
-    return basis._replace(U=basis.U + basis.U @ P, Z=Z, rates=rates)
+    return basis._replace(U=basis.U + dot(basis.U, P), Z=Z, rates=rates)
 
 
 def _over_blocks(basis: Basis, values: np.ndarray) -> np.ndarray:
@@ -198,7 +198,7 @@ def _is_single(projection: Projection, units: np.ndarray, horizon: float) -> np.
     effects_by_block = np.bincount(basis.blocks, effects.sum(axis=0) + effects.sum(axis=1))
 
     swings = sizes * amplitudes * np.minimum(1, np.abs(basis.rates) * horizon)
-    size = max(np.abs(shapes @ projection.w).max(), swings[basis.is_mode].max(initial=0))
+    size = max(np.abs(dot(shapes, projection.w)).max(), swings[basis.is_mode].max(initial=0))
     order = np.argsort(effects_by_block)
     negligible = order[np.cumsum(effects_by_block[order]) <= _NEGLIGIBLE * size]
     return basis.is_mode & np.isin(basis.blocks, negligible)

@@ -1,4 +1,4 @@
-"""The free response of a system with any damping, on the host. Bases propose it, and the verifier decides."""
+"""The free response of a system with any damping, on the host. Bases propose it, and the check decides."""
 
 import math
 from contextlib import suppress
@@ -10,7 +10,7 @@ import scipy.sparse.csgraph
 from qme_backends import HOST
 
 from .._batch import Cause, memory
-from .._linalg import is_hermitian, shifted
+from .._linalg import is_hermitian, ldexp
 from .._roots import Quadratic, Spectrum
 from ._basis import Basis, basis_of
 from ._check_motion import Response, Start, judge_motion
@@ -22,7 +22,6 @@ from ._spectrum import checked_spectrum, refuse
 # few digits. The second takes all but defective modes, as a stiff link makes good ones look dependent. The last, none.
 _CONDITIONS = (2.0**12, 2.0**40, 0)
 _ROUNDS = 3  # of projection. Newton's steps between them take four correct digits to sixteen
-_MATRICES = 100  # the roots from both sides, and the basis of the motion
 _COPIES_OF_X = 16  # the amplitudes of 2n complex modes at each time, and their sums
 
 _MEANING = (
@@ -41,8 +40,8 @@ class _Side(NamedTuple):
 def free_response(system: System, x0: np.ndarray, v0: np.ndarray, times: np.ndarray) -> np.ndarray:
     """A row for each time, in the system's dtype."""
     n = system.host.order
-    matrices = _MATRICES + _COPIES_OF_X * len(times) / n
-    memory.require_matrices(HOST, matrices, (n, n), np.dtype(float).itemsize, "a response")
+    # The roots are found from both sides.
+    memory.require_on_host(n, "a response", 2 * memory.SCHUR_MATRICES + _COPIES_OF_X * len(times) / n)
     x = np.zeros((len(times), system.host.order), system.dtype)
     is_past = times < 0
     for part in _parts(system.host):
@@ -99,19 +98,19 @@ def _attempt(
 
     # Exact products need rows and unknowns of like size.
     local = right.system.at(right.system.centre)
-    rows, columns = local.shifts
+    rows, columns = local.scaling
     values = right.spectrum.values
     start = Start(
         system=Quadratic(*local.coefficients),
-        x0=shifted(x0, -columns),
-        v0=shifted(v0, -columns - local.scale),
-        roots=shifted(values[np.isfinite(values)], -local.scale),
+        x0=ldexp(x0, -columns),
+        v0=ldexp(v0, -columns - local.scale),
+        roots=ldexp(values[np.isfinite(values)], -local.scale),
         chain=_longest_chain(right.spectrum),
         units=np.exp2(columns),
     )
-    times = shifted(times, local.scale)
-    basis = _levelled(right_basis, columns, local.scale)
-    seen = functionals(start.system, _levelled(left_basis, rows, local.scale))
+    times = ldexp(times, local.scale)
+    basis = _scaled(right_basis, columns, local.scale)
+    seen = functionals(start.system, _scaled(left_basis, rows, local.scale))
     for rounds_left in reversed(range(_ROUNDS)):
         projection = project(start, basis, seen)
         motion, nudged = motions(projection, start.units, float(times.max()))
@@ -130,9 +129,9 @@ def _longest_chain(spectrum: Spectrum) -> int:
     return int(counts.max(initial=0))
 
 
-def _levelled(basis: Basis, shifts: np.ndarray, scale: int) -> Basis:
-    """In the units of a levelled system, with each block of size about one."""
-    U = shifted(basis.U, (shifts.min() - shifts)[:, None])
+def _scaled(basis: Basis, scaling: np.ndarray, scale: int) -> Basis:
+    """In the units of a scaled system, with each block of size about one."""
+    U = ldexp(basis.U, (scaling.min() - scaling)[:, None])
     _, sizes = np.frexp(np.bincount(basis.blocks, np.abs(U).max(axis=0)))
-    U = shifted(U, -sizes[basis.blocks])
-    return basis._replace(U=U, Z=shifted(basis.Z, -scale), rates=shifted(basis.rates, -scale))
+    U = ldexp(U, -sizes[basis.blocks])
+    return basis._replace(U=U, Z=ldexp(basis.Z, -scale), rates=ldexp(basis.rates, -scale))

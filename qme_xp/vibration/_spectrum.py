@@ -1,4 +1,4 @@
-"""The modes of a system with any damping, from the engine's eigenpairs on the host."""
+"""The modes of a system with any damping, from its eigenpairs on the host."""
 
 from typing import NoReturn
 
@@ -12,13 +12,18 @@ _SPLIT = 10  # rounding splits a double root by up to this many √eps
 _SINGULAR = "the system is singular: some degree of freedom has no mass, damping or stiffness to determine its motion"
 
 
-def checked_spectrum(system: Quadratic) -> Spectrum:
-    memory.require_schur_form(system.order, is_complex=False)
+def spectrum_if_regular(system: Quadratic) -> Spectrum | None:
+    memory.require_on_host(system.order, "a Schur form on the host")
     spectrum = eigenpairs(*system.coefficients)
+    if spectrum is not None and not spectrum.is_accepted:
+        refuse_modes(f"the best has a backward error of {spectrum.error:.1e}")
+    return spectrum
+
+
+def checked_spectrum(system: Quadratic) -> Spectrum:
+    spectrum = spectrum_if_regular(system)
     if spectrum is None:
         raise np.linalg.LinAlgError(_SINGULAR)
-    if not spectrum.is_accepted:
-        refuse_modes(f"the best has a backward error of {spectrum.error:.1e}")
     return spectrum
 
 

@@ -10,7 +10,7 @@ import scipy.sparse.csgraph
 from qme_backends import HOST, Array, Backend
 
 from .._batch import Solution
-from .._linalg import EPS, unit_columns
+from .._linalg import EPS, dot, unit_columns
 from .._roots import Pairs, Quadratic, judge_pairs
 from . import _check_overdamping as overdamping
 from ._inputs import System
@@ -52,7 +52,7 @@ def _has_separating_rate(system: Quadratic, eps: float) -> bool:
         if overdamping.separates(system, rate, eps):
             return True
         x = _least_damped_shape(system, rate)
-        mass, damping, stiffness = (x @ N @ x for N in system.coefficients)
+        mass, damping, stiffness = (dot(x, N, x) for N in system.coefficients)
         own = _rates_of(mass, damping, stiffness)
         slow = max(slow, own.slow)
         fast = min(fast, own.fast)
@@ -123,7 +123,7 @@ def _of_solvent(be: Backend, M: Array, D: Array, X: Array) -> Pairs:
     if not bool(be.xp.all(be.xp.isfinite(inverse))):
         return Pairs(np.full(X.shape[0], math.nan), np.full(X.shape, math.nan))
     T = be.lower_matmul(inverse, be.lower_matmul(inverse, be.matmul(S, X)).mT)
-    values, vectors = be.eigh((T + T.mT) / 2)
+    values, vectors = be.xp.linalg.eigh((T + T.mT) / 2)
     vectors = be.matmul(inverse.mT, vectors)
     return Pairs(be.to_host(values).astype(float), be.to_host(vectors).astype(float, copy=False))
 
@@ -149,8 +149,8 @@ def _corrected(system: Quadratic, pairs: Pairs) -> Pairs:
     values = z - couplings.diagonal()
     for cluster in np.flatnonzero(np.bincount(clusters) > 1):
         own = np.flatnonzero(clusters == cluster)
-        values[own], turn = np.linalg.eigh(np.diag(z[own]) - couplings[np.ix_(own, own)])
-        X[:, own] = X[:, own] @ turn
+        values[own], turn = HOST.xp.linalg.eigh(np.diag(z[own]) - couplings[np.ix_(own, own)])
+        X[:, own] = dot(X[:, own], turn)
     return Pairs(values, unit_columns(X))
 
 

@@ -112,7 +112,7 @@ def test_cupy_inverts_the_large_members_of_a_stack_one_by_one(name):
 
 
 def test_the_norm_of_more_numbers_than_blas_can_count(monkeypatch):
-    monkeypatch.setattr("qme_backends.numpy._LONGEST", 999)
+    monkeypatch.setattr("qme_backends.numpy_namespace._LONGEST", 999)
     assert HOST.norm(np.full((100, 100), 3 + 4j)) == pytest.approx(500)
 
 

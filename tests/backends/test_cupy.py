@@ -67,7 +67,7 @@ def test_the_meter_sees_a_wait_and_an_upload(lib, traffic):
     be = backend_of(x)
     traffic.waits = traffic.uploads = 0
     with be.scope():
-        be.xp.stack([x] * 9)
+        importlib.import_module("cupy").stack([x] * 9)
         assert bool(x[0] > 0)
     assert (traffic.waits, traffic.uploads) == (1, 1)
 

@@ -14,7 +14,7 @@ from qme_backends import HOST, Backend, backend_of, lookup, register
 from ..reference import error, planted
 
 MANUAL = Path(__file__).parents[2] / "docs" / "backends.md"
-OPERATIONS = [name for name, _ in inspect.getmembers(Backend, inspect.isfunction) if not name.startswith("_")]
+OPERATIONS = sorted(name for name, member in vars(Backend).items() if inspect.isfunction(member) and name[0] != "_")
 
 
 @pytest.fixture(autouse=True)

@@ -168,14 +168,15 @@ def test_a_gpu_is_waited_for_and_measured(kind, monkeypatch):
         readings = {"recommended_max_memory": 1000, "current_allocated_memory": 300}
     else:
         readings = {"mem_get_info": (500, 1000), "memory_reserved": 500, "memory_allocated": 300}
+        readings["get_device_properties"] = mock.Mock(has_fp64=True)
     for name, value in {"synchronize": None, **readings}.items():
         monkeypatch.setattr(module, name, mock.Mock(return_value=value))
     x = torch.ones(1)
     be = dataclasses.replace(backend_of(x), device=torch.device(kind))
     be.wait(x)
     assert module.synchronize.call_count == 1
-    assert be.free_memory() == 700
-    assert (be.burst() > 1, backend_of(x).burst()) == (True, 1)
+    assert be.info.free_memory() == 700
+    assert (be.info.reads_stall, backend_of(x).info.reads_stall) == (True, False)
 
 
 def test_flushing_that_the_caller_has_turned_on_is_noticed():

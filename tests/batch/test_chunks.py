@@ -9,7 +9,7 @@ import pytest
 import qme_xp
 from qme_backends import HOST, map_arrays
 from qme_xp import SolveError, examples
-from qme_xp._batch.chunks import _piece_from
+from qme_xp._batch.chunks import _chunk_from
 from qme_xp.qbd import _solver
 
 from ..libraries import library
@@ -151,7 +151,7 @@ def test_the_pieces_cover_each_member_once(most):
     numbers = np.arange(24).reshape(*batch, 1, 1)
     seen = []
     while len(seen) < 24:
-        members = _piece_from(batch, len(seen), most).of(numbers)
+        members = _chunk_from(batch, len(seen), most).of(numbers)
         assert 0 < members.size <= most
         seen += members.ravel().tolist()
     assert seen == list(range(24))

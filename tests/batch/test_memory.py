@@ -6,6 +6,7 @@ import pytest
 
 import qme_xp
 from qme_backends import memory
+from qme_xp._batch.memory import Need
 
 from .peaks import FAMILIES, OPTIONS, field_calls, holds, peak_bytes, stacked
 
@@ -46,8 +47,7 @@ def test_the_guard_covers_every_function(name):
 
 
 def test_a_guard_that_asks_for_too_little_is_noticed(monkeypatch):
-    monkeypatch.setattr("qme_xp._solvent.options._OF_METHOD", {"da": 0})
-    monkeypatch.setattr("qme_xp._solvent.options._THIN_COLUMNS", 0)
+    monkeypatch.setattr(Need, "peak_bytes", 0)
     call = partial(qme_xp.solve, *FAMILIES["dense"](LARGE), method="da")
     assert not holds(call, 0.99 * peak_bytes(call))
 

@@ -49,7 +49,7 @@ JIT = Section(
     run=lambda seed: alone(seed, library("jax"), JAX_ORDERS, _jitted()),
     seeds=range(1250),
     problems_per_seed=GROUP,
-    must_solve=False,  # traced code has no QZ rung
+    must_solve=False,  # traced code has no QZ
     needs_jax=True,
 )
 JAX = Section(

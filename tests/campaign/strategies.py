@@ -1,12 +1,23 @@
-"""Count the problems that each rung of the solver settles, from the records that it logs."""
+"""Count the problems that each strategy of the solver settles, from the records that it logs."""
 
 import contextlib
 import logging
 from collections import Counter
 from collections.abc import Iterator
 
-# Every rung of method="auto". A named method is logged under its own name.
-RUNGS = ("cyclic reduction", "Cholesky", "low rank", "blocks", "mixed", "restart", "Schur", "QZ", "entrywise", "band")
+# Every strategy of method="auto". A named method is logged under its own name.
+STRATEGIES = (
+    "cyclic reduction",
+    "Cholesky",
+    "low rank",
+    "blocks",
+    "mixed",
+    "restart",
+    "Schur",
+    "QZ",
+    "entrywise",
+    "band",
+)
 
 
 class _Counting(logging.Handler):
@@ -15,13 +26,13 @@ class _Counting(logging.Handler):
         self.settled: Counter[str] = Counter()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if hasattr(record, "rung"):
-            self.settled[record.rung] += int(record.settled)
+        if hasattr(record, "strategy"):
+            self.settled[record.strategy] += int(record.settled)
 
 
 @contextlib.contextmanager
-def counting_rungs() -> Iterator[Counter[str]]:
-    """A count, by rung, of what eager solves settle inside the block."""
+def counting_strategies() -> Iterator[Counter[str]]:
+    """A count, by strategy, of what eager solves settle inside the block."""
     logger = logging.getLogger("qme_xp")
     level = logger.level
     handler = _Counting()
@@ -34,5 +45,5 @@ def counting_rungs() -> Iterator[Counter[str]]:
         logger.removeHandler(handler)
 
 
-def idle_rungs(settled: Counter[str]) -> list[str]:
-    return [rung for rung in RUNGS if settled[rung] == 0]
+def idle_strategies(settled: Counter[str]) -> list[str]:
+    return [strategy for strategy in STRATEGIES if settled[strategy] == 0]

@@ -9,7 +9,7 @@ from ..banded import oracles as bands
 from . import banded, defaults
 from .results import Outcome
 from .sections import SECTIONS
-from .strategies import counting_rungs, idle_rungs
+from .strategies import counting_strategies, idle_strategies
 
 
 def share_solved(results):
@@ -39,7 +39,7 @@ SLICES = {
     "dual": (15, 0.9),
     "extra": (8, 0.9),
     "entrywise": (15, 0.99),
-    "structured": (12, 0.9),
+    "structured": (19, 0.9),
 }
 
 
@@ -47,7 +47,7 @@ SLICES = {
 def harvest(name):
     section = SECTIONS[name]
     count, _ = SLICES[name]
-    with counting_rungs() as settled:
+    with counting_strategies() as settled:
         return [result for seed in section.seeds[:count] for result in section.run(seed)], settled
 
 
@@ -60,7 +60,7 @@ def test_a_section(name):
 
 @functools.cache
 def banded_harvest():
-    with counting_rungs() as settled:
+    with counting_strategies() as settled:
         return [result for seed in range(len(bands.KINDS)) for result in banded.by_solve_banded(seed, 204)], settled
 
 
@@ -69,9 +69,9 @@ def test_each_banded_family():
     assert share_solved(results) > 0.65  # at this order the solvents of the rings fill the matrix, and are refused
 
 
-def test_every_rung_settles_some_problem():
+def test_every_strategy_settles_some_problem():
     settled = sum((harvest(name)[1] for name in SLICES), banded_harvest()[1])
-    assert idle_rungs(settled) == []
+    assert idle_strategies(settled) == []
 
 
 @pytest.mark.parametrize(("name", "seeds", "least"), [("models", 150, 0.95), ("stein", 100, 0.93)])

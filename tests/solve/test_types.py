@@ -5,8 +5,11 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
+
+from qme_xp._solvent.methods import METHODS, MethodName
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = """\
@@ -32,3 +35,7 @@ def test_mypy_rejects_the_wrong_lines_and_no_other(tmp_path):
     printed = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, check=False).stdout
     rejected = {int(number) for number in re.findall(r"script\.py:(\d+): error", printed)}
     assert rejected == {number for number, line in enumerate(SCRIPT.splitlines(), start=1) if "# wrong" in line}
+
+
+def test_the_type_of_method_lists_every_method():
+    assert get_args(MethodName) == METHODS

@@ -40,7 +40,7 @@ def test_a_band_reports_its_rows_and_not_its_windows(capsys):
 def test_the_logger_hears_the_same_without_verbose(caplog, capsys):
     with caplog.at_level(logging.INFO, "qme_xp"):
         qme_xp.solve(1, np.array([2.5, 2.5, 0.5])[:, None, None], 1, throw=False)
-    ends = [(record.rung, record.settled) for record in caplog.records if hasattr(record, "rung")]
+    ends = [(record.strategy, record.settled) for record in caplog.records if hasattr(record, "strategy")]
     assert ends == [("cyclic reduction", 2), ("QZ", 0)]
     assert capsys.readouterr().err == ""
 

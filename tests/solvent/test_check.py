@@ -9,13 +9,15 @@ import qme_xp
 from qme_backends import HOST
 from qme_xp import SolveError, Status
 from qme_xp._solve.dispatch import solve_equation
-from qme_xp._solvent.check.bound import error_bound, least_error
+from qme_xp._solvent.check.bound import error_bound
 from qme_xp._solvent.options import Options
 from qme_xp._solvent.problem import equation
-from qme_xp._solvent.proposal import Factors
+from qme_xp._solvent.proposal import Proposal
+from qme_xp._solvent.scaling import equilibrate_thoroughly
+from qme_xp._solvent.structure import Structure
 
 from ..campaign.problems import draw
-from ..campaign.strategies import counting_rungs
+from ..campaign.strategies import counting_strategies
 from ..reference import EPS, by_mpmath, derivative, error, planted, stack
 from . import fields
 from .planted import Case
@@ -72,31 +74,24 @@ def test_the_flat_band_is_solved(copies):
         assert error(qme_xp.solve(*problem).X, X) < BOUND
 
 
+def bound_of(A, B, C, X, enough):
+    with HOST.scope():
+        proposal = Proposal(X, HOST.factor(A @ X + B))
+        return error_bound(HOST, equation(HOST, A, B, C), Structure(len(X)), X, proposal, enough).error
+
+
 @pytest.mark.parametrize("n", [3, 20, 150])
 @pytest.mark.parametrize("size", [1e-14, 1e-12, 1e-10])
 def test_the_cheap_bound_lies_above_the_error(n, size):
     (A, B, C), X = planted(n)
     wrong = X + size * np.random.default_rng(1).standard_normal((n, n))
-    bound = error_bound(HOST, equation(HOST, A, B, C), wrong, Factors(HOST.factor(A @ X + B), 200), 1e-11).error
+    bound = bound_of(A, B, C, wrong, 1e-3)
     assert max(error(wrong, X), EPS) < bound < n**2 * 100 * error(wrong, X)
-
-
-@pytest.mark.parametrize("n", [1, 12, 150])
-@pytest.mark.parametrize("gap", [1e-2, 1e-4])
-def test_the_least_error_is_about_the_bound_of_a_diagonal_problem(n, gap):
-    identity = np.eye(n)
-    X = -(1 - gap) * identity
-    B = (1 - gap + 1 / (1 - gap)) * identity
-    factors = Factors(HOST.factor(X + B), terms=np.log(EPS) / np.log1p(-gap) / 2)
-    with HOST.scope():
-        bound = error_bound(HOST, equation(HOST, identity, B, identity), X, factors, 1e-8).error
-    assert bound / 20 < least_error(HOST, X, factors) < 20 * bound
 
 
 def test_the_cheap_bound_knows_a_solvent_that_is_not_minimal():
     A, B, C, X = (np.array([[value]]) for value in (1, -2.5, 1, 2.0))
-    with HOST.scope():
-        assert error_bound(HOST, equation(HOST, A, B, C), X, Factors(HOST.factor(A @ X + B), 200), 1).error == np.inf
+    assert bound_of(A, B, C, X, 1) == np.inf
 
 
 @pytest.mark.parametrize("eta", [1e-8, 1e-10, 1e-12])
@@ -194,7 +189,7 @@ def test_a_schur_form_settles_a_gap_too_narrow_for_doubling(kind):
     else:  # with the roots ±i (1 − 1e-13), and −1
         X = np.kron(np.eye(20), [[0, 1 - 1e-13], [1e-13 - 1, 0]])
         problem = np.eye(40), np.eye(40) - X, -X
-    with counting_rungs() as settled:
+    with counting_strategies() as settled:
         assert error(qme_xp.solve(*problem).X, X) < 1e-12
     assert settled["Schur"] == 1
 
@@ -205,7 +200,7 @@ def test_rounding_that_the_callers_units_magnify_is_counted(name):
     cases = regression(name)
     stacks = stack(case.coefficients for case in cases)
     with HOST.scope():
-        as_a_model = solve_equation(HOST, Options(expects_wild_units=True), *stacks).solution
+        as_a_model, _ = solve_equation(HOST, Options(scale=equilibrate_thoroughly), *stacks)
     for solution in (qme_xp.solve(*stacks, throw=False), as_a_model):
         assert max(case.error(X) for case, X, ok in zip(cases, solution.X, solution.success, strict=True) if ok) < BOUND
 

@@ -40,7 +40,7 @@ def problems():
 def pencils(lib, problems, count=5):
     """(E_k, F_k, X_k, Y_k) for k = 0, 1, ..., straight from the method."""
     arrays = [lib.put(M) for M in problems]
-    be, method = backend_of(arrays[0]), ITERATIONS["da"]
+    be, method = backend_of(arrays[0]), ITERATIONS["da"].iteration
     with be.scope():
         problem = Problem(eq := equation(be, *arrays), eq, None)
         states = [method.init(be, problem)]

@@ -4,6 +4,11 @@ import numpy as np
 import pytest
 
 import qme_xp
+from qme_backends import HOST
+from qme_xp._solvent.driver import set_up
+from qme_xp._solvent.methods.base import Control
+from qme_xp._solvent.options import Options
+from qme_xp._solvent.strategies import plan
 
 from ..flops import count_flops
 from ..reference import error, planted, qz, stack
@@ -28,14 +33,21 @@ def structured(kind, dtype, seed=0):
         B, C = hermitian(rng, dtype), A.conj().T
     if kind == "narrow":
         A, C = A * (np.arange(N) % 4 == 0), C * (np.arange(N) % 3 == 0)
-    return A, B + 3 * np.eye(N), A if kind.endswith("twin") else C
+    return A, B + 3 * np.eye(N), A if kind.endswith("equal") else C
 
 
 def flops(problem, **options):
     return count_flops(lambda: qme_xp.solve(*problem, **options)).total()
 
 
-KINDS = ["general", "twin", "hermitian", "hermitian_twin", "adjoint", "narrow"]
+def flops_of_the_method(coefficients, assume):
+    """Without those of the check, which all variants share."""
+    with HOST.scope():
+        task, problem = set_up(HOST, Options(assume=assume), *coefficients)
+        return count_flops(lambda: plan(task)[0].method.propose(HOST, problem, Control())).total()
+
+
+KINDS = ["general", "equal", "hermitian", "hermitian_equal", "adjoint", "narrow"]
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -53,11 +65,11 @@ def test_a_variant_has_the_iterates_of_the_plain_step(eager, kind, dtype):
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_a_variant_does_less_work_than_the_plain_step(kind):
     problem = structured(kind, float)
-    assert flops(problem) < 0.75 * flops(problem, assume="general")
+    assert flops_of_the_method(problem, "auto") < 0.75 * flops_of_the_method(problem, "general")
 
 
 def test_assume_general_turns_the_search_off():
-    problem = structured("hermitian_twin", float)
+    problem = structured("hermitian_equal", float)
     assert flops(problem, assume="general") == flops(problem, method="cr")
 
 

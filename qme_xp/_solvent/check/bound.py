@@ -1,44 +1,94 @@
-"""The sizes that `contraction` needs, for a dense or low-rank X, at about the price of its residual.
+"""The error bound of a dense or low-rank X, by the argument in `contraction`, at about the price of its residual.
 
-They are found in the ∞-norm first, which settles diagonally dominant problems, and then in the Frobenius norm, from
-the powers of P and X.
+The sizes are found in the ∞-norm first, which settles diagonally dominant problems, and then in the Frobenius norm,
+from the powers of P and X.
 """
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from qme_backends import Array, Backend
+from qme_backends import Array, Backend, map_arrays
 
-from ..._batch import RESIDUAL_ROUNDING
+from ... import _crossovers as crossovers
+from ..._batch import RESIDUAL_ROUNDING, ROUNDING, Demand, Pending, grant
 from ..._linalg import (
     PROBES,
+    LowRank,
     Operator,
-    Thin,
     dense,
     each,
     epsilon,
+    first_that_holds,
+    has,
+    larger,
+    norm,
+    norm_inf,
     probes,
     ratio,
+    relative,
+    smaller,
     spectral_norm,
     stacked_like,
     times,
     times_right,
 )
-from ..problem import Equation
-from ..proposal import Factors
-from ..residual import size_of_terms
+from ..options import Task
+from ..problem import Equation, Problem
+from ..proposal import Proposal, Stop
+from ..residual import in_both_units, residual_of, size_of_terms
+from ..scaling import spread
+from ..structure import Structure
 from .contraction import Sizes, geometric_series, radius
 from .powers import by_gramians, by_probes
+from .verdict import Verdict, accepts, unchecked
 
-GRAMIAN_MAX_ORDER = 128  # up to here a full product costs little more than a thin one
-_HOPELESS = 4  # the powers are not searched where their number alone puts the rounding this far above what is enough
+_REFINABLE = 2**17  # an error bound above this many n² eps is worth a correction, though it keeps the promise
+
+
+def check_by_bound(be: Backend, task: Task, problem: Problem, proposal: Proposal) -> Verdict:
+    """Where the bound cannot decide, and X may well be a solvent, the status is `Pending.REFINEMENT`."""
+    demand = task.demand
+    X = dense(be, proposal.X) if isinstance(proposal.X, LowRank) else proposal.X
+    verdict = unchecked(be, problem, problem.to_given(X), proposal)
+    if proposal.solve is None or demand.seeks_last_digit:
+        residual = residual_of(be, problem, X)
+    else:
+        enough = _enough(be, demand, problem)
+        bound = error_bound(be, problem.scaled, task.structure, X, proposal, enough)
+        residual = in_both_units(be, problem, verdict.X, bound.R, bound.residual)
+        error = be.xp.where(bound.error <= enough, bound.error, math.inf)
+        verdict = verdict._replace(error=_in_callers_units(be, problem, X, verdict.X, error), log_ratio=bound.log_ratio)
+
+    accepted = accepts(demand, residual, verdict.error, ROUNDING)
+    is_plausible = (has(proposal.stop, Stop.SETTLED) | residual.is_small(demand)) & (residual.scaled < math.inf)
+    failure = first_that_holds(be, [(is_plausible, Pending.REFINEMENT)], verdict.status)
+    return verdict._replace(status=grant(be, accepted, failure), residual=residual.given)
+
+
+def _enough(be: Backend, demand: Demand, problem: Problem) -> Array | float:
+    """The bound, in scaled units, at which an X needs no refinement."""
+    enough = demand.acceptable_error
+    if demand.may_correct and demand.tol is None:
+        enough = min(enough, _REFINABLE * problem.given.B.shape[-1] ** 2 * demand.eps)
+    if problem.units is None:
+        return enough
+    return smaller(be, demand.acceptable_error / spread(be, problem.units.columns), enough)
+
+
+def _in_callers_units(be: Backend, problem: Problem, X: Array, given_X: Array, error: Array) -> Array:
+    """Those units can magnify an entry of the error by their spread, and shrink X."""
+    if problem.units is None:
+        return error
+    shrinkage = relative(be, X * each(problem.units.roots), given_X)
+    return error * spread(be, problem.units.columns) * larger(be, shrinkage, 1.0)
 
 
 class Bound(NamedTuple):
     R: Array  # the residual
     residual: Array  # its NRes
     error: Array  # relative, in the Frobenius norm; infinite if no bound was found
+    log_ratio: Array  # an upper bound on log(ρ(P) ρ(X))
 
 
 class _Linearised(NamedTuple):
@@ -48,82 +98,88 @@ class _Linearised(NamedTuple):
     P: Operator
     R: Array
     ZV: Array  # Z times the probes
-    slip: Array  # (Z W − I) times the probes
+    defect: Array  # (Z W − I) times the probes
+    is_P_inferred: bool  # whether X stands in for P
+
+    def delta(self, defect: Array, norm_ZR: Array, norm_X: Array) -> Array:
+        """With A = C, P = X + (Z W − I) X − Z R. If X stands in for it, the difference times X counts as defect."""
+        return defect + (defect * norm_X + norm_ZR) * norm_X if self.is_P_inferred else defect
 
 
-def least_error(be: Backend, X: Array, factors: Factors) -> Array | float:
-    """An estimate of the bound for a diagonal problem with the same gap, which is the most favourable kind."""
-    if X.ndim > 2:
-        return 0.0  # the terms are those of the slowest member, and say nothing of the others
-    return factors.terms * math.sqrt(X.shape[-1]) * RESIDUAL_ROUNDING * epsilon(be, X)
-
-
-def error_bound(be: Backend, eq: Equation, X: Array, factors: Factors, enough: Array | float) -> Bound:
-    """The search ends at a bound below `enough`."""
+def error_bound(
+    be: Backend, eq: Equation, structure: Structure, X: Array, proposal: Proposal, enough: Array | float
+) -> Bound:
+    """X is the proposal's, as a dense matrix. The search ends at a bound below `enough`."""
+    xp = be.xp
     n = X.shape[-1]
-    rounding = RESIDUAL_ROUNDING * epsilon(be, X)
-    linear = _linearise(be, eq, X, factors)
-    size = be.norm(X)
-
-    x = be.norm_inf(X)
-    p = be.norm_inf(be.matmul(*linear.P) if isinstance(linear.P, Thin) else linear.P)
-    misfit = be.norm_inf(linear.R)
+    linear = _linearise(be, eq, structure, X, proposal)
+    size = norm(be, X)
+    x = norm_inf(be, X)
+    p = norm_inf(be, dense(be, linear.P))
+    computed_R = norm_inf(be, linear.R)
     scale = size_of_terms(eq.norms, x)
+
     # A row's sum is at most √n times its length, and the probes' row sums are about twice the lengths.
     widening = 1 if n <= PROBES else math.sqrt(n) / 2
-    sizes = Sizes(
-        series=geometric_series(be, p, x),
-        inverse=widening * be.norm_inf(linear.ZV),
-        misfit=misfit + rounding * scale,
-        slip=widening * be.norm_inf(linear.slip),
-        coupling=p,
-    )
-    error = math.sqrt(n) * ratio(be, radius(be, sizes), size)
+    norm_Z = widening * norm_inf(be, linear.ZV)
+    norm_R = computed_R + RESIDUAL_ROUNDING * epsilon(be, X) * scale
+    delta = linear.delta(widening * norm_inf(be, linear.defect), norm_Z * norm_R, x)
+    sizes = Sizes(geometric_series(be, p, x), norm_Z, norm_R, delta, norm_P=p)
+    by_dominance = (math.sqrt(n) * ratio(be, radius(be, sizes), size), xp.log(p * x))
 
-    is_hopeful = factors.terms * n * rounding < _HOPELESS * enough
-    error = be.repair(
-        ~(error <= enough) & is_hopeful, partial(_by_powers, be, factors.terms), (eq, linear, size), error
-    )
-    return Bound(linear.R, ratio(be, misfit, scale), error)
+    is_open = ~(by_dominance[0] <= enough)
+
+    def by_powers() -> tuple[Array, Array]:
+        found = _by_powers(be, eq, linear, size, enough, is_open)
+        return map_arrays(partial(xp.where, is_open), found, by_dominance)
+
+    error, log_ratio = be.if_needed(is_open, by_powers, lambda: by_dominance)
+    return Bound(linear.R, ratio(be, computed_R, scale), error, log_ratio)
 
 
-def _linearise(be: Backend, eq: Equation, X: Array, factors: Factors) -> _Linearised:
-    solve = factors.solve
-    A, X_operator = (eq.A, X) if factors.low_rank is None else factors.low_rank
+def _linearise(be: Backend, eq: Equation, structure: Structure, X: Array, proposal: Proposal) -> _Linearised:
+    solve = proposal.solve
+    assert solve is not None
+    A = eq.A
+    if isinstance(proposal.X, LowRank) and structure.supports is not None:
+        A = structure.supports.of_A.factors(be, A)
     V = stacked_like(be, probes(be, X), X)
+
     W = times(be, A, X)
     W += eq.B
-    R = times_right(be, W, X_operator)
+    R = times_right(be, W, proposal.X)
     R += dense(be, eq.C)
-    slip = solve(be.matmul(W, V)) - V
+    defect = solve(be.matmul(W, V)) - V
     del W  # with P it would set the peak of the whole solve
-    ZV = solve(be.after(V, slip))
-    if isinstance(A, Thin):
-        P = Thin(solve(be.after(A.left, ZV)), A.right)
-    elif factors.is_twin:
-        P = X
-    else:
-        P = solve(be.after(dense(be, A), ZV))
-    return _Linearised(X_operator, P, R, ZV, slip)
+
+    ZV = solve(V)
+    if isinstance(A, LowRank):
+        return _Linearised(proposal.X, LowRank(solve(A.left), A.right), R, ZV, defect, is_P_inferred=False)
+    P = X if structure.A_equals_C else solve(dense(be, A))
+    return _Linearised(X, P, R, ZV, defect, is_P_inferred=structure.A_equals_C)
 
 
-def _by_powers(be: Backend, terms: Any, eq: Equation, linear: _Linearised, size: Array) -> Array:
-    """The relative error, with K = Σ ‖Pʲ [V, Z V / z]‖ ‖Xʲ V‖. That bounds Σ ‖Pʲ Z R Xʲ‖ / (z ‖R‖) as well."""
-    X, P, R, ZV, slip = linear
+def _by_powers(
+    be: Backend, eq: Equation, linear: _Linearised, size: Array, enough: Array | float, active: Array
+) -> tuple[Array, Array]:
+    """The relative error and the `log_ratio`, with K = Σ ‖Pʲ [V, Z V / z]‖ ‖Xʲ V‖.
+
+    That bounds Σ ‖Pʲ Z R Xʲ‖ / (z ‖R‖) as well.
+    """
+    X, P, R, ZV, defect, _ = linear
     n = R.shape[-1]
     V = stacked_like(be, probes(be, R), R)
-    z = be.norm(ZV) / math.sqrt(n)
-    left = be.xp.concat([V, ZV / each(z)], axis=-1)
-    sum_powers = by_gramians if n <= GRAMIAN_MAX_ORDER or isinstance(P, Thin) else by_probes
-
+    z = norm(be, ZV) / math.sqrt(n)
+    x = spectral_norm(be, X, V)
     # The rounding of A X is multiplied by X itself, and that of W X by nothing.
-    a, b, c = (be.norm(M) for M in eq.coefficients)
-    scale = size * (2 * a * spectral_norm(be, X, V) + b) + c
-    sizes = Sizes(
-        series=sum_powers(be, P, X, left, V, terms),
-        inverse=z,
-        misfit=be.norm(R) + RESIDUAL_ROUNDING * epsilon(be, R) * scale,
-        slip=be.norm(slip),
-        coupling=spectral_norm(be, P, V),
-    )
-    return ratio(be, radius(be, sizes), size)
+    a, b, c = (norm(be, M) for M in eq.coefficients)
+    norm_R = norm(be, R) + RESIDUAL_ROUNDING * epsilon(be, R) * (size * (2 * a * x + b) + c)
+
+    left = be.xp.concat([V, ZV / each(z)], axis=-1)
+    most_K = enough * size / (2 * z * norm_R)
+    if n <= crossovers.GRAMIAN_MAX_ORDER or isinstance(P, LowRank):
+        K, log_ratio = by_gramians(be, P, X, left, V, active, most_K)
+    else:
+        K, log_ratio = by_probes(be, P, X, left, V, active)
+    sizes = Sizes(K, z, norm_R, linear.delta(norm(be, defect), z * norm_R, x), norm_P=spectral_norm(be, P, V))
+    return ratio(be, radius(be, sizes), size), log_ratio

@@ -4,21 +4,21 @@ The roots show the gap, or why there is none. They also give corrections where t
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from qme_backends import HOST
 
-from ..._batch import Demand, Status, accepts, succeeded
+from ..._batch import Demand, Status, succeeded
 from ..._linalg import EPS, relative
-from ..companion import Balanced, SchurForm, is_singular
-from ..proposal import Proposal
+from ..companion import SchurForm, is_singular
+from ..problem import Problem
 from ..residual import residual_of
-from ..verdict import Verdict, refusal
-from .dense import measure
 from .gap import WIDE_RATIO, Gap, find_gap
+from .refined import judge_by_corrections
 from .schur_correction import corrector
+from .verdict import Verdict, accepts
 
 _TIED = 1e-3  # roots whose moduli are within this share of the n-th one's are on the boundary with it
 # Times n / margin, these bound how far a rounding turns the subspace.
@@ -26,33 +26,25 @@ _DATA_TURN = 4  # in the data's own eps
 _FORM_TURN = 12 * EPS
 
 
-class Judgement(NamedTuple):
-    verdict: Verdict
-    moduli: np.ndarray  # of the n-th and the next root, in the caller's units; NaN if they were not found
-
-
-def judge_by_roots(demand: Demand, equation: Balanced, proposal: Proposal, earlier: Verdict) -> Judgement:
-    """If the demand allows no correction, the proposal serves only as evidence on the `earlier` X."""
-    form = proposal.evidence
-    if not isinstance(form, SchurForm):
-        if is_singular(*equation.scaled.coefficients):
-            return Judgement(_refused(earlier, Status.BREAKDOWN), np.full(2, math.inf))
-        return Judgement(earlier, np.full(2, math.nan))
+def check_by_roots(demand: Demand, problem: Problem, form: SchurForm | None, earlier: Verdict) -> Verdict:
+    """`problem` is from `pencil_problem`. If the demand allows no correction, the form judges the `earlier` X."""
+    if form is None:
+        if is_singular(*problem.scaled.coefficients):
+            return earlier.refused(HOST, Status.BREAKDOWN)._replace(moduli=np.full(2, math.inf))
+        return earlier._replace(moduli=np.full(2, math.nan))
 
     n = len(earlier.X)
-    gap = find_gap(equation.scaled, form, demand.eps)
+    gap = find_gap(problem.scaled, form, demand.eps)
     roots = form.roots[np.argsort(np.abs(form.roots))]
-    if not abs(roots[n - 1]) < math.inf:
-        verdict = _refused(earlier, Status.BREAKDOWN)
+    inner, outer = np.abs(roots[n - 1 : n + 1])
+    if not inner < math.inf:
+        verdict = earlier.refused(HOST, Status.BREAKDOWN)
     elif gap is None:
-        verdict = _refused(earlier, _cause_without_gap(demand, roots, earlier))
+        verdict = earlier.refused(HOST, _cause_without_gap(demand, roots, earlier))
     else:
-        verdict = _across(gap, demand, equation, proposal, earlier)
-    return Judgement(verdict, np.abs(roots[n - 1 : n + 1]) * equation.units.roots)
-
-
-def _refused(earlier: Verdict, status: Status) -> Verdict:
-    return refusal(HOST, earlier.X, np.int32(status), earlier.residual)
+        verdict = _across(gap, demand, problem, form, earlier)
+    assert problem.units is not None
+    return verdict._replace(log_ratio=np.log(inner / outer), moduli=np.array([inner, outer]) * problem.units.roots)
 
 
 def _cause_without_gap(demand: Demand, roots: np.ndarray, earlier: Verdict) -> Status:
@@ -66,9 +58,9 @@ def _cause_without_gap(demand: Demand, roots: np.ndarray, earlier: Verdict) -> S
     return Status.CRITICAL if is_multiple and earlier.status == Status.CRITICAL else Status.NO_GAP
 
 
-def _across(gap: Gap, demand: Demand, equation: Balanced, proposal: Proposal, earlier: Verdict) -> Verdict:
+def _across(gap: Gap, demand: Demand, problem: Problem, form: SchurForm, earlier: Verdict) -> Verdict:
     n = len(earlier.X)
-    independence = np.linalg.svd(gap.form.Z[:n, :n], compute_uv=False)[-1]
+    independence = scipy.linalg.svdvals(gap.form.Z[:n, :n], check_finite=False)[-1]
     is_dependent = independence < math.sqrt(demand.eps) / 4  # the solvent's norm then squares beyond 1 / eps
     # Whether an iteration strays to another solvent is a matter of rounding, unless the equation decouples.
     decouples = independence < EPS**2
@@ -77,32 +69,31 @@ def _across(gap: Gap, demand: Demand, equation: Balanced, proposal: Proposal, ea
     else:
         failure = Status.NO_SOLVENT if is_dependent else Status.INACCURATE
     if is_dependent and independence < n * (_DATA_TURN * demand.eps + _FORM_TURN) / gap.margin:
-        return _refused(earlier, failure)
+        return earlier.refused(HOST, failure)
 
-    problem = equation.problem
-    X = problem.to_given(proposal.X) if demand.may_correct else earlier.X.astype(proposal.X.dtype)
-    doubtful = _refused(earlier, failure)._replace(X=X, needs_measuring=np.True_)
+    X = problem.to_given(form.solvent()) if demand.may_correct else earlier.X.astype(form.Z.dtype)
+    doubtful = earlier.refused(HOST, failure)._replace(X=X)
     # The Schur form's equation is singular at any other solvent, so its corrections begin at its own.
-    found = measure(HOST, demand, problem, doubtful, gap.form.solvent(), corrector(equation.scaled, gap.form))
-    if not (succeeded(found.status) or found.needs_signs):
-        return _refused(earlier, Status(found.status))
+    correct = corrector(problem.scaled, gap.form)
+    found = judge_by_corrections(HOST, demand, problem, doubtful, gap.form.solvent(), np.True_, correct)
+    if not succeeded(found.status):
+        return earlier.refused(HOST, Status(int(found.status)))
     if gap.fence < math.inf and not _spectral_radius(problem.to_scaled(found.X)) < gap.fence:
-        return _refused(earlier, failure)
-    return _in_callers_dtype(demand, equation, found, earlier)
+        return earlier.refused(HOST, failure)
+    return _in_callers_dtype(demand, problem, found, earlier)
 
 
-def _in_callers_dtype(demand: Demand, equation: Balanced, found: Verdict, earlier: Verdict) -> Verdict:
+def _in_callers_dtype(demand: Demand, problem: Problem, found: Verdict, earlier: Verdict) -> Verdict:
     """It is the rounded X that has to pass."""
     X = found.X.astype(earlier.X.dtype)
     if X.dtype == found.X.dtype:
         return found
-    problem = equation.problem
     residual = residual_of(HOST, problem, problem.to_scaled(X.astype(found.X.dtype)))
     error = found.error + relative(HOST, X - found.X, found.X)
     if not accepts(demand, residual, error):
-        return _refused(earlier, Status.INACCURATE)
+        return earlier.refused(HOST, Status.INACCURATE)
     return found._replace(X=X, residual=residual.given, error=error)
 
 
 def _spectral_radius(X: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(X)).max())
+    return float(np.abs(HOST.eigvals(X)).max())

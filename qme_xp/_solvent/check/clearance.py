@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
-from ..._linalg import dense, each, scalars
+from ..._linalg import dense, each, norm_inf, scalars
 
 _POWER_STEPS = 4  # that make the bound a fair one, unless the matrix is far from normal
 _STILL_FALLING = 0.99  # more are taken while the bound falls by this factor, as it does along a triangular chain
@@ -42,7 +42,7 @@ def clearance(be: Backend, coefficients: tuple[Array, ...], roots: Array, radius
         inverse = xp.abs(be.inv((A * z + B) * z + C))
         return _Visit(
             number=old.number + 1,
-            in_norm=xp.maximum(old.in_norm, be.norm_inf(inverse) * be.norm_inf(S)),
+            in_norm=xp.maximum(old.in_norm, norm_inf(be, inverse) * norm_inf(be, S)),
             by_entry=xp.maximum(old.by_entry, _radius_bound(be, inverse, S)),
         )
 
@@ -68,16 +68,16 @@ def _radius_bound(be: Backend, inverse: Array, S: Array) -> Array:
 
     def step(old: _Power) -> _Power:
         image = be.matmul(inverse, be.matmul(S, old.vector))
-        bound = be.norm_inf(image / old.vector)
+        bound = norm_inf(be, image / old.vector)
         return _Power(
             number=old.number + 1,
-            vector=image / each(be.norm_inf(image)),
+            vector=image / each(norm_inf(be, image)),
             bound=xp.where(bound < old.bound, bound, old.bound),
             is_falling=bound < _STILL_FALLING * old.bound,
         )
 
     def is_going(state: _Power) -> Array:
-        return (be.any(state.is_falling) & (state.number < 2 * S.shape[-1])) | (state.number < _POWER_STEPS)
+        return (xp.any(state.is_falling) & (state.number < 2 * S.shape[-1])) | (state.number < _POWER_STEPS)
 
     start = _Power(0, xp.ones_like(S[..., :1]), scalars(be, S, math.inf), scalars(be, S, True, xp.bool))
     return be.while_loop(is_going, step, start).bound

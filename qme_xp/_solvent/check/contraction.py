@@ -20,7 +20,7 @@ and A and solves with W are needed, so it holds for operators of any form.
 R is the exact residual, which the computed one misses by its rounding. So ‖R‖ counts as the computed norm plus
 2 eps times that of |A| |X| |X| + |B| |X| + |C|. That is the worst case for short sums. For long ones it takes the
 errors not to conspire (Higham and Mary, 2019). Norms of matrices that are not formed are taken from their products
-with the probes, which is exact up to n = 8; beyond that, the factor 2 in r and the verifier's reserve cover it.
+with the probes, which is exact up to n = 8; beyond that, the factor 2 in r and the check's reserve cover it.
 """
 
 import math
@@ -28,27 +28,28 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from ..._batch import CONTRACTION
+CONTRACTION = 0.5  # the rate at which the map must contract
 
 
 class Sizes(NamedTuple):
     """Bounds, all in one norm."""
 
-    series: Array  # K
-    inverse: Array  # on ‖Z‖
-    misfit: Array  # on ‖R‖, with its rounding
-    slip: Array  # δ
-    coupling: Array  # on ‖P‖
+    K: Array
+    norm_Z: Array
+    norm_R: Array  # with its rounding
+    delta: Array
+    norm_P: Array
 
 
 def radius(be: Backend, sizes: Sizes) -> Array:
     """The distance r within which the minimal solvent lies, or infinity if the argument does not apply."""
-    r = 2 * sizes.series * sizes.inverse * sizes.misfit
-    contracts = sizes.series * (sizes.slip + 2 * sizes.coupling * r) <= CONTRACTION
-    return be.select(contracts, r, math.inf)
+    K, norm_Z, norm_R, delta, norm_P = sizes
+    r = 2 * K * norm_Z * norm_R
+    contracts = K * (delta + 2 * norm_P * r) <= CONTRACTION
+    return be.xp.where(contracts, r, math.inf)
 
 
 def geometric_series(be: Backend, p: Array, x: Array) -> Array:
     """K from ‖P‖ and ‖X‖ alone. It is finite for diagonally dominant problems."""
     rate = p * x
-    return be.select(rate < 1, 1 / (1 - rate), math.inf)
+    return be.xp.where(rate < 1, 1 / (1 - rate), math.inf)

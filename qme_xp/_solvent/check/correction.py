@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from ..._linalg import epsilon, larger, probes, ratio, stacked_like, times_right
+from ..._linalg import epsilon, larger, norm, norm_inf, probes, ratio, row_sums, stacked_like, times_right
 from ..._stein import Series, sum_series
 from ..problem import Equation, Norms
 from ..residual import exact_residual, narrow_residual, narrowed, residual_matrix, size_of_terms
@@ -46,8 +46,8 @@ def by_series(
 
     # Root-mean-square norms stand for the 2-norms.
     root_n = math.sqrt(X.shape[-1])
-    norms = Norms(*(be.norm(M) / root_n for M in eq.coefficients))
-    x = be.norm(X) / root_n
+    norms = Norms(*(norm(be, M) / root_n for M in eq.coefficients))
+    x = norm(be, X) / root_n
     z = solved.inverse_norm / root_n
     p = solved.coupling / root_n
 
@@ -55,14 +55,14 @@ def by_series(
     is_regular = solved.condition * epsilon(be, X) < _SINGULAR
     return Correction(
         D=series.D,
-        blur=solved.roundoff * amplification * z * ratio(be, size_of_terms(norms, x), x),
-        trust=be.select(is_regular, 1 / (_CAUTION * amplification * larger(be, p * x, 1.0)), 0.0),
-        log_ratio=be.select(is_regular, series.log_ratio, math.nan),
+        rounding_floor=solved.roundoff * amplification * z * ratio(be, size_of_terms(norms, x), x),
+        trust_radius=be.xp.where(is_regular, 1 / (_CAUTION * amplification * larger(be, p * x, 1.0)), 0.0),
+        log_ratio=be.xp.where(is_regular, series.log_ratio, math.nan),
     )
 
 
 def residual_on(be: Backend, eq: Equation, X: Array, columns: Columns | None) -> Array:
-    """The residual, by thin products if X has only those columns. So must C, which the survey has checked."""
+    """The residual, by thin products if X has only those columns. So must C, which structure detection has checked."""
     if columns is None:
         return residual_matrix(be, eq, X)
     mul = be.matmul
@@ -75,12 +75,12 @@ def _in_full(be: Backend, eq: Equation, X: Array, active: Array, gain: float) ->
     xp = be.xp
     R, W, roundoff = exact_residual(be, eq, X, gain)
     inverse = -be.inv(W)
-    condition = be.norm_inf(be.matmul(xp.abs(inverse), be.row_sums(xp.abs(W))[..., None]))
-    inverse_norm = be.norm(inverse)
+    condition = norm_inf(be, be.matmul(xp.abs(inverse), row_sums(be, xp.abs(W))[..., None]))
+    inverse_norm = norm(be, inverse)
     P = times_right(be, inverse, eq.A)
     F = be.matmul(inverse, R)
     del R, W, inverse  # the sum that follows sets the peak
-    return _Solved(sum_series(be, P, F, X, active), roundoff, condition, inverse_norm, be.norm(P))
+    return _Solved(sum_series(be, P, F, X, active), roundoff, condition, inverse_norm, norm(be, P))
 
 
 def _on_columns(be: Backend, eq: Equation, X: Array, active: Array, gain: float, columns: Columns) -> _Solved:
@@ -94,15 +94,15 @@ def _on_columns(be: Backend, eq: Equation, X: Array, active: Array, gain: float,
     W = eq.B + columns.of_X.spread(be, AX)
     solve = be.factor(W)
     P = solve(-narrow.A)
-    F = solve(be.after(-R, P))
+    F = solve(-R)
 
     block = sum_series(be, xp.take(P, of_A, axis=-2), xp.take(F, of_A, axis=-2), corner, active)
     series = block._replace(
         D=columns.of_X.spread(be, F + mul(P, mul(block.D, corner))),
-        growth=block.growth + be.norm(P) * be.norm(X),
+        growth=block.growth + norm(be, P) * norm(be, X),
     )
     V = stacked_like(be, probes(be, X), X)
-    ZV = solve(be.after(V, F))
-    weighted = be.row_sums(xp.abs(W))[..., None] * V
-    condition = math.sqrt(X.shape[-1]) * be.norm_inf(solve(be.after(weighted, ZV)))
-    return _Solved(series, roundoff, condition, be.norm(ZV), be.norm(P))
+    ZV = solve(V)
+    weighted = row_sums(be, xp.abs(W))[..., None] * V
+    condition = math.sqrt(X.shape[-1]) * norm_inf(be, solve(weighted))
+    return _Solved(series, roundoff, condition, norm(be, ZV), norm(be, P))

@@ -4,10 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from qme_backends import HOST
 
-from ..._linalg import EPS, exact_product, exact_terms
+from ..._linalg import EPS, dot, exact_product, exact_terms
 from ..companion import SchurForm, companion, ordered_qz
 from ..problem import Equation
 from .clearance import Clearance, clearance
@@ -105,9 +106,9 @@ def _fences(moduli: np.ndarray, near: np.ndarray) -> tuple[float, float]:
 
 def _root_correction(M: np.ndarray, N: np.ndarray, z: np.complex128) -> complex:
     """yᴴ (M − z N) x / yᴴ N x for the vectors x and y of a simple root z, with an exact residual."""
-    left, _, right = np.linalg.svd(M - z * N)
+    left, _, right = scipy.linalg.svd(M - z * N, check_finite=False)
     x = right[-1:].conj().T
     y_adjoint = left[:, -1].conj()
     factors = [(M, x), *((N, -part) for part in exact_terms(HOST, x, z.reshape(1, 1)))]
     residual = exact_product(HOST, np.zeros_like(x), factors)
-    return (y_adjoint @ residual / (y_adjoint @ N @ x)).item()
+    return (dot(y_adjoint, residual) / (dot(y_adjoint, N, x))).item()

@@ -6,8 +6,8 @@ removed only where the hypotheses are shown to hold, so a general equation's sma
 
 from qme_backends import Array, Backend
 
-from ..._linalg import closure, dense, each, epsilon, holds, is_complex, off_diagonal, pattern_product
-from ..hypotheses import Signed, find_witness, signed
+from ..._linalg import arange, closure, dense, each, epsilon, eye, holds, is_complex, off_diagonal, pattern_product
+from ..hypotheses import Signed, divided_where_needed, find_witness, signed
 from ..problem import Problem
 
 
@@ -43,8 +43,9 @@ def may_be_wrong(be: Backend, eq: Signed, X: Array) -> Array:
 
 
 def restored(be: Backend, eq: Signed, X: Array) -> Array:
-    _, _, conditions = find_witness(be, eq, be.inv)
-    is_proven = holds(be, conditions, X)
+    nonnegative, conditions = divided_where_needed(be, eq, be.inv)
+    _, margin = find_witness(be, nonnegative, be.inv)
+    is_proven = holds(be, [*conditions, margin], X)
     A = dense(be, eq.A)
     C = dense(be, eq.C)
     is_possible = pattern_product(be, reachable(be, A, eq.B, C), C != 0) & (eq.sign * X > 0)
@@ -66,10 +67,10 @@ def reachable(be: Backend, A: Array, B: Array, C: Array) -> Array:
         return along | over_the_top
 
     is_irreducible = ~xp.any(_missing_links(be, B), axis=(-2, -1), keepdims=True)
-    return closure(be, (B != 0) | (be.eye(B.shape[-1], B.dtype) != 0) | is_irreducible, widen)
+    return closure(be, (B != 0) | (eye(be, B.shape[-1], B.dtype) != 0) | is_irreducible, widen)
 
 
 def _missing_links(be: Backend, B: Array) -> Array:
     """Between each unknown and the next. With none, B is irreducible at a glance."""
-    indices = be.arange(B.shape[-1])
+    indices = arange(be, B.shape[-1])
     return (be.xp.abs(indices[:, None] - indices) == 1) & (B == 0)

@@ -1,23 +1,30 @@
 """The methods, one a file. A method proposes an X and never decides success; `loop` runs the iterative ones."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from .base import Method
 from .bernoulli import Bernoulli
 from .cyclic_reduction import CyclicReduction
 from .doubling import Doubling
+from .loop import Iteration
 from .newton import Newton
 
-MethodName = Literal["auto", "cr", "da", "newton", "bl1", "bl1-du", "bl2", "bl2-du1", "bl2-du2", "qz"]
 
-ITERATIONS: dict[str, Method] = {
-    "cr": CyclicReduction(),
-    "da": Doubling(),
-    "newton": Newton(),
-    "bl1": Bernoulli(is_implicit=True, gamma=0),
-    "bl1-du": Bernoulli(is_implicit=True, gamma=1),
-    "bl2": Bernoulli(is_implicit=False, gamma=0),
-    "bl2-du1": Bernoulli(is_implicit=False, gamma=1),
-    "bl2-du2": Bernoulli(is_implicit=False, gamma=2),
+class Entry(NamedTuple):
+    iteration: Iteration
+    matrices: int  # of order n, that it holds at its peak with its check; `python -m bench memory` measures that
+
+
+# The methods that `solve(method=...)` takes by name, beside "auto" and "qz".
+ITERATIONS = {
+    "cr": Entry(CyclicReduction(), matrices=12),
+    "da": Entry(Doubling(), matrices=18),
+    "newton": Entry(Newton(), matrices=16),
+    "bl1": Entry(Bernoulli(is_implicit=True, gamma=0), matrices=12),
+    "bl1-du": Entry(Bernoulli(is_implicit=True, gamma=1), matrices=12),
+    "bl2": Entry(Bernoulli(is_implicit=False, gamma=0), matrices=12),
+    "bl2-du1": Entry(Bernoulli(is_implicit=False, gamma=1), matrices=12),
+    "bl2-du2": Entry(Bernoulli(is_implicit=False, gamma=2), matrices=12),
 }
+
 METHODS = ("auto", *ITERATIONS, "qz")
+MethodName = Literal["auto", "cr", "da", "newton", "bl1", "bl1-du", "bl2", "bl2-du1", "bl2-du2", "qz"]  # for mypy

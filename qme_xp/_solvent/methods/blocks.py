@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from ..._linalg import Thin
+from ..._linalg import LowRank, guarded, unguarded
 from ..problem import Problem
-from ..proposal import Factors, LowRank
+from ..proposal import Proposal
 from ..structure import Supports
-from .base import Iterate, Method
 from .doubling import Pencil, double
+from .loop import Iteration
 from .restart import generic_guess
 
 
 class Blocks(NamedTuple):
-    A: Thin
-    C: Thin
+    A: LowRank
+    C: LowRank
     pencil: Pencil
 
     def AX(self, be: Backend) -> Array:
@@ -31,7 +31,7 @@ class Blocks(NamedTuple):
         return be.matmul(be.matmul(self.C.left, self.pencil.Y), self.A.right)
 
 
-def blocks_of(be: Backend, B: Array, A: Thin, C: Thin) -> Blocks:
+def blocks_of(be: Backend, B: Array, A: LowRank, C: LowRank) -> Blocks:
     xp = be.xp
     of_A = slice(A.left.shape[-1])
     of_C = slice(A.left.shape[-1], None)
@@ -47,7 +47,7 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BlockDoubling(Method):
+class BlockDoubling(Iteration):
     """For zero rows or columns, which give such factors exactly."""
 
     supports: Supports
@@ -58,13 +58,13 @@ class BlockDoubling(Method):
 
     def init(self, be: Backend, problem: Problem) -> _State:
         eq = problem.scaled
-        A = self.supports.of_A.thin(be, eq.A)
-        C = self.supports.of_C.thin(be, eq.C)
+        A = self.supports.of_A.factors(be, eq.A)
+        C = self.supports.of_C.factors(be, eq.C)
         if not self.is_restart:
-            return _State(eq.B, blocks_of(be, be.lift(eq.B), A, C))
+            return _State(eq.B, blocks_of(be, guarded(be, eq.B), A, C))
         guess = be.matmul(A.right, generic_guess(be, eq, width=C.left.shape[-1]))
         W = eq.B + be.matmul(be.matmul(A.left, guess), C.right)
-        blocks = blocks_of(be, be.lift(W), A, C)
+        blocks = blocks_of(be, guarded(be, W), A, C)
         return _State(W, blocks._replace(pencil=blocks.pencil._replace(X=blocks.pencil.X - guess)))
 
     def step(self, be: Backend, problem: Problem, state: _State) -> tuple[_State, Array]:
@@ -72,18 +72,17 @@ class BlockDoubling(Method):
         pencil, error = double(be, pencil)
         return _State(state.W, Blocks(A, C, pencil)), error
 
-    def finish(self, be: Backend, problem: Problem, state: _State) -> Iterate:
+    def finish(self, be: Backend, problem: Problem, state: _State) -> Proposal:
         blocks = state.blocks
-        found = _solvent(be, state.W + blocks.AX(be), blocks.A, blocks.C)
-        return Iterate(found.X, evidence=None) if self.is_restart else found
+        found = _solvent(be, state.W + blocks.AX(be), blocks.C)
+        if self.is_restart:
+            return Proposal(found.X)
+        if not self.with_dual:
+            return found
+        return found._replace(dual=_solvent(be, state.W + blocks.CY(be), blocks.A))
 
-    def finish_dual(self, be: Backend, problem: Problem, state: _State) -> Iterate | None:
-        blocks = state.blocks
-        return _solvent(be, state.W + blocks.CY(be), blocks.C, blocks.A) if self.with_dual else None
 
-
-def _solvent(be: Backend, W: Array, A: Thin, C: Thin) -> Iterate:
+def _solvent(be: Backend, W: Array, C: LowRank) -> Proposal:
     """X = −W⁻¹ C."""
-    solve = be.factor(be.lift(W))
-    X = Thin(be.unlift(solve(-C.left)), C.right)
-    return Iterate(be.matmul(*X), Factors(solve, low_rank=LowRank(A, X)))
+    solve = be.factor(guarded(be, W))
+    return Proposal(LowRank(unguarded(be, solve(-C.left)), C.right), solve)

@@ -5,7 +5,7 @@ With W = B⁻¹ a step is
     A' = A W A,   C' = C W C,   B' = B − A W C − C W A,   H' = H − A W C,
 
 and the iterate is X = −H⁻¹ C₀. The usual minus signs of A' and C' cancel in A W C, and so does the power of two
-that keeps the two level.
+that keeps the two balanced.
 """
 
 from dataclasses import dataclass
@@ -14,12 +14,13 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from ..._linalg import copied, dense, epsilon
+from ..._linalg import copied, dense, epsilon, guarded, larger, norm, ratio, scalars, smaller, unguarded
 from ..problem import Problem
-from ..proposal import Factors
+from ..proposal import Proposal
 from ..structure import Structure
-from .base import Iterate, Levels, Method, doubling_error, levelling
-from .products import Parts, Tail, Variant, variant_for
+from .doubling import balancing, doubling_error
+from .loop import Iteration
+from .products import Head, Variant, variant_for
 
 _UNKNOWN = Structure(order=0)
 
@@ -29,41 +30,11 @@ class State(NamedTuple):
     B: Array
     C: Array
     H: Array
-
-
-def first_state(be: Backend, problem: Problem, structure: Structure) -> State:
-    A, B, C = problem.scaled.coefficients
-    return State(
-        A=be.steady(A, partial(dense, be, A)),
-        B=copied(B if structure.is_filled else be.lift(B)),
-        C=be.steady(C, partial(dense, be, C)),
-        H=copied(B),
-    )
-
-
-def finish_step(be: Backend, variant: Variant, B: Array, parts: Parts, levels: Levels | None) -> Tail:
-    """The next A, B and C. B is overwritten."""
-    AWA, B, CWC = variant.tail(be, B, parts)
-    if levels is not None and not variant.is_paired:
-        AWA *= levels.first
-        CWC *= levels.second
-    return Tail(AWA, B, CWC)
-
-
-def from_H(be: Backend, H: Array, C: Array, structure: Structure) -> Iterate:
-    solve = be.factor(H)
-    del H  # the dual's is a temporary, and with it the solve would set the peak
-    X = solve(dense(be, -C))
-    return Iterate(X if structure.is_filled else be.unlift(X), Factors(solve, is_twin=structure.is_twin))
-
-
-def dual_H(problem: Problem, B: Array, H: Array) -> Array:
-    """H collects the terms A W C and its twin the terms C W A, while B collects both."""
-    return (problem.scaled.B - H) + B
+    coupling: Array  # ‖W A‖ ‖W C‖ in the last step
 
 
 @dataclass(frozen=True)
-class CyclicReduction(Method):
+class CyclicReduction(Iteration):
     structure: Structure = _UNKNOWN
     with_dual: bool = False
 
@@ -74,29 +45,56 @@ class CyclicReduction(Method):
         return not self.structure.is_definite
 
     def init(self, be: Backend, problem: Problem) -> State:
-        return first_state(be, problem, self.structure)
+        A, B, C = problem.scaled.coefficients
+        if not self.reads_values:  # in a compiled loop a matrix keeps its shape, and a diagonal fills in
+            A = dense(be, A)
+            C = dense(be, C)
+        first_B = copied(B if self.structure.is_filled else guarded(be, B))
+        return State(A, first_B, C, H=copied(B), coupling=scalars(be, B, 0.0))
 
     def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:
-        A, B, C, H = state
-        eps = epsilon(be, H)
         variant = variant_for(self.structure)
-        head = variant.head(be, A, B, C)
-        H -= head.parts["AWC"]
-        update = be.norm(head.parts["AWC"]) / be.norm(H)
-        coupling = head.size_of_WA * head.size_of_WC
-        error = doubling_error(be, H.shape[-1], eps, update, coupling, rate=coupling)
-
-        def tail() -> Tail:
-            return finish_step(be, variant, B, head.parts, levelling(be, head.size_of_WA, head.size_of_WC))
-
+        state, head, error = begin_step(be, state, variant=variant)
+        finish = partial(finish_step, be, state, head, variant=variant)
         # After the last step only H is used, unless the dual needs B.
-        new = tail() if self.with_dual else be.if_needed(error > eps, tail, lambda: Tail(A, B, C))
-        return State(A=new.AWA, B=new.B, C=new.CWC, H=H), error
+        if self.with_dual:
+            return finish(), error
+        return be.if_needed(error > epsilon(be, error), finish, lambda: state), error
 
-    def finish(self, be: Backend, problem: Problem, state: State) -> Iterate:
-        return from_H(be, state.H, problem.scaled.C, self.structure)
+    def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
+        dual_H = self.dual_H(problem, state) if self.with_dual else None
+        return self.from_H(be, problem, state.H, dual_H)
 
-    def finish_dual(self, be: Backend, problem: Problem, state: State) -> Iterate | None:
-        if not self.with_dual:
-            return None
-        return from_H(be, dual_H(problem, state.B, state.H), problem.scaled.A, self.structure)
+    def dual_H(self, problem: Problem, state: State) -> Array:
+        """H collects the terms A W C and the dual's the terms C W A, while B collects both."""
+        return (problem.scaled.B - state.H) + state.B
+
+    def from_H(self, be: Backend, problem: Problem, H: Array, dual_H: Array | None) -> Proposal:
+        solve = be.factor(H)
+        X = solve(dense(be, -problem.scaled.C))
+        dual = None if dual_H is None else self.from_H(be, problem.dual(), dual_H, None)
+        return Proposal(X if self.structure.is_filled else unguarded(be, X), solve, dual=dual)
+
+
+def begin_step(be: Backend, state: State, *, variant: Variant) -> tuple[State, Head, Array]:
+    """The state with its new H, the products so far, and the error that remains."""
+    A, B, C, H, last_coupling = state
+    n = H.shape[-1]
+    head = variant.head(be, A, B, C)
+    H -= head.parts["AWC"]
+    update = norm(be, head.parts["AWC"]) / norm(be, H)
+    coupling = head.size_of_WA * head.size_of_WC
+    # The couplings overstate by a factor of up to n, which their ratio is free of.
+    rate = smaller(be, larger(be, ratio(be, coupling, last_coupling) ** 2, coupling / n), coupling)
+    error = doubling_error(be, n, epsilon(be, H), update, coupling, rate)
+    return State(A, B, C, H, coupling), head, error
+
+
+def finish_step(be: Backend, state: State, head: Head, *, variant: Variant) -> State:
+    """The next A, B and C. B is overwritten."""
+    AWA, B, CWC = variant.tail(be, state.B, head.parts)
+    if not variant.is_balanced:
+        of_A, of_C = balancing(be, head.size_of_WA, head.size_of_WC)
+        AWA *= of_A
+        CWC *= of_C
+    return State(AWA, B, CWC, state.H, state.coupling)

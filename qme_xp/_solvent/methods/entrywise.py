@@ -10,7 +10,6 @@ from w₀ = v₀ (Chen, Li and Ma, 2019). A root on the unit circle slows it to 
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
@@ -19,6 +18,7 @@ from ..._linalg import (
     dense,
     first_that_holds,
     holds,
+    norm_inf,
     off_diagonal,
     scalars,
     smallest_normal,
@@ -29,18 +29,23 @@ from ..._linalg import (
 from ..hypotheses import Triplet, triplet_of
 from ..problem import Problem
 from ..proposal import Proposal, Stop
-from .base import Iterate, Method
-from .loop import Control, iterate
+from .base import Control, Method
+from .loop import Iteration
 
 
-def iterate_entrywise(be: Backend, problem: Problem, is_twin: bool, control: Control) -> Proposal:
+@dataclass(frozen=True)
+class Entrywise(Method):
     """It works in the caller's units, since it does not feel them."""
-    triplet, conditions = triplet_of(be, problem.given, problem.slack)
-    qualifies = holds(be, conditions, problem.given.B)
-    # NaN ends a member's iteration at once.
-    triplet = triplet._replace(v=be.xp.where(qualifies[..., None, None], triplet.v, math.nan))
-    proposal = iterate(be, Problem.unscaled(problem.given), Entrywise(triplet, is_twin), control)
-    return proposal._replace(stop=first_that_holds(be, [(~qualifies, Stop.NOT_ITS_KIND)], proposal.stop))
+
+    A_equals_C: bool
+
+    def propose(self, be: Backend, problem: Problem, control: Control) -> Proposal:
+        triplet, conditions = triplet_of(be, problem.given, problem.slack)
+        qualifies = holds(be, conditions, problem.given.B)
+        # NaN ends a member's iteration at once.
+        triplet = triplet._replace(v=be.xp.where(qualifies[..., None, None], triplet.v, math.nan))
+        proposal = _OnTriplet(triplet, self.A_equals_C).propose(be, Problem.unscaled(problem.given), control)
+        return proposal._replace(stop=first_that_holds(be, [(~qualifies, Stop.NOT_ITS_KIND)], proposal.stop))
 
 
 class State(NamedTuple):
@@ -54,9 +59,9 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Entrywise(Method):
+class _OnTriplet(Iteration):
     triplet: Triplet
-    is_twin: bool
+    A_equals_C: bool
 
     default_steps = 200  # at one bit a step, with room for a slow start
 
@@ -64,8 +69,8 @@ class Entrywise(Method):
         eq, _, v = self.triplet
         N = off_diagonal(be, -eq.B)
         return State(
-            A=be.steady(eq.A, partial(dense, be, eq.A)),
-            C=be.steady(eq.C, partial(dense, be, eq.C)),
+            A=dense(be, eq.A),
+            C=dense(be, eq.C),
             N_B=N,
             N_H=N,
             v=v,
@@ -83,7 +88,7 @@ class Entrywise(Method):
         CWv = times(be, C, Wv)
         WC = times_right(be, W, C)
         AWC = times(be, A, WC)
-        if self.is_twin:
+        if self.A_equals_C:
             AWA = CWC = CWA = AWC
         else:
             WA = times_right(be, W, A)
@@ -101,11 +106,11 @@ class Entrywise(Method):
         )
         return new, _error(be, new, AWC, state.span)
 
-    def finish(self, be: Backend, problem: Problem, state: State) -> Iterate:
+    def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
         eq, u, _ = self.triplet
         W = triplet_inverse(be, state.N_H, u, state.w + times(be, state.A, u) + times(be, eq.C, u))
         X = be.xp.astype(eq.sign * times_right(be, W, eq.C), problem.given.B.dtype)
-        return Iterate(X, self.triplet)
+        return Proposal(X)
 
 
 def _error(be: Backend, new: State, AWC: Array, span: Array) -> Array:
@@ -113,6 +118,6 @@ def _error(be: Backend, new: State, AWC: Array, span: Array) -> Array:
     xp = be.xp
     change = xp.max(AWC / (new.N_H + smallest_normal(be, AWC)), axis=(-2, -1))
     # An entry that is still zero may be waiting for a path that climbs through all the phases.
-    can_move = (be.norm_inf(new.A) > 0) & (be.norm_inf(new.C) > 0)
+    can_move = (norm_inf(be, new.A) > 0) & (norm_inf(be, new.C) > 0)
     is_waiting = can_move & (span < AWC.shape[-1]) & xp.any(new.N_H == 0, axis=(-2, -1))
-    return be.select(is_waiting & (change < 1), 1.0, change)
+    return xp.where(is_waiting & (change < 1), 1.0, change)

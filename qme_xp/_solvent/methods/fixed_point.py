@@ -6,9 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 
 from qme_backends import Array, Backend
 
-from ..._linalg import each, epsilon, ratio, scalars
+from ..._linalg import each, epsilon, norm, ratio, scalars
 from ..problem import Problem
-from .base import Iterate, Method, with_late_factors
+from ..proposal import Proposal
+from .loop import Iteration, with_late_factors
 
 
 class State(NamedTuple):
@@ -17,7 +18,7 @@ class State(NamedTuple):
     shared: Any
 
 
-class FixedPoint(Method):
+class FixedPoint(Iteration):
     """X ← next(X), from the guess or from zero, until X stops moving."""
 
     takes_guess = True
@@ -41,11 +42,11 @@ class FixedPoint(Method):
     def step(self, be: Backend, problem: Problem, state: State) -> tuple[State, Array]:
         xp = be.xp
         X = self.next(be, problem, state.X, state.shared)
-        change = ratio(be, be.norm(X - state.X), be.norm(X) + be.norm(state.X))
+        change = ratio(be, norm(be, X - state.X), norm(be, X) + norm(be, state.X))
         has_stalled = (change >= state.change) & (change < epsilon(be, X) ** self.noise_power)
         # After a breakdown the last good iterate is kept: it may be a solvent, though not the minimal one.
         X = xp.where(each(xp.isfinite(change)), X, state.X)
         return State(X, change, state.shared), xp.where(has_stalled, 0.0, change)
 
-    def finish(self, be: Backend, problem: Problem, state: State) -> Iterate:
+    def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
         return with_late_factors(be, problem, state.X)

@@ -1,39 +1,58 @@
 """Iterate and correct in single precision. Only the residuals are in double."""
 
 import math
+from dataclasses import dataclass
 
 from qme_backends import Array, Backend
 
-from ..._linalg import each, epsilon, first_that_holds, has, real_dtype, scalars, times, to_single
+from ..._linalg import (
+    each,
+    epsilon,
+    first_that_holds,
+    guarded,
+    has,
+    norm_inf,
+    power_of_two,
+    real_dtype,
+    scalars,
+    times,
+    to_single,
+    unguarded,
+)
 from ..check.correction import newton_series
 from ..check.refine import Correction, refine
 from ..problem import Equation, Problem, equation
-from ..proposal import Factors, Proposal, Stop
+from ..proposal import Proposal, Stop
 from ..residual import residual_matrix
-from .base import Method
-from .loop import Control, Progress, iterate
+from .base import Control, Method, Progress
+from .loop import Iteration
 
 _LAST_CORRECTION = 1000  # in eps. A correction leaves a small share of itself behind, so the next could not be seen
 
 
-def iterate_mixed(be: Backend, problem: Problem, method: Method, control: Control) -> Proposal:
-    xp = be.xp
-    eq = problem.scaled
-    rough = iterate(be, _in_single(be, problem), method, _rough_control(be, problem, control))
-    has_settled = has(rough.stop, Stop.SETTLED)
-    goal = _LAST_CORRECTION * epsilon(be, eq.B)
-    refined = refine(be, Problem.unscaled(eq), xp.astype(rough.X, eq.B.dtype), has_settled, _correct, goal)
+@dataclass(frozen=True)
+class Mixed(Method):
+    iteration: Iteration
 
-    factors = rough.evidence
-    assert isinstance(factors, Factors)
-    return Proposal(
-        X=refined.X,
-        # What single precision could not do says nothing of the roots, and leaves double precision its turn.
-        stop=first_that_holds(be, [(has_settled, Stop.SETTLED)], Stop.BROKE_DOWN),
-        steps=rough.steps,
-        evidence=Factors(lambda b: xp.astype(factors.solve(to_single(be, b)), b.dtype), factors.terms),
-        history=None if rough.history is None else _padded(be, rough.history, control.blank_history(be, method, eq.B)),
-    )
+    def propose(self, be: Backend, problem: Problem, control: Control) -> Proposal:
+        xp = be.xp
+        eq = problem.scaled
+        eps = epsilon(be, eq.B)
+        rough = self.iteration.propose(be, _in_single(be, problem), _rough_control(be, problem, control))
+        has_settled = has(rough.stop, Stop.SETTLED)
+        start = xp.astype(rough.X, eq.B.dtype)
+        X, _, _ = refine(be, Problem.unscaled(eq), start, has_settled, _correct, goal=_LAST_CORRECTION * eps)
+
+        solve = rough.solve
+        blank_history = control.blank_history(be, eq.B, self.iteration.cap(eps))
+        return Proposal(
+            X=X,
+            solve=None if solve is None else lambda b: xp.astype(solve(to_single(be, b)), b.dtype),
+            # What single precision could not do says nothing of the roots, and leaves double precision its turn.
+            stop=first_that_holds(be, [(has_settled, Stop.SETTLED)], Stop.BROKE_DOWN),
+            steps=rough.steps,
+            history=None if rough.history is None else _padded(be, rough.history, blank_history),
+        )
 
 
 def _in_single(be: Backend, problem: Problem) -> Problem:
@@ -63,15 +82,15 @@ def _padded(be: Backend, history: Array, blank: Array) -> Array:
 
 def _correct(be: Backend, eq: Equation, X: Array, active: Array) -> Correction:
     R = residual_matrix(be, eq, X)
-    size = each(be.power_of_two(be.norm_inf(R)))  # keeps R within the range of single precision
+    size = each(power_of_two(be, norm_inf(be, R)))  # keeps R within the range of single precision
     A = to_single(be, eq.A)
     X_single = to_single(be, X)
-    W = be.lift(times(be, A, X_single) + to_single(be, eq.B))
-    D = be.unlift(newton_series(be, A, W, X_single, to_single(be, R / size), active).D)
-    # The verifier judges the result afresh, so nothing is claimed for the correction here.
+    W = guarded(be, times(be, A, X_single) + to_single(be, eq.B))
+    D = unguarded(be, newton_series(be, A, W, X_single, to_single(be, R / size), active).D)
+    # The check judges the result afresh, so nothing is claimed for the correction here.
     return Correction(
         D=be.xp.astype(D, X.dtype) * size,
-        blur=scalars(be, X, 0),
-        trust=scalars(be, X, math.inf),
+        rounding_floor=scalars(be, X, 0),
+        trust_radius=scalars(be, X, math.inf),
         log_ratio=scalars(be, X, math.nan),
     )

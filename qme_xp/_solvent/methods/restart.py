@@ -7,8 +7,8 @@ from qme_backends import Array, Backend
 
 from ..._linalg import each, noise
 from ..problem import Equation, Problem
+from ..proposal import Proposal
 from ..scaling import root_scale
-from .base import Iterate
 from .doubling import Doubling, State
 
 
@@ -24,6 +24,6 @@ class Restart(Doubling):
         eq = problem.scaled
         return super().init(be, problem._replace(guess=generic_guess(be, eq, width=eq.B.shape[-1])))
 
-    def finish(self, be: Backend, problem: Problem, state: State) -> Iterate:
-        """The guess costs digits. With no evidence, the result is always measured and corrected."""
-        return Iterate(state.pencil.X + state.guess, evidence=None)
+    def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
+        """The guess costs digits. With no factors to bound its error by, the result is always refined."""
+        return Proposal(state.pencil.X + state.guess)

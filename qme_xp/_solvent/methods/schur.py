@@ -1,4 +1,4 @@
-"""The companion pencil's Schur form from that of one matrix, on the host.
+"""Two ways to the ordered Schur form of the companion pencil, on the host: QZ, and the form of one matrix.
 
 (M − σ N)⁻¹ N has the pencil's invariant subspaces, and the QR algorithm is several times quicker than QZ. It loses
 digits where A σ² + B σ + C is ill-conditioned, so the form comes with its backward error.
@@ -10,17 +10,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from qme_backends import HOST, Backend
+from qme_backends import HOST
 
-from ..._linalg import EPS
-from ..companion import SchurForm, companion, inverted_companion
-from ..problem import Equation, Problem
-from ..proposal import Proposal, Stop
+from ..._linalg import EPS, norm
+from ..companion import SchurForm, companion, inverted_companion, is_singular, ordered_qz
+from ..problem import Equation
 
 # Places at which no problem has a root on purpose. A real one keeps real arithmetic.
 _REAL_SHIFTS = (-0.618, 1.732)
 _COMPLEX_SHIFTS = (0.3 + 0.4j, -1.2 - 1.1j)
-_MOST_MISFIT = EPS**0.75  # a form that is further from the pencil says too little of its roots
+_MOST_BACKWARD_ERROR = EPS**0.75  # a form that is further from the pencil says too little of its roots
 
 
 class Inversion(NamedTuple):
@@ -40,16 +39,16 @@ def inversion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Inversion | None:
 
 
 def _size(inverted: Inversion) -> float:
-    return float(np.nan_to_num(HOST.norm(inverted.matrix), nan=math.inf, posinf=math.inf))
+    return float(np.nan_to_num(norm(HOST, inverted.matrix), nan=math.inf, posinf=math.inf))
 
 
-def by_schur(be: Backend, problem: Problem) -> Proposal:
-    eq = problem.scaled
-    no_steps = np.int32(0)
-    form = inverted_schur(eq, is_ordered=True)
-    if form is None:
-        return Proposal(np.full_like(eq.B, math.nan), np.int32(Stop.BROKE_DOWN), no_steps)
-    return Proposal(form.solvent(), np.int32(Stop.SETTLED), no_steps, evidence=form)
+def by_inverted_schur(eq: Equation) -> SchurForm | None:
+    return inverted_schur(eq, is_ordered=True)
+
+
+def by_qz(eq: Equation) -> SchurForm | None:
+    """Moler and Stewart, 1973."""
+    return None if is_singular(*eq.coefficients) else ordered_qz(eq)
 
 
 def inverted_schur(eq: Equation, *, is_ordered: bool) -> SchurForm | None:
@@ -74,12 +73,12 @@ def inverted_schur(eq: Equation, *, is_ordered: bool) -> SchurForm | None:
 
     # With (M − σ N) Z = Q R, Qᴴ N Z is R U.
     M, N = companion(*eq.coefficients)
-    Q, R = HOST.qr(mul(M - shift * N, Z))
+    Q, R = HOST.xp.linalg.qr(mul(M - shift * N, Z))
     T = mul(R, U)
-    misfit = (1 + abs(shift)) * float(HOST.norm(mul(N, Z) - mul(Q, T)) / HOST.norm(N))
-    if not misfit < _MOST_MISFIT:
+    backward_error = (1 + abs(shift)) * float(norm(HOST, mul(N, Z) - mul(Q, T)) / norm(HOST, N))
+    if not backward_error < _MOST_BACKWARD_ERROR:
         return None
-    excess = misfit / (math.sqrt(2 * n) * EPS)  # QZ misses the pencil by about the divisor
+    excess = backward_error / (math.sqrt(2 * n) * EPS)  # QZ misses the pencil by about the divisor
     return SchurForm(R + shift * T, T, Q, Z, inverted.roots(_eigenvalues(U)), excess)
 
 

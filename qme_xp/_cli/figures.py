@@ -1,24 +1,13 @@
-"""What the commands share: the backend, and figures."""
+"""The commands' figures."""
 
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
-
-from qme_backends import Backend, backend_named
 
 from .._files import check_target, replacing
 from .._solve import require_matplotlib
 
 IMAGES = (".png", ".pdf", ".svg", ".jpg")
-
-
-def open_backend(name: str) -> Backend:
-    be = backend_named(name)
-    be.prefer_double()  # files hold double precision
-    if not be.has_double():
-        print(f"qme-xp: {be.describe()} has no double precision, so it computes in single", file=sys.stderr)
-    return be
 
 
 def check_figure_target(path: Path, inputs: Iterable[Path] = ()) -> None:

@@ -96,6 +96,10 @@ def factor(a: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     lu, pivots, info = routine("getrf", a.dtype)(a.copy("F"), _OVERWRITE)
     if info != 0:
         return lambda b: np.full_like(b, np.nan)
+    if a.size <= UNTHREADED_MAX_SIZE:  # the calls below would cost more than their arithmetic
+        getrs = routine("getrs", lu.dtype)
+        return lambda b: getrs(lu, pivots, b)[0]
+
     # The pivots are a sequence of swaps. Applied to 0, 1, 2, ... they give the permutation.
     positions = np.arange(len(lu), dtype=float)[:, None]
     permutation = lapack.dlaswp(positions, pivots)[:, 0].astype(int)

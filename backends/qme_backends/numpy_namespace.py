@@ -14,23 +14,23 @@ from .standard import adapted
 
 _LONGEST = 2**30  # SciPy's BLAS takes 32-bit lengths, and answers a longer vector with zero
 
+# The type of the result, for a NumPy scalar and a number that does not promote it.
+_SCALAR_TYPES = {
+    pair: kind
+    for kind, number in ((np.float64, float), (np.float32, float), (np.int32, int))
+    for pair in ((kind, kind), (kind, number), (number, kind))
+}
+
 
 def where(condition: Any, *choices: Any) -> Any:
     """Arithmetic on NumPy's scalars is ten times quicker than on the 0-d arrays that `np.where` returns."""
     if type(condition) is np.bool and len(choices) == 2:
         x, y = choices
-        chosen = x if condition else y
-        kind = _scalar_type(x, y) or _scalar_type(y, x)
+        kind = _SCALAR_TYPES.get((type(x), type(y)))
         if kind is not None:
+            chosen = x if condition else y
             return chosen if type(chosen) is kind else kind(chosen)
     return np.where(condition, *choices)
-
-
-def _scalar_type(x: Any, y: Any) -> Any:
-    """The type of x, if that is a NumPy scalar which y does not promote."""
-    if isinstance(x, np.inexact):
-        return type(x) if type(y) in (type(x), float, int) else None
-    return type(x) if isinstance(x, np.integer) and type(y) in (type(x), int) else None
 
 
 def any_(x: Any, axis: Any = None, **options: Any) -> Any:

@@ -99,6 +99,10 @@ def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
 def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
     central = quadratic.at(quadratic.centre)
     if ends.infinite.multiplicity == 0:
+        a, b, c = (np.abs(M).max() for M in central.coefficients)
+        may_have_gap = b * b > a * c
+        if may_have_gap and quadratic.order >= crossovers.ROOTS_BY_SOLVENTS_MIN_ORDER:
+            yield from _attempt(quadratic, methods.by_solvents, central, ends)
         yield from _attempt(quadratic, methods.by_companion_matrix, central, ends)
     if quadratic.order >= crossovers.SCHUR_MIN_ORDER:
         yield from _attempt(quadratic, methods.by_inverted_companion, central, ends)

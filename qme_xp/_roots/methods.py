@@ -9,11 +9,13 @@ import scipy.linalg
 from qme_backends import HOST
 
 from .._linalg import EPS, dot, ldexp, unit_columns
-from .._solvent import companion, inversion
+from .._solve import solve_equation
+from .._solvent import Control, Options, companion, inversion
 from .nullity import Chains
 from .quadratic import Quadratic, ScaledQuadratic
 from .staircase import Pairs, deflated_pairs, pairs_by_qz
 
+_BOTH_SOLVENTS = Options(dual=True, control=Control(max_iter=16), may_use_host=False)  # more steps would save no time
 _GAP = 1.001  # moduli this far apart are not taken for those of one root
 _LOCAL_STEP = 0.1  # a Newton step that turns the vector further has met the eigenspace of a multiple root
 
@@ -27,6 +29,17 @@ class Ends(NamedTuple):
     def between(self, n: int) -> slice:
         """Where the other roots stand among all 2n."""
         return slice(self.zero.multiplicity, 2 * n - self.infinite.multiplicity)
+
+
+def by_solvents(local: ScaledQuadratic, ends: Ends) -> Pairs:
+    """From the minimal solvent and the dual one: two eigenproblems of order n, in place of one of order 2n."""
+    solution, _ = solve_equation(HOST, _BOTH_SOLVENTS, *local.coefficients)
+    if not solution.success:
+        raise np.linalg.LinAlgError("doubling found no gap")
+    small, of_X = scipy.linalg.eig(solution.X)
+    reciprocals, of_Y = scipy.linalg.eig(solution.Y)
+    pairs = Pairs(np.r_[small, 1 / reciprocals], np.c_[of_X, of_Y])
+    return _in_given_units(local, pairs).take(ends.between(len(local.A)))
 
 
 def by_companion_matrix(local: ScaledQuadratic, ends: Ends) -> Pairs:

@@ -51,7 +51,7 @@ class Structure:
 
     def without_symmetry(self) -> "Structure":
         """What is known for certain."""
-        return replace(self, is_hermitian=False, is_adjoint=False)
+        return replace(self, is_hermitian=False, is_adjoint=False) if self.is_definite else self
 
     def dual(self) -> "Structure":
         supports = None if self.supports is None else Supports(self.supports.of_C, self.supports.of_A)

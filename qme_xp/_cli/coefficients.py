@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._batch import common_shape
-from .._files import Table, aligned, read_table, read_tables, split_name
+from .._files import Table, aligned, read_table, read_tables, spelled_for_python, split_name
 
 _ROLES = ("A", "B", "C")
 
@@ -66,7 +66,7 @@ def read_coefficients(words: list[str]) -> Coefficients:
 def _number_or_file(word: str, role: str) -> _Source:
     path, chosen = split_name(word)
     number = _as_number(word)
-    is_file_with_a_numbers_name = word.isalpha() and Path(word).exists()  # such as "j" or "inf"
+    is_file_with_a_numbers_name = any(map(str.isalpha, word)) and Path(word).exists()  # such as "inf" or "2d1"
     if number is None or is_file_with_a_numbers_name:
         table, variable = read_table(path, role, chosen)
         return _Source(table, path, variable)
@@ -74,8 +74,7 @@ def _number_or_file(word: str, role: str) -> _Source:
 
 
 def _as_number(word: str) -> complex | None:
-    has_imaginary_i = word.endswith("i") and word[-2:-1].isdigit()
     try:
-        return complex(f"{word[:-1]}j" if has_imaginary_i else word)
+        return complex(spelled_for_python(word))
     except ValueError:
         return None

@@ -1,7 +1,8 @@
 """Read and write matrices in the formats that users have them in. Nothing is ever unpickled."""
 
 from .labels import Table, aligned
-from .read import read_coefficient, read_problem, read_table, read_tables, split_name
+from .numerals import spelled_for_python
+from .read import read_table, read_tables, split_name
 from .write import check_matrix_target, check_target, replacing, write_matrix
 
 __all__ = [
@@ -9,11 +10,10 @@ __all__ = [
     "aligned",
     "check_matrix_target",
     "check_target",
-    "read_coefficient",
-    "read_problem",
     "read_table",
     "read_tables",
     "replacing",
+    "spelled_for_python",
     "split_name",
     "write_matrix",
 ]

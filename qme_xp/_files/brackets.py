@@ -6,22 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .numerals import QUOTED_LENGTH, real_if_possible
+from .numerals import QUOTED_LENGTH, UNSIGNED, plain_number, real_if_possible
 from .words import SPREADSHEET_ERROR
 
-_REAL = r"(?:(?:\d++(?:\.\d*+)?|\.\d++)(?:[ed][-+]?\d+)?|inf(?:inity)?|nan)"
-_COMPLEX = rf"[-+]?{_REAL}(?:[-+]{_REAL})?[ij]"
-_NUMBER = re.compile(rf"[-+]?{_REAL}|{_COMPLEX}|\({_COMPLEX}\)", re.IGNORECASE)  # (5) would be an accountant's −5
 _OPENING = r"(?:(?:np\.|numpy\.)?(?:array|matrix|tensor)\s*\(\s*)?"
 _KEYWORDS = r"(?:\s*,\s*\w+=[\w.'\"]+)*"  # such as dtype=float32
 _STATEMENT = re.compile(
     r"\s*+(?:(?P<name>\w++)\s*+=\s*+)?"
-    rf"(?:(?P<opening>{_OPENING})(?P<matrix>\[[^=]*\]){_KEYWORDS}\s*\)?|(?P<scalar>[-+]?{_REAL}(?![^\s;])))"
+    rf"(?:(?P<opening>{_OPENING})(?P<matrix>\[[^=]*\]){_KEYWORDS}\s*\)?|(?P<scalar>[-+]?{UNSIGNED}(?![^\s;])))"
     r"[ \t]*;?\s*",
     re.IGNORECASE,
 )
 _NAMED_SCALARS = r"(?:\w++\s*+=\s*+[-+.\d][^\s;]*+\s*+;?\s*+)*"
-_BEGINS = re.compile(rf"\s*+{_NAMED_SCALARS}(?:\w+\s*=\s*)?{_OPENING}\[\s*(?:\[|[-+(]*{_REAL})", re.IGNORECASE)
+_BEGINS = re.compile(rf"\s*+{_NAMED_SCALARS}(?:\w+\s*=\s*)?{_OPENING}\[\s*(?:\[|[-+(]*{UNSIGNED})", re.IGNORECASE)
 _PERCENTAGE = r"(?<=\d)%(?:[,;\]]|$| +[-+.\d])"
 _COMMENT = re.compile(rf"(?=[#%])(?!{SPREADSHEET_ERROR}|#\d|{_PERCENTAGE}).*", re.MULTILINE)
 _EMPTY_CELL = re.compile(r"[,;\[]\s*+,")
@@ -98,13 +95,13 @@ def _matrix(text: str, *, is_python: bool) -> np.ndarray:
     # NumPy pads the real part of a complex number, while to MATLAB 1 +2i is two numbers.
     is_from_numpy = is_nested or re.search(r"\d\.? +[-+][\d.]+j", text) is not None
     gap = r"[ \t]*" if is_from_numpy else r"[ \t]+"
-    text = re.sub(rf"(?<=[\d.])[ \t]*([-+]){gap}({_REAL}[ij])", r"\1\2", text, flags=re.IGNORECASE)
+    text = re.sub(rf"(?<=[\d.])[ \t]*([-+]){gap}({UNSIGNED}[ij])", r"\1\2", text, flags=re.IGNORECASE)
 
     cells = _nested_cells(text) if is_nested else _flat_cells(text, is_python)
     words = np.array(cells, object)
     if not all(isinstance(word, str) for word in words.flat):
         raise ValueError("its rows differ in length")
-    values = np.array([_number(word) for word in words.flat])
+    values = np.array([plain_number(word) for word in words.flat])
     return real_if_possible(values.reshape(words.shape))
 
 
@@ -153,11 +150,3 @@ def _is_wrapped_vector(text: str, rows: list[list[str]]) -> bool:
 
 def _quoted(word: re.Match[str]) -> str:
     return json.dumps(word.group().strip('"'))
-
-
-def _number(word: str) -> complex:
-    if _NUMBER.fullmatch(word) is None:
-        raise ValueError(f"{word[:QUOTED_LENGTH]!r} is not a number")
-    word = word.lower().replace("d", "e")  # Fortran's exponent
-    word = re.sub(r"i(?=\)?$)", "j", word)  # MATLAB's imaginary unit
-    return complex(word)

@@ -7,10 +7,11 @@ from typing import Any
 import scipy.io
 
 from .limits import require_room, require_room_for_sparse
+from .numerals import UNSIGNED
 
 _INDEX = r"\d+"
 _INTEGER = r"[-+]?\d+"
-_REAL = r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan)"
+_REAL = rf"[-+]?{UNSIGNED}"
 
 _BANNER_MAX_END = 100  # characters, which leaves room for blank lines above it
 _ENTRY_BYTES = 32  # two indices and a complex value

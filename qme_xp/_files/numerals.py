@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets, MATLAB and NumPy spell them, with either decimal mark."""
+"""The one grammar of numbers: as programs write them, and as spreadsheets do with either decimal mark."""
 
 import re
 from collections.abc import Callable
@@ -11,16 +11,39 @@ QUOTED_LENGTH = 40  # of a bad cell in a message: any number fits, and a runaway
 _SPACES = " '’"  # they separate thousands under either decimal mark
 
 
-def _grammar(mark: str, group: str) -> re.Pattern[str]:
-    """Real and complex numbers with this decimal mark, and this separator of thousands."""
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+)"
-    real = rf"(?:(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?|nan)"
-    number = rf"[-+]?{real}(?:[ij]| ?(?:\+-|[-+]) ?{real}[ij])?"
+def _unsigned(whole: str, mark: str) -> str:
+    return rf"(?:(?:{whole}(?:[{mark}]\d*+)?|[{mark}]\d++)(?:[ed][-+]?\d+)?|inf(?:inity)?|nan)"
+
+
+def _grouped(separator: str) -> str:
+    return rf"(?:\d+|[1-9]\d{{0,2}}(?:[{separator}{_SPACES}]\d{{3}})+)"
+
+
+def _grammar(unsigned: str) -> re.Pattern[str]:
+    """Real and complex numbers."""
+    number = rf"[-+]?{unsigned}(?:[ij]| ?(?:\+-|[-+]) ?{unsigned}[ij])?"
     # Brackets around a real number would be an accountant's minus sign, so only complex ones may have them.
     return re.compile(rf"{number}|\((?=.*[ij]\)){number}\)", re.IGNORECASE | re.ASCII)
 
 
-_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+UNSIGNED = _unsigned(r"\d++", ".")
+"""The pattern of a real number without its sign, as programs write it: with a point, and no separators."""
+
+_PLAIN = _grammar(UNSIGNED)
+_GRAMMARS = {".": _grammar(_unsigned(_grouped(","), ".")), ",": _grammar(_unsigned(_grouped("."), ","))}
+
+
+def plain_number(word: str) -> complex:
+    """The value of a number as programs write it."""
+    if _PLAIN.fullmatch(word) is None:
+        raise ValueError(f"{word[:QUOTED_LENGTH]!r} is not a number")
+    return complex(spelled_for_python(word))
+
+
+def spelled_for_python(word: str) -> str:
+    """Without Fortran's exponent, MATLAB's imaginary unit, and the "+-" of old versions of NumPy."""
+    word = word.lower().replace("d", "e").replace("+-", "-")
+    return re.sub(r"i(?=\)?$)", "j", word)
 
 
 def is_number(cell: str) -> bool:
@@ -43,15 +66,8 @@ def convert(cells: list[str], place: Callable[[int], str], *, semicolons: bool) 
         mark = _customary_mark(cells, place, semicolons=semicolons)
     replacements: dict[str, str | int | None] = dict.fromkeys(_SPACES + ".,")  # separators of thousands go
     replacements[mark] = "."
-    replacements["d"] = "e"  # Fortran's exponent
     translation = str.maketrans(replacements)
-
-    def value(cell: str) -> complex:
-        spelled = cell.lower().translate(translation)
-        spelled = re.sub(r"i(?=\)?$)", "j", spelled)  # MATLAB's imaginary unit
-        return complex(spelled.replace("+-", "-"))
-
-    return real_if_possible(np.array([value(cell) for cell in cells]))
+    return real_if_possible(np.array([complex(spelled_for_python(cell.translate(translation))) for cell in cells]))
 
 
 def _proven_mark(cells: list[str], place: Callable[[int], str]) -> str | None:

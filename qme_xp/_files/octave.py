@@ -10,10 +10,12 @@ import scipy.sparse
 
 from .binary import AMBIGUOUS, DOUBLE_BYTES
 from .limits import require_room, require_room_for_sparse
+from .numerals import plain_number, real_if_possible
 
 _RECORD = re.compile(r"^[ \t]*[#%] name: (.*)\n[ \t]*[#%] type: (?:global )?(.*)$", re.MULTILINE)
 _KEY = re.compile(r"^[ \t]*[#%] ?(\w+): *(.*)$", re.MULTILINE)
 _COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
+_PAIR = re.compile(r"\(([^,]*),([^,]*)\)")
 _NUMERIC = re.compile(
     r"(float |u?int\d+ |bool |complex |sparse |diagonal |permutation |null_)*(scalar|matrix|bool)|(double_)?range"
 )
@@ -93,17 +95,22 @@ def _fields(count: int, following: Iterator[_Record]) -> dict[str, Any]:
 
 def _number(word: str) -> complex:
     """A real number, or a complex one as (real,imaginary)."""
-    spelled = re.sub(r"\bNA\b", "nan", word).strip("()")
-    real, _, imaginary = spelled.partition(",")
-    if imaginary == "":
-        return float(real)
-    if not word.startswith("("):
-        raise ValueError(f"{word!r} is not a number")
-    return complex(float(real), float(imaginary))
+    pair = _PAIR.fullmatch(word)
+    real, imaginary = (word, "0") if pair is None else pair.groups()
+    return complex(_real(real), _real(imaginary))
+
+
+def _real(word: str) -> float:
+    value = plain_number("nan" if word == "NA" else word)
+    if value.imag != 0:
+        raise ValueError(f"{word!r} is not a real number")
+    return value.real
 
 
 def _matrix(kind: str, keys: dict[str, str], shape: tuple[int, ...], words: list[str]) -> Any:
     values = np.array([_number(word) for word in words])
+    if "complex" not in kind:
+        values = real_if_possible(values)
 
     def expect(count: int) -> None:
         if len(values) != count:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from .formats import opened
-from .labels import Table, aligned, squared
+from .labels import Table, squared
 
 _ROLES = ("A", "B", "C")
 _TRIPLES = (_ROLES, ("a", "b", "c"), ("M", "D", "K"), ("M", "C", "K"), ("m", "d", "k"), ("m", "c", "k"))
@@ -49,12 +49,6 @@ def _name_for(role: str, variables: dict[str, Any]) -> str:
     if role not in variables and role.lower() in variables:
         return role.lower()
     return role
-
-
-def read_coefficient(path: Path, role: str) -> Any:
-    """The values of `read_table`."""
-    table, _ = read_table(path, role)
-    return table.values
 
 
 def read_tables(path: Path, name: str | None = None) -> tuple[list[Table], list[str]]:
@@ -111,12 +105,6 @@ def _no_problem(found: str) -> ValueError:
 def _listed(variables: dict[str, Any]) -> str:
     names = ", ".join(variables)
     return "none" if names == "" else names
-
-
-def read_problem(path: Path) -> list[Any]:
-    """The values of `read_tables`, aligned by their labels."""
-    tables, _ = read_tables(path)
-    return aligned(dict(zip(_ROLES, tables, strict=True))).matrices
 
 
 def _pick(content: Any, name: str | None) -> Any:

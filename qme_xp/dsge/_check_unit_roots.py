@@ -7,7 +7,7 @@ import numpy as np
 from qme_backends import HOST
 
 from .._batch import Demand
-from .._linalg import adjoint
+from .._linalg import adjoint, dot
 
 _LEAK = 1000  # in eps: the share of one variable that the rounding of P may put into another
 _SETTLED = 0.75  # a variance that grows by less than eps to this power has stopped
@@ -39,7 +39,7 @@ def sort_variables(P: np.ndarray, R: np.ndarray, sums: Sums, eps: float) -> Vari
     is_reached = (growth > max(eps**_GROWING, leak * fastest)) & ~is_tiny
 
     # The moments that have settled must be those of the period before.
-    residual = HOST.matmul(HOST.matmul(P, sums.covariance), adjoint(HOST, P)) + R - sums.covariance
+    residual = dot(P, sums.covariance, adjoint(HOST, P)) + R - sums.covariance
     sizes = np.sqrt(np.maximum(variances, leak * sums.early.max()))
     is_balanced = np.abs(residual) <= Demand(eps).acceptable_error * np.outer(sizes, sizes)
     return Variables(has_settled & np.all(is_balanced | ~has_settled, axis=1), is_reached)

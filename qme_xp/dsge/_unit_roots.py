@@ -12,7 +12,7 @@ import numpy as np
 from qme_backends import HOST
 
 from .._batch import nan_like
-from .._linalg import EPS, NARROWEST_GAP, adjoint, epsilon, to_double
+from .._linalg import EPS, NARROWEST_GAP, Powers, adjoint, dot, epsilon, square_until_small, to_double
 from ._check_unit_roots import Sums, sort_variables
 
 _MARGIN = 1e-6  # as far inside the unit circle as the default threshold is outside
@@ -40,13 +40,16 @@ def beside_unit_roots(P: np.ndarray, R: np.ndarray) -> np.ndarray:
 
 def _partial_sums(P: np.ndarray, R: np.ndarray, periods: float) -> Sums:
     def later(power: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        return HOST.matmul(HOST.matmul(power, covariance), adjoint(HOST, power))
+        return dot(power, covariance, adjoint(HOST, power))
 
-    covariance = early = R
-    power = P
-    for step in range(math.ceil(math.log2(periods))):
-        covariance = covariance + later(power, covariance)
-        power = HOST.matmul(power, power)
-        if 2**step < len(P):
-            early = covariance
-    return Sums(covariance, early=np.abs(early.diagonal()), added=np.abs(later(power, covariance).diagonal()))
+    def doubled(covariance: np.ndarray, power: np.ndarray, _: None) -> np.ndarray:
+        return covariance + later(power, covariance)
+
+    def after(periods: float) -> Powers:
+        start = Powers.start(HOST, P, None, total=R)
+        return square_until_small(HOST, start, doubled, small=0, most_steps=math.ceil(math.log2(periods)))
+
+    early = after(len(P)).total
+    end = after(periods)
+    added = later(dot(end.P, end.P), end.total)
+    return Sums(end.total, early=np.abs(early.diagonal()), added=np.abs(added.diagonal()))

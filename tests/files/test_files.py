@@ -12,13 +12,23 @@ import scipy.io
 import scipy.sparse
 
 from qme_backends import HOST
-from qme_xp._files.read import read_coefficient, read_problem
+from qme_xp._files.read import read_table, read_tables
 from qme_xp._files.write import replacing, write_matrix
 
 B = np.array([[4.5, -1.25, 0], [-0.5, 1200, -1], [0, -2, 6]])
 CLEAN = "4.5,-1.25,0\n-0.5,1200,-1\n0,-2,6\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 MARKET = "%%MatrixMarket matrix array real general\n% a comment\n3 3\n4.5\n-.5\n0\n-1.25\n1.2D3\n-2\n0\n-1\n+6\n"
+
+
+def read_coefficient(path, role):
+    table, _ = read_table(path, role)
+    return table.values
+
+
+def read_problem(path):
+    tables, _ = read_tables(path)
+    return [table.values for table in tables]
 
 
 def labelled(header, labels, body=CLEAN, delimiter=","):

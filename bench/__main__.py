@@ -3,7 +3,7 @@
 import argparse
 import importlib.util
 
-from . import applications, derivatives, estimation, large, memory, speed
+from . import applications, derivatives, estimation, fast_paths, large, memory, speed
 from .harness import Device, add_backend_option, describe
 
 SECTIONS = {
@@ -18,6 +18,7 @@ SECTIONS = {
         estimation.draws,
         estimation.processes,
         derivatives.gradient,
+        fast_paths.fast_paths,
         memory.memory,
         large.mixed,
         large.banded,

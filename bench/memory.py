@@ -15,12 +15,12 @@ def _verdict(calls: list[Call], unit: int) -> str:
     """The range of the peaks, and whether the guard holds when a little less than each is free."""
     peaks = [peak_bytes(call) for call in calls]
     is_held = all(holds(call, 0.99 * peak) for call, peak in zip(calls, peaks, strict=True))
-    words = sorted({round(min(peaks) / unit), round(max(peaks) / unit)})
-    return " to ".join(map(str, words)) + ("" if is_held else ", MISSED")
+    ends = sorted({round(min(peaks) / unit), round(max(peaks) / unit)})
+    return " to ".join(map(str, ends)) + ("" if is_held else ", MISSED")
 
 
 def memory(_: Device, n: int) -> None:
-    """Peaks on NumPy in n² words a member. MISSED marks a call that the guard let take more than was free."""
+    """Peaks on NumPy in n² elements a member. MISSED marks a call that the guard let take more than was free."""
     shapes = [((), n // 7, "float64"), ((), n // 10, "float32"), ((n // 100,), n // 32, "float64")]
     header = [f"{np.prod(batch, dtype=int)} at n = {order}, {dtype}" for batch, order, dtype in shapes]
     units = [np.prod(batch, dtype=int) * order**2 * np.dtype(dtype).itemsize for batch, order, dtype in shapes]

@@ -9,7 +9,7 @@ import numpy as np
 
 import qme_xp
 from qme_xp import examples
-from tests.batch.peaks import peak_words
+from tests.batch.peaks import peak_elements
 from tests.flops import count_flops
 from tests.public import load
 from tests.reference import dense, heavy_queue, nres, qz
@@ -165,7 +165,7 @@ def growth(device: Device, n: int) -> None:
                 solutions = []
                 flops = count_flops(lambda: solutions.append(qme_xp.solve(*problem))).total()  # noqa: B023
                 steps, gemms = int(solutions[0].iterations), times["auto"] / times["GEMM"]
-                share, words = 100 * flops / (2 * order**3) / gemms, peak_words(problem)
+                share, words = 100 * flops / (2 * order**3) / gemms, peak_elements(problem)
                 rate = goal(share, 70, unit="%") if order == 2000 else f"{share:.0f}%"
                 yield [
                     name,

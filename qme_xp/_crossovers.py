@@ -21,6 +21,7 @@ GUARD_MIN_ORDER = 96  # from here an inverse can decay into subnormal numbers
 SCHUR_MIN_ORDER = 16  # below this QZ is as quick as the Schur form of the inverted pencil
 SCHUR_MAX_ORDER = 1400  # at which that Schur form takes as long as QZ does at its limit
 QZ_MAX_ORDER = 800  # above this QZ takes many minutes, so it starts only when asked for by name
+MODES_QZ_MAX_ORDER = 100  # above this all roots are a quicker way to the modes than two ordered Schur forms
 ROOTS_BY_SOLVENTS_MIN_ORDER = 40  # below this the eigenvalues of the companion matrix are the quicker way
 ARNOLDI_MIN_ORDER = 50  # below this all roots cost no more than a few
 DENSE_ARNOLDI_MIN_ORDER = 300  # the same, for coefficients that are dense already

@@ -13,7 +13,7 @@ from . import public
 from .flops import count_flops
 
 
-@pytest.mark.parametrize("name", ["peers", "growth", "mixed", "modes", "leads"])
+@pytest.mark.parametrize("name", ["peers", "growth", "mixed", "modes", "leads", "fast_paths"])
 def test_a_section_prints_a_table(name, monkeypatch, tmp_path, capsys):
     pytest.importorskip("matplotlib")
     monkeypatch.setattr(harness, "_PAUSE", 0)

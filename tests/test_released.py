@@ -64,7 +64,7 @@ ADAPTER = (
     "factor free_memory full gradient gram has_double if_needed inv inverse_cholesky is_out_of_memory kept largest "
     "lift linear_solve lower_matmul matmul norm norm_inf on_host perhaps place placement power_of_two prefer_double qr "
     "register repair row_sums run scope select stack steady stepwise takes_host_arrays to_host unlift wait while_loop "
-    "with_derivative"
+    "with_derivative after flushes is_constant put subnormals threads_for"
 )
 ADAPTERS_NAMES = "HOST NAMES Array Backend Solver backend_named backend_of backend_on_mesh map_arrays"
 
@@ -162,3 +162,43 @@ def test_a_backend_written_by_the_manual(monkeypatch):
     assert error(np.from_dlpack(qme_xp.solve(*map(strict.asarray, problem)).X), X) < 1e-14
     assert qme_xp.solve(1, strict.asarray([[[4.0]], [[1.0]]]), 1, throw=False).success[0]
     assert used == set(operations.split())
+
+
+@pytest.fixture
+def adapter_with(monkeypatch):
+    """Registers an adapter for array-api-strict with these members, and gives that library."""
+    strict = pytest.importorskip("array_api_strict")
+    monkeypatch.setattr(lookup, "_REGISTERED", list(lookup._REGISTERED))
+
+    def register(**members):
+        mine = type("Mine", (qme_backends.Backend,), members)
+        qme_backends.register(lambda x: type(x) is type(strict.ones(1)), lambda x: mine(strict))
+        return strict
+
+    return register
+
+
+def test_an_adapter_that_overrides_free_memory_is_heard(adapter_with):
+    strict = adapter_with(free_memory=lambda self: min(1e6, qme_backends.Backend.free_memory(self)))
+    with pytest.raises(MemoryError):
+        qme_xp.solve(1, 4 * strict.eye(800), 1)
+
+
+def test_an_adapter_that_overrides_check_shape_is_heard(adapter_with):
+    def refuse(self, n, batch):
+        raise ValueError(f"no room for n = {n}")
+
+    with pytest.raises(ValueError, match="no room for n = 3"):
+        qme_xp.solve(1, 4 * adapter_with(check_shape=refuse).eye(3), 1)
+
+
+def test_an_adapter_that_overrides_default_float_is_heard(adapter_with):
+    strict = adapter_with(default_float=lambda self: self.xp.float32)
+    assert qme_xp.solve(1, strict.asarray([[4]]), 1).X.dtype == strict.float32
+
+
+def test_an_adapter_that_overrides_stepwise_steps_with_a_callback(adapter_with):
+    asked = []
+    strict = adapter_with(stepwise=lambda self: asked.append(True) or qme_backends.Backend(self.xp))
+    qme_xp.solve(1, strict.asarray([[4.0]]), 1, callback=lambda step: None)
+    assert len(asked) > 0

@@ -1,4 +1,4 @@
-"""The one formatter of failures. Each field gives it its own words."""
+"""The one formatter of failures. Each field gives it its own messages."""
 
 from collections.abc import Callable
 from enum import IntEnum

@@ -177,7 +177,7 @@ def first_nonfinite(be: Backend, name: str, M: Array, origin: tuple[int, ...] = 
 
 
 def nonfinite(entries: Mapping[str, str]) -> str:
-    """Words for arguments that hold NaN or inf, from the first such entry of each."""
+    """A message on the arguments that hold NaN or inf, from the first such entry of each."""
     return f"{listed(list(entries))} not finite: {', '.join(entries.values())}"
 
 

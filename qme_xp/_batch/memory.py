@@ -40,7 +40,7 @@ class Shortage(MemoryError):
 class Need(NamedTuple):
     """What some work holds for each member of a batch."""
 
-    work: str  # in words
+    work: str  # its name, for messages
     batch: tuple[int, ...]
     order: int
     entry_bytes: int

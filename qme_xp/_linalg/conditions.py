@@ -1,4 +1,4 @@
-"""Rules that each entry of an array must keep, and words for the first entry that breaks one."""
+"""Rules that each entry of an array must keep, and a message on the first entry that breaks one."""
 
 from collections.abc import Iterable
 from itertools import zip_longest

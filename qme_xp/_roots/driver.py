@@ -36,7 +36,7 @@ _RANK_TOLERANCES = (
 )
 
 
-class _Measured(NamedTuple):
+class _Candidate(NamedTuple):
     pairs: Pairs
     errors: Errors
 
@@ -85,7 +85,7 @@ def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
     if len(outer_values) == 2 * n:
         return judge_pairs(quadratic, outer)
 
-    parts = [_Measured(outer, backward_errors(quadratic, outer))] if len(outer_values) > 0 else []
+    parts = [_Candidate(outer, backward_errors(quadratic, outer))] if len(outer_values) > 0 else []
     best = Spectrum(np.full(2 * n, complex(np.nan, np.nan)), np.full((n, 2 * n), np.nan), np.inf, is_accepted=False)
     for proposal in _proposals(quadratic, ends):
         whole = _joined([*parts, proposal])
@@ -96,7 +96,7 @@ def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
     return best
 
 
-def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
+def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Candidate]:
     central = quadratic.at(quadratic.centre)
     if ends.infinite.multiplicity == 0:
         a, b, c = (np.abs(M).max() for M in central.coefficients)
@@ -108,7 +108,7 @@ def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
         yield from _attempt(quadratic, methods.by_inverted_companion, central, ends)
 
     # QZ is backward stable only for the roots near the scale of its units, so those that miss get a scale of their own.
-    found: list[_Measured] = []
+    found: list[_Candidate] = []
     tried: list[int] = []
     spliced = None
     scale: int | None = quadratic.centre
@@ -123,7 +123,7 @@ def _proposals(quadratic: Quadratic, ends: Ends) -> Iterator[_Measured]:
         yield from _polished(quadratic, spliced)
 
 
-def _by_qz(quadratic: Quadratic, scale: int, ends: Ends) -> Iterator[_Measured]:
+def _by_qz(quadratic: Quadratic, scale: int, ends: Ends) -> Iterator[_Candidate]:
     local = quadratic.at(scale)
     if ends.zero.multiplicity + ends.infinite.multiplicity > 0:
         for proposal in _attempt(quadratic, methods.by_deflated_qz, local, ends):
@@ -135,31 +135,31 @@ def _by_qz(quadratic: Quadratic, scale: int, ends: Ends) -> Iterator[_Measured]:
     yield from _attempt(quadratic, methods.by_plain_qz, local, ends)
 
 
-def _misses(quadratic: Quadratic, measured: _Measured) -> np.ndarray:
+def _misses(quadratic: Quadratic, candidate: _Candidate) -> np.ndarray:
     """The pairs that another scale may help."""
-    return measured.errors.scaled > rounding_level(quadratic.order) * (1 if quadratic.is_well_scaled else LEEWAY)
+    return candidate.errors.scaled > rounding_level(quadratic.order) * (1 if quadratic.is_well_scaled else LEEWAY)
 
 
 def _attempt(
     quadratic: Quadratic, method: Callable[[ScaledQuadratic, Ends], Pairs], local: ScaledQuadratic, ends: Ends
-) -> list[_Measured]:
+) -> list[_Candidate]:
     """The method's proposal, or none if LAPACK gives up."""
     with suppress(np.linalg.LinAlgError):
-        return [_measure(quadratic, method(local, ends))]
+        return [_with_errors(quadratic, method(local, ends))]
     return []
 
 
-def _measure(quadratic: Quadratic, pairs: Pairs) -> _Measured:
+def _with_errors(quadratic: Quadratic, pairs: Pairs) -> _Candidate:
     """Of a proposal. A zero or infinite root in it is one that was lost, since the true ones are set apart."""
     given, scaled = backward_errors(quadratic, pairs)
-    return _Measured(pairs, Errors(given, np.where(_is_ordinary(pairs.values), scaled, np.inf)))
+    return _Candidate(pairs, Errors(given, np.where(_is_ordinary(pairs.values), scaled, np.inf)))
 
 
 def _is_ordinary(values: np.ndarray) -> np.ndarray:
     return np.isfinite(values) & (values != 0)
 
 
-def _next_scale(quadratic: Quadratic, current: _Measured, tried: list[int]) -> int | None:
+def _next_scale(quadratic: Quadratic, current: _Candidate, tried: list[int]) -> int | None:
     """That of the worst root that has had no turn; or, as a root may be lost altogether, one from the entries."""
     values = current.pairs.values
     missed = np.flatnonzero(_misses(quadratic, current))
@@ -172,7 +172,7 @@ def _next_scale(quadratic: Quadratic, current: _Measured, tried: list[int]) -> i
     return next((scale for scale in scales if np.abs(np.array(tried) - scale).min() > BAND // 2), None)
 
 
-def _spliced(found: list[_Measured], level: float) -> _Measured:
+def _spliced(found: list[_Candidate], level: float) -> _Candidate:
     if len(found) == 1:
         return found[0]
     # The cost of a root is the bits by which it misses, with a backward error of one at worst.
@@ -181,7 +181,7 @@ def _spliced(found: list[_Measured], level: float) -> _Measured:
     return _chosen(found, choices)
 
 
-def _polished(quadratic: Quadratic, current: _Measured) -> Iterator[_Measured]:
+def _polished(quadratic: Quadratic, current: _Candidate) -> Iterator[_Candidate]:
     """Newton's method, for the pairs that still miss."""
     latest = current.pairs
     for _ in range(_NEWTON_STEPS):
@@ -192,22 +192,22 @@ def _polished(quadratic: Quadratic, current: _Measured) -> Iterator[_Measured]:
         latest = Pairs(np.array(latest.values), np.array(latest.vectors))
         latest.values[missed] = stepped.values
         latest.vectors[:, missed] = stepped.vectors
-        candidate = _measure(quadratic, latest)
+        candidate = _with_errors(quadratic, latest)
         is_better = candidate.errors.worse < current.errors.worse
         current = _chosen([current, candidate], is_better.astype(int))
         yield current
 
 
-def _joined(parts: list[_Measured]) -> _Measured:
+def _joined(parts: list[_Candidate]) -> _Candidate:
     values = np.concatenate([part.pairs.values for part in parts])
     vectors = np.concatenate([part.pairs.vectors for part in parts], axis=1)
     given = np.concatenate([part.errors.given for part in parts])
     scaled = np.concatenate([part.errors.scaled for part in parts])
-    return _Measured(Pairs(values, vectors), Errors(given, scaled))
+    return _Candidate(Pairs(values, vectors), Errors(given, scaled))
 
 
-def _chosen(lists: list[_Measured], choices: np.ndarray) -> _Measured:
+def _chosen(lists: list[_Candidate], choices: np.ndarray) -> _Candidate:
     """Each place from the list that `choices` names for it."""
     pairs, errors = _joined(lists)
     which = choices * len(choices) + np.arange(len(choices))
-    return _Measured(pairs.take(which), Errors(errors.given[which], errors.scaled[which]))
+    return _Candidate(pairs.take(which), Errors(errors.given[which], errors.scaled[which]))

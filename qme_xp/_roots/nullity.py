@@ -45,7 +45,7 @@ class Chains(NamedTuple):
 
 class _NullSpace(NamedTuple):
     basis: np.ndarray
-    cleaned: np.ndarray  # without the specks of rounding, which the next levelling would take for small entries
+    cleaned: np.ndarray  # without the specks of rounding, which the next scaling would take for small entries
     pivots: np.ndarray  # the rows in which the basis is diagonal
     sizes: np.ndarray  # of its entries, in eps of which they are uncertain
 

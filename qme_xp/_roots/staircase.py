@@ -28,7 +28,7 @@ class Stair(NamedTuple):
     upper_M: np.ndarray
     upper_N: np.ndarray
 
-    def lifted(self, y: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    def extended(self, y: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """Solutions of M x = N x' from those of the smaller pencil, given as y and y'."""
         top = scipy.linalg.solve_triangular(self.R, dot(self.upper_N, rate) - dot(self.upper_M, y), check_finite=False)
         return dot(self.Z, np.r_[top, y])
@@ -61,9 +61,9 @@ def deflated_pairs(M: np.ndarray, N: np.ndarray, at_zero: Sequence[int], at_infi
     reversal = without_infinite(finite.N, finite.M, at_zero)
     values, vectors = pairs_by_qz(reversal.N, reversal.M)
     for stair in reversed(reversal.stairs):
-        vectors = stair.lifted(vectors, vectors / values)
+        vectors = stair.extended(vectors, vectors / values)
     for stair in reversed(finite.stairs):
-        vectors = stair.lifted(vectors, vectors * values)
+        vectors = stair.extended(vectors, vectors * values)
     return Pairs(values, vectors)
 
 

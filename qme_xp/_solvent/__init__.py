@@ -1,8 +1,8 @@
 """The minimal solvent of dense coefficients. `driver` is the place to start reading."""
 
 from . import progress
-from .check.clearance import clearance
 from .check.contraction import CONTRACTION, Sizes, geometric_series, radius
+from .check.distance import distance_to_instability
 from .check.powers import by_products
 from .check.signs import reachable
 from .check.subspace import SubspaceNewton, halves

@@ -66,11 +66,11 @@ class Structure:
             "C diagonal": self.C_is_diagonal,
             "sparse": self.is_sparse,
         }
-        words = [f"n = {self.order}", *(fact for fact, holds in facts.items() if holds)]
+        parts = [f"n = {self.order}", *(fact for fact, holds in facts.items() if holds)]
         if self.supports is not None:
             for name, support in zip("AC", self.supports, strict=True):
-                words.append(f"{name} in {len(support.rows)} rows and {len(support.columns)} columns")
-        return f"Structure({', '.join(words)})"
+                parts.append(f"{name} in {len(support.rows)} rows and {len(support.columns)} columns")
+        return f"Structure({', '.join(parts)})"
 
 
 AssumptionName = Literal["auto", "general", "hermitian"]

@@ -24,7 +24,7 @@ from .._linalg import (
     square_until_small,
     stacked_like,
 )
-from .._solvent import Columns, Equation, Problem, Verdict, clearance, equation, linear_factor
+from .._solvent import Columns, Equation, Problem, Verdict, distance_to_instability, equation, linear_factor
 
 NEAREST = 4  # roots whose distance from the circle is tested
 PATTERN_ROUNDING = 16  # in eps, entry by entry, where only the pattern of the entries keeps a root off the circle
@@ -125,11 +125,11 @@ def _by_eigenvalues(be: Backend, split: _Split, blocks: _Blocks) -> Count:
     count = _tally(be, roots, split.radius)
     stable = count.stable + (n - inner.shape[-1])  # the other eigenvalues of X are zero
 
-    clear = clearance(be, eq.coefficients, roots, split.radius, NEAREST)
-    is_clear = clear.in_norm > _backward_error(be, eq, split.X)
+    distance = distance_to_instability(be, eq.coefficients, roots, split.radius, NEAREST)
+    is_clear = distance.in_norm > _backward_error(be, eq, split.X)
     # Rounding scatters a multiple root about its place. So if the pattern of the entries keeps it clear of the circle,
     # as in a chain of unit roots, it is on the side where all its copies were found.
-    is_clear_by_pattern = (stable == n) & (clear.by_entry > PATTERN_ROUNDING * epsilon(be, eq.B))
+    is_clear_by_pattern = (stable == n) & (distance.by_entry > PATTERN_ROUNDING * epsilon(be, eq.B))
     is_known = ~xp.any(xp.isnan(inner), axis=-1) & ~xp.any(xp.isnan(outer), axis=-1)
     return Count(xp.where(is_known & (is_clear | is_clear_by_pattern), stable, -1), count.nearest)
 
@@ -164,6 +164,6 @@ def count_roots(
 ) -> Count:
     """From all 2n roots of an equation that is within `backward_error` of this one, in norm."""
     count = _tally(be, roots, radius)
-    clear = clearance(be, eq.coefficients, roots, radius, NEAREST)
-    is_clear = (clear.in_norm > backward_error) & (clear.by_entry > data_eps / 2)
+    distance = distance_to_instability(be, eq.coefficients, roots, radius, NEAREST)
+    is_clear = (distance.in_norm > backward_error) & (distance.by_entry > data_eps / 2)
     return count._replace(stable=be.xp.where(is_clear, count.stable, -1))

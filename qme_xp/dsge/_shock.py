@@ -28,7 +28,7 @@ class Shock(NamedTuple):
         return columns[:, None] if columns.ndim == 1 else columns
 
     def with_own_axes_last(self, Q: Array) -> Array:
-        """Pieces are gathered along the first axes, which have to be those of the draws."""
+        """Chunks are gathered along the first axes, which have to be those of the draws."""
         return self._rolled(Q, self.own_axes)
 
     def with_own_axes_first(self, Q: Array) -> Array:

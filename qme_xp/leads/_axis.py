@@ -61,7 +61,7 @@ def _on_the_full_pencil(layers: Layers, coefficients: Coefficients) -> Surface:
 
 
 def _surface(cell: Cell, overlap: Overlap) -> Surface:
-    """Modes are proposed until the verifier has a word on them."""
+    """Modes are proposed until the check can decide."""
     n = len(cell.B)
     if is_singular(cell.V, cell.B, cell.C):  # a flat band at this very energy
         return refused(n, Status.POLE)

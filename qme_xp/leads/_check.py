@@ -24,7 +24,7 @@ from .._linalg import (
     stacked_like,
 )
 from .._solvent import Problem, equation, residual_of
-from ._check_subspace import Cell, Measured, measure
+from ._check_subspace import Cell, Estimated, estimate_error
 
 # Rounding splits a double root by √eps times a number that grows with the length of a layer. Roots that are nearer than
 # one of these may be one.
@@ -36,7 +36,7 @@ _DEVIATIONS = 4  # of the rounding errors, taken as independent, that an estimat
 
 
 class Surface(NamedTuple):
-    """The verifier's word on a lead at one energy. The matrices are in the caller's units, and NaN after a failure."""
+    """The check's verdict on a lead at one energy. The matrices are in the caller's units, and NaN after a failure."""
 
     T: Array
     g: Array
@@ -67,13 +67,13 @@ def judge_outgoing(cell: Cell, basis: np.ndarray, channels: int) -> Surface:
     The `channels` that were proposed count only at a band edge or a crossing, within what the current allows.
     """
     for resolution in RESOLUTIONS:
-        surface = _judge_outgoing(cell, measure(cell, basis, resolution), resolution, channels)
+        surface = _judge_outgoing(cell, estimate_error(cell, basis, resolution), resolution, channels)
         if surface.status != Status.INACCURATE:
             break
     return surface
 
 
-def _judge_outgoing(cell: Cell, found: Measured, resolution: float, channels: int) -> Surface:
+def _judge_outgoing(cell: Cell, found: Estimated, resolution: float, channels: int) -> Surface:
     n = len(cell.B)
     if not norm(HOST, found.estimate.g) * _POLE * n * EPS < 1:
         return refused(n, Status.POLE)
@@ -83,7 +83,7 @@ def _judge_outgoing(cell: Cell, found: Measured, resolution: float, channels: in
     return _surface(cell, found, found.error, count.nearest(channels))
 
 
-def count_channels(cell: Cell, found: Measured, resolution: float) -> Count | None:
+def count_channels(cell: Cell, found: Estimated, resolution: float) -> Count | None:
     """None unless the modes are the retarded ones."""
     n = len(cell.B)
     currents = _currents(cell, found.estimate.U.high)
@@ -100,12 +100,12 @@ def count_channels(cell: Cell, found: Measured, resolution: float) -> Count | No
 
 def judge_decaying(cell: Cell, basis: np.ndarray, T: np.ndarray, eps: float) -> Surface:
     """For the modes of a T that has been verified in the precision `eps`, but does not give g."""
-    found = measure(cell, basis, resolution=0.0)
+    found = estimate_error(cell, basis, resolution=0.0)
     distance = relative(HOST, T - cell.given_transfer(found.estimate.T), T)
     return _surface(cell, found, found.error if distance <= Demand(eps).promise else math.inf, channels=0)
 
 
-def _surface(cell: Cell, found: Measured, error: float, channels: int) -> Surface:
+def _surface(cell: Cell, found: Estimated, error: float, channels: int) -> Surface:
     _, T, g = found.estimate
     residual = residual_of(HOST, Problem.unscaled(equation(HOST, cell.V, cell.B, cell.C)), T)
     status = judge(HOST, EPS, residual.given, np.float64(error))
@@ -128,9 +128,9 @@ def judge_green(be: Backend, V: Array, B: Array, C: Array, T: Array, g: Array) -
     terms = (norm_inf(be, B) + norm_inf(be, V) * norm_inf(be, T)) * norm_inf(be, g) * norm_inf(be, P)
     residual = norm_inf(be, P + be.matmul(B, gP) + be.matmul(V, be.matmul(T, gP))) / terms
     TP = be.matmul(T, P)
-    misfit = relative(be, be.matmul(g, be.matmul(C, P)) - TP, TP)
+    disagreement = relative(be, be.matmul(g, be.matmul(C, P)) - TP, TP)
     eps = epsilon(be, g)
-    error = misfit + _DEVIATIONS * eps * _sensitivity(be, V, B, T, g)
+    error = disagreement + _DEVIATIONS * eps * _sensitivity(be, V, B, T, g)
     return judge(be, eps, residual, error)
 
 

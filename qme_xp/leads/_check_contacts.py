@@ -68,7 +68,7 @@ class _Linearised(NamedTuple):
     on_contacts: Array  # g R Q
     on_probes: Array  # g R times the probes
     source: Array  # Qᴴ g R Q
-    slip: Array  # ‖R‖
+    defect: Array  # ‖R‖
     residual: Array  # the same, relative to its terms
     left_out: Array  # the norm of what Q misses of V and C, and no less than their rounding
 
@@ -95,8 +95,8 @@ def judge_outgoing_contacts(proposed: Proposed) -> Surface:
     is_resolved = np.abs(1 + np.outer(stein.T.diagonal(), roots)).min() > _RESOLUTION
     flow = dot(linear.v, linear.gamma, linear.c)
     currents = scipy.linalg.eigvalsh(1j * (flow - flow.conj().T))
-    blur = norm(HOST, Y) * norm(HOST, linear.v) + linear.left_out * norm(HOST, linear.g)
-    faintest = FLUX_NOISE * (blur + len(Y) * EPS * norm(HOST, linear.gamma)) * norm(HOST, linear.c)
+    rounding_floor = norm(HOST, Y) * norm(HOST, linear.v) + linear.left_out * norm(HOST, linear.g)
+    faintest = FLUX_NOISE * (rounding_floor + len(Y) * EPS * norm(HOST, linear.gamma)) * norm(HOST, linear.c)
     flowing = int(np.sum(currents > faintest))
     # A root this near the circle, and not on it, has a partner that it is not resolved from.
     undamped = int(np.sum(np.abs(roots) > 1 - _RESOLUTION / 4))
@@ -123,7 +123,7 @@ def _linearise(be: Backend, proposed: Proposed) -> _Linearised:
 
     QP = mul(Qh, P)
     missed = norm(be, mul(V, P) - mul(Q, mul(v, QP))) + norm(be, mul(C, P) - mul(Q, mul(c, QP)))
-    slip = norm(be, R[..., m:])
+    defect = norm(be, R[..., m:])
     return _Linearised(
         g=g,
         T=T,
@@ -135,8 +135,8 @@ def _linearise(be: Backend, proposed: Proposed) -> _Linearised:
         on_contacts=gR[..., :m],
         on_probes=gR[..., m:],
         source=mul(Qh, gR[..., :m]),
-        slip=slip,
-        residual=slip / ((norm_inf(be, B) + norm_inf(be, V) * norm_inf(be, T)) * norm(be, g)),
+        defect=defect,
+        residual=defect / ((norm_inf(be, B) + norm_inf(be, V) * norm_inf(be, T)) * norm(be, g)),
         left_out=missed + epsilon(be, g) * (norm(be, v) + norm(be, c)),
     )
 
@@ -165,7 +165,7 @@ def _error(be: Backend, linear: _Linearised, Y: Array, amplification: Array) -> 
     x = norm(be, mul(linear.c, linear.gamma))
     of_p = norm(be, mul(Y, linear.v)) + size * linear.left_out
     of_x = norm(be, mul(linear.c, Y)) + size * linear.left_out
-    drift = of_p * (x + of_x) + p * of_x + linear.slip * (1 + p * x)
+    drift = of_p * (x + of_x) + p * of_x + linear.defect * (1 + p * x)
     is_reliable = _CAUTION * amplification * drift <= CONTRACTION
     return be.xp.where(is_reliable, _CAUTION * be.xp.maximum(of_g / size, of_T / norm(be, linear.T)), math.inf)
 

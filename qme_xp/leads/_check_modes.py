@@ -14,10 +14,10 @@ from qme_backends import HOST, Array
 from .._batch import Demand, judge
 from .._linalg import EPS, dot, norm_inf
 from ._check import BACKWARD, RESOLUTIONS, Count, count_channels
-from ._check_subspace import Cell, measure
+from ._check_subspace import Cell, estimate_error
 
 DEGENERATE = 1e-10  # momenta this close are one: rounding splits those of a slow band by eps over its velocity
-_MISFIT = 2 * DEGENERATE  # so a mode may miss its equation by this share of the scaled blocks
+_RESIDUAL = 2 * DEGENERATE  # so a mode may miss its equation by this share of the scaled blocks
 
 
 class Waves(NamedTuple):
@@ -37,7 +37,7 @@ class Retarded(NamedTuple):
 def retarded(cell: Cell, basis: np.ndarray) -> Retarded | None:
     """The corrected modes of an orthonormal basis, if they are the retarded ones. A pole of g does not matter."""
     for resolution in RESOLUTIONS:
-        found = measure(cell, basis, resolution)
+        found = estimate_error(cell, basis, resolution)
         count = count_channels(cell, found, resolution)
         if count is not None and found.turn <= Demand(EPS).acceptable_error:
             return Retarded(found.estimate.U.high[: len(cell.B)], found.step, count)
@@ -52,9 +52,9 @@ def judge_waves(cell: Cell, S0: np.ndarray, S1: np.ndarray, waves: Waves, count:
     behind = here / phases
     identity = np.eye(len(phases))
     lengths = np.linalg.norm(here, axis=0)
-    misfits = np.linalg.norm(dot(cell.V, ahead) + dot(cell.B, here) + dot(cell.C, behind), axis=0) / lengths
+    residuals = np.linalg.norm(dot(cell.V, ahead) + dot(cell.B, here) + dot(cell.C, behind), axis=0) / lengths
     size = norm_inf(HOST, cell.V) + norm_inf(HOST, cell.B) + norm_inf(HOST, cell.C)
-    residual = misfits.max(initial=0) / size
+    residual = residuals.max(initial=0) / size
 
     # Beside a band edge the current of a mode is what rounding leaves of a difference.
     flow = dot(here.conj().T, cell.V, ahead)
@@ -69,4 +69,4 @@ def judge_waves(cell: Cell, S0: np.ndarray, S1: np.ndarray, waves: Waves, count:
 
     is_complete = count.least <= len(phases) <= count.most
     error = np.maximum(of_currents, of_velocities).max(initial=0) if is_complete else np.float64(np.inf)
-    return judge(HOST, EPS, residual, error, noise=_MISFIT / EPS)
+    return judge(HOST, EPS, residual, error, noise=_RESIDUAL / EPS)

@@ -1,4 +1,4 @@
-"""Measure the error of a lead's T and g on the host, from a basis U of the modes that were chosen.
+"""Estimate the error of a lead's T and g on the host, from a basis U of the modes that were chosen.
 
 With the companion pencil M − z N, those modes solve M U = N U Λ. Newton's method for U, with exact residuals, says how
 far they are from it. T = U₂ U₁⁻¹ and g = U₁ F⁻¹, with F = −B U₁ − V U₂, are corrected along with U. Near a pole only U
@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
     g: np.ndarray
 
 
-class Measured(NamedTuple):
+class Estimated(NamedTuple):
     estimate: Estimate
     step: np.ndarray  # Λ, whose eigenvalues are the roots of the chosen modes
     error: float  # the larger of T's and g's, relative and in the caller's units
@@ -51,7 +51,7 @@ class Measured(NamedTuple):
     leftover: float  # the largest residual between two that are not
 
 
-def measure(cell: Cell, basis: np.ndarray, resolution: float) -> Measured:
+def estimate_error(cell: Cell, basis: np.ndarray, resolution: float) -> Estimated:
     """From an orthonormal basis. `resolution` is as in `SubspaceNewton`."""
     newton = SubspaceNewton(cell.V, cell.B, cell.C, basis, resolution)
     here, ahead = np.split(basis, 2)
@@ -77,7 +77,7 @@ def measure(cell: Cell, basis: np.ndarray, resolution: float) -> Measured:
         if error <= _SETTLED or not is_converging:
             break
     step = newton.restriction(estimate.U.high)
-    return Measured(estimate, step, error, turn, is_resolved=not newton.is_close.any(), leftover=leftover)
+    return Estimated(estimate, step, error, turn, is_resolved=not newton.is_close.any(), leftover=leftover)
 
 
 def _corrected(cell: Cell, old: Estimate, U: Doubled) -> Estimate:
@@ -88,8 +88,8 @@ def _corrected(cell: Cell, old: Estimate, U: Doubled) -> Estimate:
 
 def _better_quotient(X: np.ndarray, top: Doubled, bottom: Doubled) -> np.ndarray:
     """One correction of X towards top · bottom⁻¹."""
-    misfit = doubled_sum(iter(top), doubled_terms(HOST, -X, bottom))
-    return X + dot(misfit.high + misfit.low, HOST.inv(bottom.high + bottom.low))
+    residual = doubled_sum(iter(top), doubled_terms(HOST, -X, bottom))
+    return X + dot(residual.high + residual.low, HOST.inv(bottom.high + bottom.low))
 
 
 def _distance(cell: Cell, old: Estimate, new: Estimate) -> float:

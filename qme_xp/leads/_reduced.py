@@ -64,7 +64,7 @@ def outgoing_on_contacts(layers: Layers, full: Coefficients, Q: np.ndarray) -> S
             return None
         here, ahead = np.split(modes.basis, 2)
         g_small = dot(here, HOST.inv(dot(-B, here) - dot(V, ahead)))
-        surface = judge_outgoing_contacts(_lifted(HOST, full, Q, reduced, g_small))
+        surface = judge_outgoing_contacts(_in_full(HOST, full, Q, reduced, g_small))
         if succeeded(surface.status):
             return surface
     return None
@@ -84,10 +84,10 @@ def _reduce(be: Backend, full: Coefficients, Q: Array) -> _Reduced:
 @compiled
 def _from_solvent(be: Backend, full: Coefficients, Q: Array, reduced: _Reduced, T: Array) -> Proposed:
     g_small = be.inv(-reduced.small.B - be.matmul(reduced.small.V, T))
-    return _lifted(be, full, Q, reduced, g_small)
+    return _in_full(be, full, Q, reduced, g_small)
 
 
-def _lifted(be: Backend, full: Coefficients, Q: Array, reduced: _Reduced, g_small: Array) -> Proposed:
+def _in_full(be: Backend, full: Coefficients, Q: Array, reduced: _Reduced, g_small: Array) -> Proposed:
     """g = (−B − V g C)⁻¹, where V g C needs only g Q."""
     mul = be.matmul
     gQ = mul(reduced.P, g_small) * (1 / reduced.unit)

@@ -39,7 +39,7 @@ class Matrices(NamedTuple):
     R : array
         The rate matrix: each level's stationary vector is the previous one's times R.
     U : array
-        ``local + up G``: the chain watched on one level until it goes below it.
+        ``local + up G``: the chain censored to one level until it goes below it.
     drift : array
         The mean up rate less the mean down rate. The queue is stable if this is negative. Of several closed
         classes of phases, it is the largest.
@@ -89,9 +89,9 @@ def _matrices(reader: Reader, *, killing: bool, precision: _Precision) -> Matric
     chain = reader.chain(killing=killing)
     may_be_quick = validity.is_eager and precision == "standard" and not killing
     passage, drift = find_passage(validity, chain, may_be_quick=may_be_quick)
-    U = generator(be, passage.watched.moves, passage.watched.exits)
+    U = generator(be, passage.censored.moves, passage.censored.exits)
     if not validity.is_eager or bool(be.xp.any(reader.is_discrete)):
-        U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.watched.returns, U)
+        U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.censored.returns, U)
     return Matrices(
         G=validity.result(passage.G),
         R=validity.result(passage.R),

@@ -25,8 +25,8 @@ class Level(NamedTuple):
     back: Array  # down to it, from the level above
 
 
-class Watched(NamedTuple):
-    """A chain watched on one repeating level, until it goes below it or is lost."""
+class Censored(NamedTuple):
+    """A chain censored to one repeating level, until it goes below it or is lost."""
 
     returns: Array  # up G
     moves: Array  # local + up G, with zeros on the diagonal
@@ -39,58 +39,58 @@ def judge_balance(be: Backend, residual: Array, error: Array) -> Array:
     return judge(be, epsilon(be, residual), residual, error)
 
 
-def balance_misfit(be: Backend, moves: Array, vector: Array) -> Array:
+def balance_residual(be: Backend, moves: Array, vector: Array) -> Array:
     """As much flows into each phase as out of it."""
     moves, vector = map_arrays(be.detach, (moves, vector))
-    return _misfit(be, be.matmul(vector, moves), vector * _totals(be, moves).mT, moves)
+    return _residual(be, be.matmul(vector, moves), vector * _totals(be, moves).mT, moves)
 
 
-def judge_passage(be: Backend, down: Array, up: Array, watched: Watched, G: Array, R: Array, times: Array) -> Array:
+def judge_passage(be: Backend, down: Array, up: Array, censored: Censored, G: Array, R: Array, times: Array) -> Array:
     """For an R that was found with no subtraction from a verified G. `times` is the inverse of −U."""
     xp = be.xp
-    down, up, watched, G, R, times = map_arrays(be.detach, (down, up, watched, G, R, times))
-    residual = _passage_misfit(be, down, up, watched, R)
+    down, up, censored, G, R, times = map_arrays(be.detach, (down, up, censored, G, R, times))
+    residual = _passage_residual(be, down, up, censored, R)
     # What the rows of G lack is the one difference that is taken. Each trip upwards adds its rounding to the exits.
     trips = norm_inf(be, be.matmul(times, _totals(be, up)))
-    of_exits = xp.where(watched.is_certain, xp.max(xp.abs(1 - row_sums(be, G)), axis=-1), epsilon(be, G) * trips)
+    of_exits = xp.where(censored.is_certain, xp.max(xp.abs(1 - row_sums(be, G)), axis=-1), epsilon(be, G) * trips)
     return judge_balance(be, residual, residual + of_exits)
 
 
 def judge_in_norm(
-    be: Backend, down: Array, up: Array, watched: Watched, G: Array, R: Array, condition: Array, memory: Array
+    be: Backend, down: Array, up: Array, censored: Censored, G: Array, R: Array, condition: Array, relaxation: Array
 ) -> Array:
     """For a G and an R that were found with subtractions, in O(n²).
 
-    `condition` is that of U, relative to the local block. An error in G adds up over `memory` steps.
+    `condition` is that of U, relative to the local block. An error in G adds up over `relaxation` steps.
     """
-    down, up, watched, G, R = map_arrays(be.detach, (down, up, watched, G, R))
+    down, up, censored, G, R = map_arrays(be.detach, (down, up, censored, G, R))
     V = stacked_like(be, be.xp.abs(probes(be, G)), G)
-    leaving = watched.exits + _totals(be, watched.moves)
+    leaving = censored.exits + _totals(be, censored.moves)
 
     def gap(left: Array, right: Array) -> Array:
         return ratio(be, norm_inf(be, left - right), norm_inf(be, left + right))
 
-    of_G = gap(be.matmul(down, V) + be.matmul(watched.moves, be.matmul(G, V)), leaving * be.matmul(G, V))
-    of_R = gap(be.matmul(up, V) + be.matmul(R, be.matmul(watched.moves, V)), be.matmul(R, leaving * V))
+    of_G = gap(be.matmul(down, V) + be.matmul(censored.moves, be.matmul(G, V)), leaving * be.matmul(G, V))
+    of_R = gap(be.matmul(up, V) + be.matmul(R, be.matmul(censored.moves, V)), be.matmul(R, leaving * V))
     residual = of_G + of_R
-    return judge_balance(be, residual, (residual + epsilon(be, G)) * be.detach(condition * (condition + memory)))
+    return judge_balance(be, residual, (residual + epsilon(be, G)) * be.detach(condition * (condition + relaxation)))
 
 
 def judge_sums(be: Backend, down: Array, up: Array, R: Array, sums: Array) -> Array:
     """For (I − R)⁻¹, found from the rates with no subtraction and without R."""
-    residual = _sums_misfit(be, *map_arrays(be.detach, (down, up, R, sums)))
+    residual = _sums_residual(be, *map_arrays(be.detach, (down, up, R, sums)))
     return judge_balance(be, residual, residual)
 
 
 def judge_quick_sums(
-    be: Backend, down: Array, up: Array, watched: Watched, R: Array, sums: Array, memory: Array, condition: Array
+    be: Backend, down: Array, up: Array, censored: Censored, R: Array, sums: Array, relaxation: Array, condition: Array
 ) -> Array:
     """For an R and an (I − R)⁻¹ found with subtractions, which may cost no more than the drift's `condition` does."""
-    down, up, watched, R, sums = map_arrays(be.detach, (down, up, watched, R, sums))
+    down, up, censored, R, sums = map_arrays(be.detach, (down, up, censored, R, sums))
     eps = epsilon(be, R)
-    residual = larger(be, _passage_misfit(be, down, up, watched, R), _sums_misfit(be, down, up, R, sums))
+    residual = larger(be, _passage_residual(be, down, up, censored, R), _sums_residual(be, down, up, R, sums))
     residual = be.xp.where(be.xp.all(sums >= 0, axis=(-2, -1)), residual, 1.0)
-    error = (residual + eps) * (memory + _mean_power(be, sums))
+    error = (residual + eps) * (relaxation + _mean_power(be, sums))
     is_within = _LAW_RESERVE * error <= LAW_PROMISE * eps * condition
     return judge_balance(be, residual, be.xp.where(is_within, error, 1.0))
 
@@ -99,7 +99,7 @@ def judge_bare_sums(be: Backend, R: Array, sums: Array) -> Array:
     """For the inverse of I − R, where the rates are not known and the rounding of R counts in full."""
     R, sums = map_arrays(be.detach, (R, sums))
     total = _totals(be, sums)
-    residual = _misfit(be, total, 1 + be.matmul(R, total), R)
+    residual = _residual(be, total, 1 + be.matmul(R, total), R)
     return judge_balance(be, residual, (residual + epsilon(be, R)) * _mean_power(be, be.xp.abs(sums)))
 
 
@@ -124,23 +124,23 @@ def judge_levels(be: Backend, levels: Sequence[Level], rows: Sequence[Array]) ->
         from_below = be.matmul(here, level.up)
         falling = _totals(be, level.back).mT
     inflow, outflow, rate = (be.detach(xp.concat(parts, axis=-1)) for parts in (inflows, outflows, rates))
-    residual = _misfit(be, inflow, outflow, xp.max(rate, axis=-1, keepdims=True))
+    residual = _residual(be, inflow, outflow, xp.max(rate, axis=-1, keepdims=True))
     return judge_balance(be, residual, residual)
 
 
-def _passage_misfit(be: Backend, down: Array, up: Array, watched: Watched, R: Array) -> Array:
-    """R down = up G, as both count the returns from above; and R is in balance on the watched level."""
-    leaving = watched.exits + _totals(be, watched.moves)
-    of_returns = _misfit(be, be.matmul(R, down), watched.returns, leaving)
-    of_balance = _misfit(be, up + be.matmul(R, watched.moves), R * leaving.mT, leaving)
+def _passage_residual(be: Backend, down: Array, up: Array, censored: Censored, R: Array) -> Array:
+    """R down = up G, as both count the returns from above; and R is in balance on that level."""
+    leaving = censored.exits + _totals(be, censored.moves)
+    of_returns = _residual(be, be.matmul(R, down), censored.returns, leaving)
+    of_balance = _residual(be, up + be.matmul(R, censored.moves), R * leaving.mT, leaving)
     return be.xp.maximum(of_returns, of_balance)
 
 
-def _sums_misfit(be: Backend, down: Array, up: Array, R: Array, sums: Array) -> Array:
+def _sums_residual(be: Backend, down: Array, up: Array, R: Array, sums: Array) -> Array:
     """S = I + R S; and a passage makes one more move down than up, so S down 1 = down 1 + S up 1 (Wald's identity)."""
     falling = _totals(be, down)
-    of_series = _misfit(be, sums, eye(be, R.shape[-1], R.dtype) + be.matmul(R, sums), sums)
-    of_moves = _misfit(be, be.matmul(sums, falling), falling + be.matmul(sums, _totals(be, up)), falling)
+    of_series = _residual(be, sums, eye(be, R.shape[-1], R.dtype) + be.matmul(R, sums), sums)
+    of_moves = _residual(be, be.matmul(sums, falling), falling + be.matmul(sums, _totals(be, up)), falling)
     return be.xp.maximum(of_series, of_moves)
 
 
@@ -150,7 +150,7 @@ def _mean_power(be: Backend, sums: Array) -> Array:
     return norm_inf(be, be.matmul(sums, total) / total)
 
 
-def _misfit(be: Backend, left: Array, right: Array, factor: Array) -> Array:
+def _residual(be: Backend, left: Array, right: Array, factor: Array) -> Array:
     """Terms near the least normal number have no digits. They have been multiplied by at most `factor`."""
     xp = be.xp
     underflow = smallest_normal(be, left) / epsilon(be, left) ** 2 * (1 + norm_inf(be, factor))

@@ -8,7 +8,7 @@ from qme_backends import Array, Backend
 from .._batch import succeeded
 from .._linalg import epsilon, off_diagonal, scalars
 from ._chain import Chain, totals
-from ._check import balance_misfit, judge_balance
+from ._check import balance_residual, judge_balance
 from ._classes import Classes, balance, closed_classes
 
 _NOISE = 8  # a drift below this many roundings of the rates that it is the difference of has no sign
@@ -31,7 +31,7 @@ def find_drift(be: Backend, chain: Chain, *, may_be_quick: bool) -> Drift:
     mixing = scalars(be, moves, math.inf)
     if may_be_quick:
         vector, mixing = balance(be, moves)
-        residual = balance_misfit(be, moves, vector)
+        residual = balance_residual(be, moves, vector)
         error = (residual + epsilon(be, moves)) * mixing
         one_class = Classes(marks=be.xp.ones_like(vector[..., :1], dtype=be.xp.bool), vectors=vector)
         drift = _drift_of(be, chain, one_class, mixing, judge_balance(be, residual, error))
@@ -40,7 +40,7 @@ def find_drift(be: Backend, chain: Chain, *, may_be_quick: bool) -> Drift:
             return drift
 
     classes = closed_classes(be, moves)
-    residual = balance_misfit(be, moves, classes.summed(be))
+    residual = balance_residual(be, moves, classes.summed(be))
     return _drift_of(be, chain, classes, mixing, judge_balance(be, residual, residual))
 
 

@@ -9,7 +9,7 @@ from .._linalg import eye
 from ._chain import Chain, times_before_exit
 from ._check import judge_quick_sums, judge_sums
 from ._drift import Drift
-from ._passage import Passage, careful_passage, watch
+from ._passage import Passage, careful_passage, censor
 from ._shift import by_shift
 from ._sums import power_sums
 from ._validity import Validity
@@ -25,13 +25,13 @@ def quick_geometric(be: Backend, chain: Chain, drift: Drift) -> Geometric | None
     shifted = by_shift(be, chain, drift)
     if shifted is None:
         return None
-    watched = watch(be, chain, drift, shifted.G)
-    R = be.matmul(chain.up, times_before_exit(be, watched.moves, watched.exits))
+    censored = censor(be, chain, drift, shifted.G)
+    R = be.matmul(chain.up, times_before_exit(be, censored.moves, censored.exits))
     sums = be.inv(eye(be, R.shape[-1], R.dtype) - R)
-    status = judge_quick_sums(be, chain.down, chain.up, watched, R, sums, shifted.memory, drift.condition)
+    status = judge_quick_sums(be, chain.down, chain.up, censored, R, sums, shifted.relaxation, drift.condition)
     if not bool(be.xp.all(succeeded(status))):
         return None
-    return Geometric(Passage(shifted.G, R, watched, shifted.solution), sums)
+    return Geometric(Passage(shifted.G, R, censored, shifted.solution), sums)
 
 
 def careful_geometric(validity: Validity, chain: Chain, drift: Drift) -> Geometric:

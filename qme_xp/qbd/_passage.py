@@ -9,7 +9,7 @@ from .._linalg import each, norm_inf, off_diagonal, pattern_product, row_sums
 from .._solve import solve_equation
 from .._solvent import Options
 from ._chain import Chain, times_before_exit, totals, without
-from ._check import Watched, judge_in_norm, judge_passage
+from ._check import Censored, judge_in_norm, judge_passage
 from ._drift import Drift
 from ._shift import by_shift
 from ._validity import Validity
@@ -20,7 +20,7 @@ _CAREFUL_MATRICES = 22  # that the careful way holds, beside the chain
 class Passage(NamedTuple):
     G: Array
     R: Array
-    watched: Watched
+    censored: Censored
     solution: Solution  # the solver's
 
 
@@ -30,14 +30,14 @@ def quick_passage(be: Backend, chain: Chain, drift: Drift) -> Passage | None:
     shifted = by_shift(be, chain, drift)
     if shifted is None:
         return None
-    watched = watch(be, chain, drift, shifted.G)
-    solve = be.factor(-(shifted.local + watched.returns).mT)
+    censored = censor(be, chain, drift, shifted.G)
+    solve = be.factor(-(shifted.local + censored.returns).mT)
     R = solve(chain.up.mT).mT
     R = without(be, R, (R < 0) | ~pattern_product(be, chain.up != 0, shifted.pattern))
     # The inverse of −U is nonnegative, so its column sums give its norm.
     condition = norm_inf(be, shifted.local) * norm_inf(be, solve(xp.ones_like(chain.slack)))
-    status = judge_in_norm(be, chain.down, chain.up, watched, shifted.G, R, condition, shifted.memory)
-    return Passage(shifted.G, R, watched, shifted.solution) if bool(xp.all(succeeded(status))) else None
+    status = judge_in_norm(be, chain.down, chain.up, censored, shifted.G, R, condition, shifted.relaxation)
+    return Passage(shifted.G, R, censored, shifted.solution) if bool(xp.all(succeeded(status))) else None
 
 
 def careful_passage(validity: Validity, chain: Chain, drift: Drift) -> Passage:
@@ -53,22 +53,22 @@ def careful_passage(validity: Validity, chain: Chain, drift: Drift) -> Passage:
     validity.require(solution.status, "G", solution)
     G = validity.harmless(solution.X)
 
-    watched = watch(be, chain, drift, G)
-    times = times_before_exit(be, watched.moves, watched.exits)
+    censored = censor(be, chain, drift, G)
+    times = times_before_exit(be, censored.moves, censored.exits)
     validity.forbid(~xp.isfinite(row_sums(be, times)), rule, "the time spent there", row_sums(be, times))
     times = validity.harmless(times)
     R = be.matmul(chain.up, times)
-    validity.require(judge_passage(be, chain.down, chain.up, watched, G, R, times), "R", solution)
-    return Passage(G, R, watched, solution)
+    validity.require(judge_passage(be, chain.down, chain.up, censored, G, R, times), "R", solution)
+    return Passage(G, R, censored, solution)
 
 
-def watch(be: Backend, chain: Chain, drift: Drift, G: Array) -> Watched:
+def censor(be: Backend, chain: Chain, drift: Drift, G: Array) -> Censored:
     """The chain on one level, until it goes below it or is lost."""
     returns = be.matmul(chain.up, G)
     is_certain = drift.is_recurrent & be.xp.all(chain.slack == 0, axis=(-2, -1))
     lost = 1 - totals(be, G)
     lost = without(be, lost, (lost < 0) | each(is_certain))
-    return Watched(
+    return Censored(
         returns=returns,
         moves=off_diagonal(be, chain.moves + returns),
         exits=chain.slack + totals(be, chain.down) + be.matmul(chain.up, lost),

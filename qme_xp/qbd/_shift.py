@@ -17,7 +17,7 @@ class Shifted(NamedTuple):
     G: Array
     local: Array  # the generator's block that it was found with
     pattern: Array  # of the phases that can be reached on a level without going below it
-    memory: Array  # about the number of steps over which an error in G adds up
+    relaxation: Array  # about the number of steps over which an error in G adds up
     solution: Solution  # of the shifted equation
 
 

@@ -42,7 +42,7 @@ def find_law(
         geometric = careful_geometric(validity, chain, drift)
     passage, sums = geometric
 
-    rows = level_weights(validity, boundary, passage.watched.moves)
+    rows = level_weights(validity, boundary, passage.censored.moves)
     repeating = Level(chain.moves, up=chain.up, back=chain.down)
     status = judge_levels(be, [*boundary, repeating], [*rows, be.matmul(rows[-1], passage.R)])
     validity.require(status, "the probabilities of the lowest levels", passage.solution)

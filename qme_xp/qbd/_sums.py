@@ -28,13 +28,13 @@ _MAX_STEPS = 200  # each doubles the levels that are bridged; the entrywise meth
 
 
 class _Reduced(NamedTuple):
-    """The chain watched on every 2ᵏ-th level. The lowest level is apart, since its moves down end the passage."""
+    """The chain censored to every 2ᵏ-th level. The lowest level is apart, since its moves down end the passage."""
 
     steps: Any  # a Python number, unless traced
     down: Array
     moves: Array
     up: Array
-    clock: Array  # the time that passes in each phase, on all levels, for a unit of time on a watched one
+    clock: Array  # the time that passes in each phase, on all levels, for a unit of time on one that is kept
     lowest_moves: Array
     lowest_clock: Array
     is_going: Array

@@ -28,7 +28,7 @@ class Validity:
         self.be = be
         self.is_eager = is_eager
         self.solution: Solution | None = None  # for G, once it has been checked
-        self._piece = chunk
+        self._chunk = chunk
         self._valid = full(be, chunk.batch, True, be.xp.bool)
 
     def forbid(self, broken: Array, rule: str, name: str, values: Array) -> None:
@@ -39,17 +39,17 @@ class Validity:
             return
         index = first_flagged(self.be, broken)
         if index is not None:
-            raise ValueError(f"{rule}, but {quote(name, self.be.detach(values), index, self._piece.origin)}")
+            raise ValueError(f"{rule}, but {quote(name, self.be.detach(values), index, self._chunk.origin)}")
 
     def require(self, status: Array, what: str, solution: Solution) -> None:
-        """`status` is the verifier's word on `what`. The error carries the `solution` for G, with that status."""
+        """`status` is the check's, for `what`. The error carries the `solution` for G, with that status."""
         success = succeeded(status)
         if not self.is_eager:
             self._valid = self._valid & success
             return
         self.solution = solution._replace(status=status, success=success)
         if bool(self.be.xp.any(~success)):
-            raise Unverified(what, self.solution, is_whole=self._piece.is_whole)
+            raise Unverified(what, self.solution, is_whole=self._chunk.is_whole)
 
     def harmless(self, M: Array, substitute: float = 1.0) -> Array:
         """M, with a constant for the members that have failed, so that their NaN reaches no masked derivative."""

@@ -12,9 +12,9 @@ from ._validity import Validity
 
 
 def level_weights(validity: Validity, boundary: Sequence[Level], top: Array) -> list[Array]:
-    """The vectors as rows, up to a common factor. `top` has the moves of the chain watched on the level above.
+    """The vectors as rows, up to a common factor. `top` has the moves of the chain censored to the level above.
 
-    Level by level from there, the chain is watched on one level until it goes below it.
+    Level by level from there, the chain is censored to one level until it goes below it.
     """
     be = validity.be
     xp = be.xp

@@ -41,7 +41,7 @@ class Start(NamedTuple):
 
 
 class Response(NamedTuple):
-    """The verifier's word on a motion."""
+    """The check's verdict on a motion."""
 
     x: np.ndarray  # a column for each time, in the caller's units
     error: float  # as far as it was measured, over the largest displacement

@@ -6,6 +6,7 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
+from .. import _crossovers as crossovers
 from .._batch import (
     Call,
     Solution,
@@ -23,7 +24,6 @@ from .._solve import solve_equation
 from .._solvent import SOLVE_MATRICES, Options
 
 _HOST_MATRICES = 20  # in double precision, for the modes of a symmetric system
-_QZ_ORDER = 100  # above this the roots are a quicker rescue for a failed solve than two ordered Schur forms
 
 
 class System(NamedTuple):
@@ -48,7 +48,7 @@ class System(NamedTuple):
         return System(HOST, list(self.host.coefficients), self.host, np.dtype(float))
 
     def solvents(self) -> Solution:
-        options = Options(dual=True, may_use_host=self.host.order <= _QZ_ORDER)
+        options = Options(dual=True, may_use_host=self.host.order <= crossovers.MODES_QZ_MAX_ORDER)
         with self.be.scope():
             solution, _ = solve_equation(self.be, options, *self.matrices)
         return solution

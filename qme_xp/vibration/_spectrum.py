@@ -55,7 +55,7 @@ def describe(system: Quadratic, eps: float) -> str:
         "swing": np.sum(np.abs(values.imag) > noise),
         "grow": np.sum(values.real > noise),
     }
-    facts = [f"{count} {words}" for words, count in counts.items() if count > 0]
+    facts = [f"{count} {fact}" for fact, count in counts.items() if count > 0]
     if len(facts) == 0:
         return "All of its roots are real, and none is positive. "
     return f"Of its {2 * system.order} modes, {' and '.join(facts)}. "

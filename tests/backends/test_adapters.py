@@ -12,7 +12,7 @@ from qme_xp import examples
 from qme_xp._cli.cases import cases
 
 from .. import cupy_double
-from ..batch.peaks import peak_words
+from ..batch.peaks import peak_elements
 from ..libraries import library
 from ..reference import dense, error, heavy_queue
 
@@ -129,7 +129,7 @@ def test_the_memory_guard_can_be_overridden_and_a_shortage_is_named(monkeypatch)
 @pytest.mark.parametrize("family", [examples.stochastic, dense, heavy_queue])
 def test_the_memory_guard_asks_for_no_less_than_a_solve_takes(family, precision, monkeypatch):
     problem = family(200)
-    peak = peak_words(problem, precision=precision, dual=True, throw=False) * problem[1].nbytes
+    peak = peak_elements(problem, precision=precision, dual=True, throw=False) * problem[1].nbytes
     monkeypatch.setenv("QME_XP_FREE_MEMORY", str(peak))
     with pytest.raises(MemoryError, match="a dense solve at n = 200 needs"):
         qme_xp.solve(*problem, precision=precision, dual=True)

@@ -20,7 +20,7 @@ _DENSE_ORDER = 1500
 # What a fast Fourier transform leaves below this share of the largest entry is its own rounding.
 _FOURIER_NOISE = 1e-15
 # Roots within this factor of a tie are drawn again, so that rounding has no say in whether there is a solvent.
-_CLEARANCE = 1.05
+_MARGIN = 1.05
 # The entries of a uniform chain's solvent fall by 0.27 a diagonal or faster, so to below 2⁻²⁴⁰ at this distance.
 _CHAIN_WIDTH = 128
 
@@ -119,7 +119,7 @@ def ring(draw: Draw) -> Equation:
         q = -(b + np.where((b.conj() * root).real < 0, -root, root)) / 2  # the roots are c / q and q / a
         inner = np.abs(c / q).max()
         outer = 1 / np.abs(a / q).max()
-        if max(inner / outer, outer / inner) > _CLEARANCE:
+        if max(inner / outer, outer / inner) > _MARGIN:
             break
     A, B, C = (_circulant(stencil[:, None, None]) for stencil in stencils)
     return Equation(A, B, C, _from_modes((c / q)[:, None, None]) if inner < outer else None)
@@ -135,7 +135,7 @@ def one_way_ring(draw: Draw) -> Equation:
         scales = draw.profile(draw.rng.choice([0.125, 0.25, 1, 1]))
         speed = draw.rng.integers(2, 8) / 8
         radius = speed * np.exp(np.log(scales).mean())
-        if max(radius / scales.min(), scales.min() / radius) > _CLEARANCE:
+        if max(radius / scales.min(), scales.min() / radius) > _MARGIN:
             break
     W = _diagonal(scales)
     X = speed * W @ _permutation(np.roll(np.arange(draw.n), -1))
@@ -177,7 +177,7 @@ def defect(draw: Draw) -> Equation:
         places = draw.rng.integers(n, size=draw.rng.integers(1, 4))
         sites[places] = draw.rng.choice([-8, -2, 1, 2.75, 3, 4, 64], len(places))
         least = np.abs(scipy.linalg.eigvalsh_tridiagonal(sites, bonds)).min()
-        if max(least / 2, 2 / least) > _CLEARANCE:
+        if max(least / 2, 2 / least) > _MARGIN:
             return _spring_chain(sites, bonds)
 
 

@@ -116,7 +116,7 @@ def field_calls(n: int, batch: tuple[int, ...], dtype: Any = float) -> dict[str,
     return calls
 
 
-def peak_words(problem: Any, **options: Any) -> float:
+def peak_elements(problem: Any, **options: Any) -> float:
     """The peak of a NumPy solve's allocations, in n × n matrices."""
     tracemalloc.start()
     try:

@@ -1,4 +1,4 @@
-"""A batch that does not fit is solved in pieces, as if it had been solved at once."""
+"""A batch that does not fit is solved in chunks, as if it had been solved at once."""
 
 import logging
 from functools import partial
@@ -79,8 +79,8 @@ ERRORS = {
 
 
 @pytest.fixture
-def pieces(caplog):
-    """The members that were done after each piece."""
+def chunks(caplog):
+    """The members that were done after each chunk."""
     caplog.set_level(logging.INFO, logger="qme_xp")
     return lambda: [record.done for record in caplog.records if hasattr(record, "done")]
 
@@ -104,24 +104,24 @@ def free_for(name):
     return 2 * FREE if name.startswith("leads") else FREE  # their entries are complex
 
 
-def check_results(lib, name, pieces):
+def check_results(lib, name, chunks):
     function, arguments = RESULTS[name]
     arrays = [lib.put(M) for M in arguments]
     expected = function(*arrays)
-    assert pieces() == []
+    assert chunks() == []
     with with_free(free_for(name)):
         assert_same(lib, function(*arrays), expected)
-    assert len(pieces()) > 1
-    assert pieces()[-1] == 15
+    assert len(chunks()) > 1
+    assert chunks()[-1] == 15
 
 
 @pytest.mark.parametrize("name", RESULTS)
-def test_pieces_give_the_results_of_the_whole(eager, name, pieces):
-    check_results(eager, name, pieces)
+def test_chunks_give_the_results_of_the_whole(eager, name, chunks):
+    check_results(eager, name, chunks)
 
 
-def test_pieces_give_the_results_of_the_whole_on_jax(pieces):
-    check_results(library("jax"), "solve", pieces)
+def test_chunks_give_the_results_of_the_whole_on_jax(chunks):
+    check_results(library("jax"), "solve", chunks)
 
 
 @pytest.mark.parametrize("name", ERRORS)
@@ -146,7 +146,7 @@ def test_a_failed_check_of_a_queue_names_every_chain_that_fails_it(monkeypatch):
 
 
 @pytest.mark.parametrize("most", [1, 2, 5, 11, 13, 23])
-def test_the_pieces_cover_each_member_once(most):
+def test_the_chunks_cover_each_member_once(most):
     batch = (2, 1, 3, 4)
     numbers = np.arange(24).reshape(*batch, 1, 1)
     seen = []
@@ -157,7 +157,7 @@ def test_the_pieces_cover_each_member_once(most):
     assert seen == list(range(24))
 
 
-def test_gradients_pass_through_the_pieces(pieces):
+def test_gradients_pass_through_the_chunks(chunks):
     torch = pytest.importorskip("torch")
     b = library("torch").put(np.linspace(3, 5, 200)).requires_grad_()
     c = torch.ones(1, 1, requires_grad=True)
@@ -165,7 +165,7 @@ def test_gradients_pass_through_the_pieces(pieces):
         X = qme_xp.solve(1, b[:, None, None], c).X
     of_b, of_c = torch.autograd.grad(X.sum(), (b, c))
     root = np.sqrt(np.linspace(3, 5, 200) ** 2 - 4)
-    assert len(pieces()) > 1
+    assert len(chunks()) > 1
     np.testing.assert_allclose(of_b, (np.linspace(3, 5, 200) / root - 1) / 2, rtol=1e-12)
     assert of_c.item() == pytest.approx(-np.sum(1 / root), rel=1e-12)
 
@@ -185,7 +185,7 @@ def test_a_sweep_forms_its_coefficients_as_it_goes():
         assert peak_bytes(partial(qme_xp.leads.solve, H0, 0.1 * H0, np.linspace(1, 7, 300), eta=0.1)) < free
 
 
-def test_a_piece_that_runs_out_of_memory_is_halved(monkeypatch, pieces):
+def test_a_chunk_that_runs_out_of_memory_is_halved(monkeypatch, chunks):
     inv = type(HOST).inv
 
     def small_inv(be, a):
@@ -195,7 +195,7 @@ def test_a_piece_that_runs_out_of_memory_is_halved(monkeypatch, pieces):
 
     monkeypatch.setattr(type(HOST), "inv", small_inv)
     X = qme_xp.solve(A, np.broadcast_to(B, (8, N, N)), C).X
-    assert pieces() == [2, 4, 6, 8]
+    assert chunks() == [2, 4, 6, 8]
     np.testing.assert_allclose(X, [examples.example2_solvent(N)] * 8, rtol=1e-13)
 
 

@@ -11,7 +11,7 @@ from qme_xp._batch.memory import Need
 from .peaks import FAMILIES, OPTIONS, field_calls, holds, peak_bytes, stacked
 
 SMALL = 64
-LARGE = 130  # the verifier holds less above 128, and so does the guard
+LARGE = 130  # the check holds less above 128, and so does the guard
 
 
 def assert_holds(call):

@@ -23,9 +23,9 @@ def backward_error(problem: Sequence[np.ndarray], values: np.ndarray, vectors: n
     errors = [0.0]
     for z, x in zip(values.astype(complex), vectors.T, strict=True):
         weights = (1, 0, 0) if np.isinf(z) else (z * z, z, 1)
-        misfit = np.linalg.norm(sum(w * (M @ x) for w, M in zip(weights, problem, strict=True)))
-        if misfit != 0:
-            errors.append(misfit / np.dot(np.abs(weights), norms) / np.linalg.norm(x))
+        residual = np.linalg.norm(sum(w * (M @ x) for w, M in zip(weights, problem, strict=True)))
+        if residual != 0:
+            errors.append(residual / np.dot(np.abs(weights), norms) / np.linalg.norm(x))
     return float(np.max(errors))
 
 

@@ -34,10 +34,10 @@ def _judge_response(structure: Structure, truth: Truth, posing: Posing, rng: np.
         x = vibration.response(*posing.of(structure), *start, damping="any")
     except np.linalg.LinAlgError:
         return Finding(Outcome.REFUSED)
-    misfit = np.abs((x / columns)[:, : expected.shape[1]] - expected).max()
+    distance = np.abs((x / columns)[:, : expected.shape[1]] - expected).max()
     size = max(np.abs(expected).max(), np.abs(x0).max(), _EPS)
     allowed = _PROMISE * np.finfo(x.dtype).eps ** 0.5 * size + _PHASE * _EPS * sweep
-    return Finding(Outcome.RIGHT if misfit <= allowed else Outcome.WRONG, misfit / size)
+    return Finding(Outcome.RIGHT if distance <= allowed else Outcome.WRONG, distance / size)
 
 
 def _is_overdamped(structure: Structure, roots: np.ndarray, eps: float) -> bool | None:

@@ -154,7 +154,7 @@ def test_a_failed_energy_spoils_only_an_unmasked_gradient(jax):
 
 
 @pytest.mark.parametrize("eta", [0, 1e-3])
-def test_nothing_succeeds_without_the_verifier(monkeypatch, eta):
+def test_nothing_succeeds_without_the_check(monkeypatch, eta):
     monkeypatch.setattr(verdict, "PROMISE", -1)  # which no error keeps
     assert not leads.solve(ROW, -1, 0.3, eta=eta, throw=False).success
 

@@ -77,8 +77,8 @@ def test_a_pole_is_still_named():
 
 @pytest.mark.parametrize("eta", [0, 1e-3])
 def test_an_inaccurate_proposal_is_refused(monkeypatch, eta):
-    lifted = _reduced._lifted
-    monkeypatch.setattr(_reduced, "_lifted", lambda *operands: lifted(*operands[:-1], operands[-1] * (1 + 1e-6)))
+    in_full = _reduced._in_full
+    monkeypatch.setattr(_reduced, "_in_full", lambda *operands: in_full(*operands[:-1], operands[-1] * (1 + 1e-6)))
     assert error(leads.solve(turned(BONDS), turned(LINK), 0.3, eta=eta).g, folded_green(0.3 + 1j * eta)) < 1e-12
 
 

@@ -58,7 +58,7 @@ def test_noise_and_absorption_are_told_apart_in_each_member(eager):
         np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
-def test_pieces_may_cut_the_energies_and_the_stack(monkeypatch):
+def test_chunks_may_cut_the_energies_and_the_stack(monkeypatch):
     monkeypatch.setattr(memory, "members_that_fit", lambda be, need: 3)
     z = np.array([0.3, 0.9 + 0.1j])
     np.testing.assert_allclose(leads.solve(STACK, -1, z).g, of_the_stack(z), atol=1e-12)

@@ -144,12 +144,12 @@ def textbook_law(queue: Queue) -> Law:
     repeating = exact(queue.repeating)
     boundary = [exact(level) for level in queue.boundary]
     _, R, _ = matrices(repeating)
-    watched = local_block(repeating, boundary[-1].back) + R @ repeating.back
+    censored = local_block(repeating, boundary[-1].back) + R @ repeating.back
     ratios = []
     for local, up, back in reversed(Queue(repeating, boundary).boundary_blocks()):
-        ratios.append(up @ inverse(-watched))
-        watched = local + ratios[-1] @ back
-    levels = [null_row(watched)]
+        ratios.append(up @ inverse(-censored))
+        censored = local + ratios[-1] @ back
+    levels = [null_row(censored)]
     for ratio in reversed(ratios):
         levels.append(levels[-1] @ ratio)
     return Law(levels, R, inverse(np.eye(len(R), dtype=int) - R)).normalised()

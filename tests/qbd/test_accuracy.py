@@ -121,7 +121,7 @@ def test_a_batch_may_mix_stiff_and_mild_members(eager):
     assert eager.call(qbd.stationary, *stacks).mean_level == pytest.approx([3, 1], rel=1e-13)
 
 
-def test_nothing_is_returned_without_the_verifier(monkeypatch):
+def test_nothing_is_returned_without_the_check(monkeypatch):
     monkeypatch.setattr(verdict, "PROMISE", -1)  # which no error keeps
     for call in (lambda: qbd.solve(2, -3, 1), lambda: qbd.stationary(2, -3, 1, -1)):
         with pytest.raises(SolveError, match="INACCURATE"):

@@ -8,8 +8,7 @@ import scipy.linalg
 import scipy.optimize
 
 from qme_xp import Roots, SolveError, examples, roots
-from qme_xp._roots import check as verifier
-from qme_xp._roots import methods
+from qme_xp._roots import check, methods
 from qme_xp._roots.quadratic import Quadratic
 from qme_xp._roots.staircase import Pairs
 
@@ -167,15 +166,15 @@ def test_the_roots_of_a_model_do_not_depend_on_its_units(public):
         ([-1, -2, -1e-20, -1e20], [0, 1, 1, 1], False),
     ],
 )
-def test_the_verifier_takes_only_the_true_list(values, unknowns, is_right):
+def test_the_check_takes_only_the_true_list(values, unknowns, is_right):
     quadratic = Quadratic(np.eye(2), np.diag([3, 1e20]), np.diag([2.0, 1]))
     with np.errstate(all="ignore"):
-        spectrum = verifier.judge_pairs(quadratic, Pairs(np.array(values, complex), np.eye(2)[:, unknowns]))
+        spectrum = check.judge_pairs(quadratic, Pairs(np.array(values, complex), np.eye(2)[:, unknowns]))
     assert spectrum.is_accepted == is_right
 
 
-def test_no_roots_are_returned_without_the_verifier(monkeypatch):
-    monkeypatch.setattr(verifier, "MOST_ROUNDINGS", -1)  # which no error keeps
+def test_no_roots_are_returned_without_the_check(monkeypatch):
+    monkeypatch.setattr(check, "MOST_ROUNDINGS", -1)  # which no error keeps
     with pytest.raises(SolveError, match=r"INACCURATE.*backward error"):
         roots(1, 3, 2)
 

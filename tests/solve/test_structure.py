@@ -30,7 +30,7 @@ def problems():
         "zero columns and a singular B": (A + np.outer(B[:, 1], np.eye(N)[1]), singular, C / 100),
         "Hermitian": examples.example2(N),
         "diagonal": (diagonal, B, 2 * diagonal),
-        "twin": (A + C + 0.01, B, A + C + 0.01),
+        "A = C": (A + C + 0.01, B, A + C + 0.01),
     }
 
 
@@ -51,7 +51,7 @@ def test_an_assumed_structure_gives_the_same_solvent(eager, name):
     assert error(eager.solve(*problem, assume=structure_of(*problem)).X, qz(*problem)) < 1e-12
 
 
-@pytest.mark.parametrize("name", ["zero columns and a singular B", "zero rows", "diagonal", "twin"])
+@pytest.mark.parametrize("name", ["zero columns and a singular B", "zero rows", "diagonal", "A = C"])
 def test_under_jit_a_member_without_it_fails_by_name(jax, name):
     problem = problems()[name]
     other = (problem[0] + 1e-9, *problem[1:])

@@ -147,7 +147,7 @@ def test_a_response_that_the_data_do_not_determine_is_refused(arguments, words):
         ([1j, 1000j + 60], [1, 1], False),  # so large that any error would look small beside it
     ],
 )
-def test_the_verifier_takes_only_the_true_motion(rates, weights, is_right):
+def test_the_check_takes_only_the_true_motion(rates, weights, is_right):
     system = Quadratic(np.eye(2), np.zeros((2, 2)), np.diag([1, 1e6]))
     start = motion.Start(system, np.ones(2), np.zeros(2), np.array([-1j, 1j, -1000j, 1000j]), 0, np.ones(2))
     claim = Motion(np.array(rates), np.eye(2), np.array(weights), np.zeros((2, 0)), np.zeros((0, 0)), np.zeros(0), 0)
@@ -156,7 +156,7 @@ def test_the_verifier_takes_only_the_true_motion(rates, weights, is_right):
 
 @pytest.mark.parametrize("damping", ["over", "any"])
 @pytest.mark.parametrize("D", [[[5, 1], [1, 5]], [[5, 1], [0, 6]]])
-def test_nothing_is_returned_without_the_verifier(monkeypatch, damping, D):
+def test_nothing_is_returned_without_the_check(monkeypatch, damping, D):
     monkeypatch.setattr(motion, "PROMISE", -1)  # which no error keeps
     with pytest.raises(SolveError, match=r"INACCURATE.*response"):
         vibration.response(1, D, 1, 1, 0, 1, damping=damping)

@@ -78,7 +78,7 @@ def _across(gap: Gap, demand: Demand, problem: Problem, form: SchurForm, earlier
     found = judge_by_corrections(HOST, demand, problem, doubtful, gap.form.solvent(), np.True_, correct)
     if not succeeded(found.status):
         return earlier.refused(HOST, Status(int(found.status)))
-    if gap.fence < math.inf and not _spectral_radius(problem.to_scaled(found.X)) < gap.fence:
+    if gap.enclosing_radius < math.inf and not _spectral_radius(problem.to_scaled(found.X)) < gap.enclosing_radius:
         return earlier.refused(HOST, failure)
     return _in_callers_dtype(demand, problem, found, earlier)
 

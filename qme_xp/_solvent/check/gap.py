@@ -11,7 +11,7 @@ from qme_backends import HOST
 from ..._linalg import EPS, dot, exact_product, exact_terms
 from ..companion import SchurForm, companion, ordered_qz
 from ..problem import Equation
-from .clearance import Clearance, clearance
+from .distance import Distance, distance_to_instability
 
 WIDE_RATIO = 1.05  # a ratio of moduli that is never called a tie
 
@@ -29,21 +29,21 @@ _SECOND_ORDER = 16  # times its square over that distance bounds what it leaves
 class Gap(NamedTuple):
     form: SchurForm  # with the roots below the gap first
     margin: float  # the relative change in the coefficients that could close it
-    fence: float = math.inf  # a radius that X's eigenvalues must be seen to keep within, if the form's count is unsure
+    enclosing_radius: float = math.inf  # within which X's eigenvalues must be seen, if the form's count is unsure
 
 
 def find_gap(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
-    gap = _by_clearance(eq, form, data_eps)
+    gap = _by_distance(eq, form, data_eps)
     if gap is not None or form.excess is not None:
         return gap
     return _by_corrected_roots(eq, form, data_eps)
 
 
-def _clearance(eq: Equation, roots: np.ndarray, radius: float) -> Clearance:
-    return clearance(HOST, eq.coefficients, roots, np.float64(radius), _TESTED_ROOTS)
+def _distance(eq: Equation, roots: np.ndarray, radius: float) -> Distance:
+    return distance_to_instability(HOST, eq.coefficients, roots, np.float64(radius), _TESTED_ROOTS)
 
 
-def _by_clearance(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
+def _by_distance(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
     """A wide gap has room for several circles, and any one that no root can cross shows it."""
     n = len(eq.B)
     inner = np.abs(form.roots[:n]).max()
@@ -52,21 +52,21 @@ def _by_clearance(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
     for radius in (np.clip(1, 2 * inner, outer / 2), (inner * outer) ** 0.5):
         if not inner < radius < outer:
             continue
-        in_norm, by_entry = _clearance(eq, form.roots, radius)
+        in_norm, by_entry = _distance(eq, form.roots, radius)
         # The data were rounded entry by entry, and that may be all there is to a very narrow gap.
         is_in_the_data = by_entry > _DATA_ROUNDING * data_eps or outer > inner * (1 + _NARROW * data_eps)
         margin = float(max(in_norm, by_entry))
         if is_in_the_data and in_norm > rounding:
             return Gap(form, margin)
         if form.excess is None and by_entry > _PATTERN_ROUNDING and outer > WIDE_RATIO * inner:
-            return Gap(form, margin, fence=radius)
+            return Gap(form, margin, enclosing_radius=radius)
     return None
 
 
 def _by_corrected_roots(eq: Equation, form: SchurForm, data_eps: float) -> Gap | None:
     """A narrow gap between simple roots, which the form's own rounding could have opened, closed or reversed.
 
-    The roots beside it are corrected to those of the stored coefficients. The others are not, so they must be fenced
+    The roots beside it are corrected to those of the stored coefficients. The others are not, so they must be kept
     off by two circles that rounding cannot carry a root across.
     """
     n = len(eq.B)
@@ -77,7 +77,7 @@ def _by_corrected_roots(eq: Equation, form: SchurForm, data_eps: float) -> Gap |
     narrowest = _NARROW * data_eps * boundary
     if n - 1 not in near or len(near) > _MOST_CORRECTED or boundary - moduli[n - 1] <= narrowest:
         return None
-    if not all(_clearance(eq, roots, radius).in_norm > _FORM_ROUNDING for radius in _fences(moduli, near)):
+    if not all(_distance(eq, roots, radius).in_norm > _FORM_ROUNDING for radius in _separating_radii(moduli, near)):
         return None
 
     M, N = (part.astype(complex) for part in companion(*eq.coefficients))
@@ -96,7 +96,7 @@ def _by_corrected_roots(eq: Equation, form: SchurForm, data_eps: float) -> Gap |
     return None if reordered is None else Gap(reordered, margin=EPS)
 
 
-def _fences(moduli: np.ndarray, near: np.ndarray) -> tuple[float, float]:
+def _separating_radii(moduli: np.ndarray, near: np.ndarray) -> tuple[float, float]:
     """Radii just inside and just outside the `near` ones among the ascending moduli."""
     padded = np.r_[0, moduli, np.inf]
     below, lowest = padded[near[0] : near[0] + 2]

@@ -1,4 +1,4 @@
-"""How far the coefficients are from having a root on a circle."""
+"""The distance to instability: how far the coefficients are from having a root on a circle."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ _BETWEEN = 4  # of the nearest roots: the points halfway from the first to the o
 _ANY_DIRECTION = 0.6 + 0.8j  # for a zero or infinite root, which has none
 
 
-class Clearance(NamedTuple):
+class Distance(NamedTuple):
     """The least relative change in the coefficients that could put a root on the circle."""
 
     in_norm: Array
@@ -26,7 +26,9 @@ class _Visit(NamedTuple):
     by_entry: Array
 
 
-def clearance(be: Backend, coefficients: tuple[Array, ...], roots: Array, radius: Array, count: int) -> Clearance:
+def distance_to_instability(
+    be: Backend, coefficients: tuple[Array, ...], roots: Array, radius: Array, count: int
+) -> Distance:
     """For the circle |z| = `radius`, tested at the points next to the `count` nearest roots.
 
     With Q = A z² + B z + C and S = |A| r² + |B| r + |C|, the answers are 1 / (‖Q⁻¹‖ ‖S‖) and a lower bound on
@@ -48,8 +50,8 @@ def clearance(be: Backend, coefficients: tuple[Array, ...], roots: Array, radius
 
     zero = xp.zeros_like(S[..., 0, 0])
     worst = be.while_loop(lambda state: state.number < points.shape[-1], visit, _Visit(0, zero, zero))
-    # A singular Q gives NaN, which counts as no clearance.
-    return Clearance(
+    # A singular Q gives NaN, which counts as no distance.
+    return Distance(
         in_norm=xp.where(worst.in_norm > 0, 1 / worst.in_norm, 0.0),
         by_entry=xp.where(worst.by_entry > 0, 1 / worst.by_entry, 0.0),
     )

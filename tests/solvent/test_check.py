@@ -209,3 +209,10 @@ def test_rounding_that_the_callers_units_magnify_is_counted(name):
 def test_a_huge_solvent_in_spread_units_is_not_refused_for_the_worst_that_they_could_do(name):
     for case in regression(name):
         assert case.error(qme_xp.solve(*case.coefficients).X) < BOUND
+
+
+@pytest.mark.parametrize("name", ["large solvent 1", "large solvent 2"])
+def test_newtons_method_on_an_ill_conditioned_subspace_reaches_the_solvent(name):
+    # QZ's basis is off by 1e-4 or more, so the rounding of the roots would leave the square of that.
+    (case,) = regression(name)
+    assert case.error(qme_xp.solve(*case.coefficients, method="qz").X) < 1e-9

@@ -46,7 +46,7 @@ class SubspaceNewton:
 
     def restriction(self, U: np.ndarray) -> np.ndarray:
         """Λ, whose eigenvalues are the chosen roots."""
-        return HOST.factor(dot(self.image, dot(self.N, U)))(dot(self.image, dot(self.M, U)))
+        return self._coordinates(dot(self.N, U), dot(self.M, U))
 
     def corrected(self, U: Doubled) -> tuple[Doubled, np.ndarray, float]:
         """The better basis, the change that led to it, and the largest residual that is left between close roots."""
@@ -71,7 +71,14 @@ class SubspaceNewton:
         lower = doubled_sum(
             doubled_terms(HOST, -C, U1), doubled_terms(HOST, -B, U2), doubled_terms_right(HOST, AU2, -Lambda)
         )
-        return np.concatenate([upper.high + upper.low, lower.high + lower.low])
+        residual = np.concatenate([upper.high + upper.low, lower.high + lower.low])
+        # The rounding of Λ is corrected too. Otherwise Newton's method would take it for an error of U.
+        NU = dot(self.N, U.high)
+        return residual - dot(NU, self._coordinates(NU, residual))
+
+    def _coordinates(self, NU: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Those in the basis N U, of the part of the columns that lies in its span."""
+        return HOST.factor(dot(self.image, NU))(dot(self.image, columns))
 
 
 def halves(U: Doubled) -> tuple[Doubled, Doubled]:

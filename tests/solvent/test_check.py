@@ -216,3 +216,14 @@ def test_newtons_method_on_an_ill_conditioned_subspace_reaches_the_solvent(name)
     # QZ's basis is off by 1e-4 or more, so the rounding of the roots would leave the square of that.
     (case,) = regression(name)
     assert case.error(qme_xp.solve(*case.coefficients, method="qz").X) < 1e-9
+
+
+@pytest.mark.parametrize("n", [2, 3, 4, 7])
+def test_zero_is_no_minimal_solvent_of_a_singular_equation(n):
+    # The residual is exactly zero, and LU factors whose last pivot is all rounding may solve B Y = B exactly.
+    rng = np.random.default_rng(n)
+    for _ in range(40):
+        A, B = rng.standard_normal((2, n, n))
+        factor = rng.uniform(0.5, 2)
+        A[-1], B[-1] = factor * A[0], factor * B[0]
+        assert not qme_xp.solve(A, B, 0, method="cr", throw=False).success

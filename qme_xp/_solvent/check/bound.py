@@ -44,6 +44,7 @@ from .powers import by_gramians, by_probes
 from .verdict import Verdict, accepts, unchecked
 
 _REFINABLE = 2**17  # an error bound above this many n² eps is worth a correction, though it keeps the promise
+_SOLVE_ROUNDING = 16  # in eps, times ‖Z‖ ‖W‖: the defect that rounding can hide, since factors of W reproduce W itself
 
 
 def check_by_bound(be: Backend, task: Task, problem: Problem, proposal: Proposal) -> Verdict:
@@ -112,6 +113,7 @@ def error_bound(
     """X is the proposal's, as a dense matrix. The search ends at a bound below `enough`."""
     xp = be.xp
     n = X.shape[-1]
+    eps = epsilon(be, X)
     linear = _linearise(be, eq, structure, X, proposal)
     size = norm(be, X)
     x = norm_inf(be, X)
@@ -122,8 +124,9 @@ def error_bound(
     # A row's sum is at most √n times its length, and the probes' row sums are about twice the lengths.
     widening = 1 if n <= PROBES else math.sqrt(n) / 2
     norm_Z = widening * norm_inf(be, linear.ZV)
-    norm_R = computed_R + RESIDUAL_ROUNDING * epsilon(be, X) * scale
-    delta = linear.delta(widening * norm_inf(be, linear.defect), norm_Z * norm_R, x)
+    norm_R = computed_R + RESIDUAL_ROUNDING * eps * scale
+    defect = widening * norm_inf(be, linear.defect) + _SOLVE_ROUNDING * eps * norm_Z * (eq.norms.a * x + eq.norms.b)
+    delta = linear.delta(defect, norm_Z * norm_R, x)
     sizes = Sizes(geometric_series(be, p, x), norm_Z, norm_R, delta, norm_P=p)
     by_dominance = (math.sqrt(n) * ratio(be, radius(be, sizes), size), xp.log(p * x))
 
@@ -166,14 +169,15 @@ def _by_powers(
 
     That bounds Σ ‖Pʲ Z R Xʲ‖ / (z ‖R‖) as well.
     """
-    X, P, R, ZV, defect, _ = linear
+    X, P, R, ZV, *_ = linear
     n = R.shape[-1]
+    eps = epsilon(be, R)
     V = stacked_like(be, probes(be, R), R)
     z = norm(be, ZV) / math.sqrt(n)
     x = spectral_norm(be, X, V)
     # The rounding of A X is multiplied by X itself, and that of W X by nothing.
     a, b, c = (norm(be, M) for M in eq.coefficients)
-    norm_R = norm(be, R) + RESIDUAL_ROUNDING * epsilon(be, R) * (size * (2 * a * x + b) + c)
+    norm_R = norm(be, R) + RESIDUAL_ROUNDING * eps * (size * (2 * a * x + b) + c)
 
     left = be.xp.concat([V, ZV / each(z)], axis=-1)
     most_K = enough * size / (2 * z * norm_R)
@@ -181,5 +185,6 @@ def _by_powers(
         K, log_ratio = by_gramians(be, P, X, left, V, active, most_K)
     else:
         K, log_ratio = by_probes(be, P, X, left, V, active)
-    sizes = Sizes(K, z, norm_R, linear.delta(norm(be, defect), z * norm_R, x), norm_P=spectral_norm(be, P, V))
+    defect = norm(be, linear.defect) + _SOLVE_ROUNDING * eps * z * (a * x + b)
+    sizes = Sizes(K, z, norm_R, linear.delta(defect, z * norm_R, x), norm_P=spectral_norm(be, P, V))
     return ratio(be, radius(be, sizes), size), log_ratio

@@ -6,6 +6,9 @@ CHOLESKY_MIN_ORDER = 32  # below this Cholesky factors save less than the test o
 BLOCKS_MAX_RANK = 1.3  # with ranks of A and C that add up to more than this many times n, full matrices are cheaper
 BAND_MIN_ORDER = 400  # below this the dense solve is the quicker one
 BAND_MAX_ENTRIES = 24  # and so it is with more nonzero entries than this in an average row of A, B and C together
+BAND_SHARE = 8  # the band is the cheaper way while X's bandwidth is below n over this
+BAND_GROWTH = 8  # and X's bandwidth is seldom less than this many times the coefficients'
+WIDEST_BAND = 512  # beyond this the windows are large dense problems themselves
 CONTACTS_MIN_ORDER = 16  # below this a lead's full equation costs no more than the calls that reduce it
 
 # Rank compression

@@ -184,6 +184,17 @@ def test_an_adapter_that_overrides_free_memory_is_heard(adapter_with):
         qme_xp.solve(1, 4 * strict.eye(800), 1)
 
 
+def test_an_override_from_a_mixin_is_heard():
+    class Small:
+        def free_memory(self):
+            return 5
+
+    class Mine(Small, qme_backends.Backend):
+        pass
+
+    assert Mine(np).info.free_memory() == 5
+
+
 def test_an_adapter_that_overrides_check_shape_is_heard(adapter_with):
     def refuse(self, n, batch):
         raise ValueError(f"no room for n = {n}")

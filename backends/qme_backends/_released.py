@@ -64,7 +64,10 @@ def _plain_info(be: Any) -> DeviceInfo:
 
 
 def _honour_overrides(cls: Any) -> None:
-    names = [name for name in _FIELDS if name in vars(cls)]
+    # Those that it has from another adapter were honoured there, and those from a mixin were not.
+    mixins = [base for base in cls.__bases__ if not issubclass(base, Released)]
+    overrides = set(vars(cls)).union(*map(dir, mixins))
+    names = [name for name in _FIELDS if name in overrides]
     if len(names) > 0:
         cls.info = _InfoWithOverrides(cls.info, names)
     run = cls.run
@@ -86,11 +89,11 @@ def _honour_overrides(cls: Any) -> None:
             raise TypeError("a traced array has no values")
         return to_host(be, x)
 
-    if "stepwise" in vars(cls):
+    if "stepwise" in overrides:
         cls.run = run_or_step
-    if "register" in vars(cls):
+    if "register" in overrides:
         cls.scope = registering_scope
-    if "is_constant" in vars(cls):
+    if "is_constant" in overrides:
         cls.to_host = constant_to_host
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from qme_backends import Array, Backend, backend_of, map_arrays
 
-from .._linalg import full
+from .._linalg import full, padded
 from . import log, memory
 from .memory import Need
 
@@ -127,13 +127,6 @@ def _put(chunk: Chunk, whole: Array, values: Array) -> Array:
     be = backend_of(values)
     if values.ndim > len(chunk.slices):
         length = max(whole.shape[-1], values.shape[-1])
-        whole = _padded(be, whole, length)
-        values = _padded(be, values, length)
+        whole = padded(be, whole, length)
+        values = padded(be, values, length)
     return be.put(whole, chunk.slices, values)
-
-
-def _padded(be: Backend, M: Array, length: int) -> Array:
-    if M.shape[-1] == length:
-        return M
-    padding = full(be, (*M.shape[:-1], length - M.shape[-1]), math.nan, M.dtype)
-    return be.xp.concat([M, padding], axis=-1)

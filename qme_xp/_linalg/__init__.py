@@ -1,6 +1,6 @@
 """Linear algebra on stacks of matrices that knows nothing of the quadratic equation."""
 
-from .arrays import adjoint, arange, eye, full, norm, norm_inf, power_of_two, row_sums, unboxed
+from .arrays import adjoint, arange, eye, full, norm, norm_inf, padded, power_of_two, row_sums, unboxed
 from .compression import RankCompression, is_worth_compressing
 from .conditions import Complaints, Condition, first_flagged, holds, place, quote
 from .control import compiled, goes_on, is_first_pass, read, uncompiled, with_derivative
@@ -95,5 +95,6 @@ from .sparse import (
     sparse_row_sums,
     times_powers,
 )
+from .spectrum import eigenvalues, spectral_radius
 from .squaring import NARROWEST_GAP, Powers, doubling_limit, square_until_small
 from .support import Indices, Support, by_columns

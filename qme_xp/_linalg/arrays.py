@@ -77,3 +77,11 @@ def power_of_two(be: Backend, x: Array) -> Array:
     y = x * towards_one
     spacing = xp.nextafter(y, 2 * y) - y
     return spacing / eps / towards_one
+
+
+def padded(be: Backend, M: Array, length: int) -> Array:
+    """With NaN along the last axis, up to that length."""
+    if M.shape[-1] == length:
+        return M
+    padding = full(be, (*M.shape[:-1], length - M.shape[-1]), math.nan, M.dtype)
+    return be.xp.concat([M, padding], axis=-1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from qme_backends import Array, Backend, result_class
 
 from .._batch import Call, Chunk, Demand, public, succeeded
-from .._linalg import compiled, dense, each, epsilon, norm_inf, relative, unboxed
+from .._linalg import compiled, dense, epsilon, relative, spectral_radius, unboxed
 from .._solvent import Equation, Guess, Options, Strategy, linear_factor, plan, residual_of, set_up, solve_dense
 
 _RECOGNISABLE = 0.1  # an X with a larger error is not the minimal solvent in any useful sense
@@ -90,16 +90,8 @@ def _assess(be: Backend, A: Array, B: Array, C: Array, X: Array) -> Assessment:
 def _radii(be: Backend, eq: Equation, X: Array) -> tuple[Array, Array]:
     """The other roots are the reciprocals of the eigenvalues of −(A X + B)⁻¹ A."""
     P = be.factor(linear_factor(be, eq, X))(dense(be, eq.A))
-    inner = _spectral_radius(be, X)
-    of_P = _spectral_radius(be, P)
+    inner = spectral_radius(be, X)
+    of_P = spectral_radius(be, P)
     # A X + B is singular when one of the other roots is zero.
     is_zero = be.xp.isfinite(inner) & be.xp.isnan(of_P)
     return inner, be.xp.where(is_zero, 0.0, 1 / of_P)
-
-
-def _spectral_radius(be: Backend, M: Array) -> Array:
-    """NaN for a member that is not finite."""
-    xp = be.xp
-    is_finite = xp.isfinite(norm_inf(be, M))
-    eigenvalues = be.eigvals(xp.where(each(is_finite), M, 0.0))
-    return xp.where(is_finite, xp.max(xp.abs(eigenvalues), axis=-1), math.nan)

@@ -4,14 +4,11 @@ import numpy as np
 
 from qme_backends import Array, Backend, map_arrays
 
+from .. import _crossovers as crossovers
 from .._banded import Band, as_band, solve_band
 from .._batch import Solution, Status, memory, succeeded
 from .._linalg import compiled, first_that_holds, has, is_column, real_dtype, unboxed
 from .._solvent import SOLVE_MATRICES, Options, Problem, Task, Verdict, Verdicts, differentiable, set_up, solve_dense
-
-_BAND_SHARE = 8  # the band is the cheaper way while X's bandwidth is below n over this
-_BAND_GROWTH = 8  # and X's bandwidth is seldom less than this many times the coefficients'
-_WIDEST_BAND = 512  # beyond this the windows are large dense problems themselves
 
 
 def solve_equation(
@@ -56,16 +53,19 @@ def try_band(be: Backend, options: Options, band: Band) -> tuple[Verdict, str] |
     """That of `solve_band`; None if a dense solve is expected to be cheaper, or if the band is too wide to try."""
     n = band.order
     if memory.fits(be, SOLVE_MATRICES * n**2 * band.B.dtype.itemsize):
-        widest = min(n // _BAND_SHARE, _WIDEST_BAND)
-        is_promising = _BAND_GROWTH * band.bandwidth <= widest
+        widest = min(n // crossovers.BAND_SHARE, crossovers.WIDEST_BAND)
+        is_promising = crossovers.BAND_GROWTH * band.bandwidth <= widest
     else:
-        widest = _WIDEST_BAND
+        widest = crossovers.WIDEST_BAND
         is_promising = band.bandwidth <= widest
     return solve_band(be, band, options.control.tol, widest, may_give_up=True) if is_promising else None
 
 
 def _dense_by_band(be: Backend, task: Task, problem: Problem) -> Verdicts | None:
-    """For dense arrays that are mostly zero; None unless the band succeeds."""
+    """For dense arrays that are mostly zero; None unless the band succeeds.
+
+    With a tol, the caller of a dense solve is promised the first iterate of the whole X that meets it.
+    """
     options = task.options
     is_one_sparse_problem = task.structure.is_sparse and problem.given.B.ndim == 2
     if not (is_one_sparse_problem and task.is_eager and options.allows_band and options.control.tol is None):

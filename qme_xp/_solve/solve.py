@@ -100,7 +100,7 @@ def solve(
         ``"auto"`` takes the fastest sound path and recovers from its failures. ``"cr"`` is cyclic reduction,
         ``"da"`` the paper's Algorithm 3.1 and ``"newton"`` Newton's method. ``"bl1"``, ``"bl1-du"``, ``"bl2"``,
         ``"bl2-du1"`` and ``"bl2-du2"`` are the paper's baselines. ``"qz"`` is ordered QZ on the host, which an
-        eager ``"auto"`` tries last, up to n = 800, after a quicker Schur form up to n = 1400.
+        eager ``"auto"`` falls back on up to n = 800, after a quicker Schur form up to n = 1400.
     tol : float, optional
         Stop at the first iterate whose normalised residual is below this. By default, go as far as the dtype allows.
     max_iter : int, optional
@@ -234,7 +234,10 @@ def solve_given(
 
 
 def _is_sparse_problem(call: Call, options: Options) -> bool:
-    """Whether it is one large problem on the host, with a sparse coefficient, and with options that suit the band."""
+    """Whether it is one large problem on the host, with a sparse coefficient, and with options that suit the band.
+
+    A solve with the dual is made dense first, and `solve_equation` then finds the band for both solvents.
+    """
     if call.order < crossovers.BAND_MIN_ORDER or call.batch != () or options.dual or not options.allows_band:
         return False
     values = call.values.values()

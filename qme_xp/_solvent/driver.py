@@ -14,9 +14,9 @@ from qme_backends import Array, Backend, map_arrays
 from .._batch import Pending, Status, for_each_member, log, memory, nan_like, succeeded
 from .._linalg import compiled, doubling_limit, epsilon, full, has, is_complex, is_single, scalars, uncompiled, widened
 from . import progress
+from .check.by_refinement import check_by_refinement
 from .check.by_roots import check_by_roots
 from .check.final import finalised, is_final
-from .check.refined import check_by_refinement
 from .check.verdict import Verdict, unchecked
 from .companion import pencil_problem
 from .detection import scaled_problem, traced_problem

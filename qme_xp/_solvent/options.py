@@ -29,7 +29,7 @@ class Options(NamedTuple):
     dual: bool = False
     control: Control = Control()
     may_use_host: bool = True  # False for a caller inside the library that has a better plan than QZ
-    may_use_band: bool = True  # False once the band has been tried
+    may_use_band: bool = True  # False once the band has been tried, or for a problem that is known to be dense
     expects_low_rank: bool = False  # whether a stack of small problems is to be tried for rank compression too
     scale: Scaler = equilibrate
 

@@ -16,7 +16,7 @@ class Stop(IntEnum):
     AT_MAX_ITER = Status.MAX_ITER.value
     BROKE_DOWN = Status.BREAKDOWN.value
     FOUND_NO_GAP = Status.NO_GAP.value
-    NOT_ITS_KIND = Status.NOT_M_MATRIX.value
+    NOT_M_MATRIX = Status.NOT_M_MATRIX.value
 
 
 class Proposal(NamedTuple):

@@ -32,7 +32,7 @@ class Strategy(NamedTuple):
     name: str
     method: Method | Callable[[Equation], SchurForm | None]  # a function runs on the host, one member at a time
     cannot_help: tuple[Status, ...] = ()  # it is not tried on a member that has failed in one of these ways
-    is_rescue: bool = False  # the result then reports the steps of the strategy before it
+    is_rescue: bool = False  # whether it runs unseen: max_iter, history and callback concern the strategy before it
     check: Callable[[Backend, Task, Problem, Proposal], Verdict] = check_by_bound
 
     def can_help(self, status: Array) -> Array:
@@ -70,7 +70,7 @@ def _iterations(task: Task) -> list[Strategy]:
         chosen.append(Strategy("blocks", BlockDoubling(structure.supports, with_dual)))
     else:
         is_large = structure.order >= crossovers.COMPRESSION_MIN_ORDER or options.expects_low_rank
-        if is_large and _may_steer(task):
+        if is_large and _may_adapt(task):
             chosen.append(Strategy("low rank", LowRankReduction(structure, with_dual)))  # with Cholesky where it can
         elif structure.is_definite and control.callback is None:  # a callback is not to see a false start
             chosen.append(Strategy("Cholesky", CyclicReduction(structure, with_dual)))  # B may turn out indefinite
@@ -95,7 +95,7 @@ def last_resorts(task: Task) -> list[Strategy]:
         chosen.append(Strategy("Schur", by_inverted_schur, is_rescue=True))
     if may_use_qz:
         chosen.append(_QZ)
-    if may_use_qz and _may_steer(task) and options.precision == "standard" and options.control.max_iter is None:
+    if may_use_qz and _may_adapt(task) and options.precision == "standard" and options.control.max_iter is None:
         # For an M-matrix problem that has a gap, and is too badly scaled for the others.
         chosen.append(_entrywise(task)._replace(cannot_help=(*_NO_GAP_FOUND, Status.BREAKDOWN), is_rescue=True))
     return chosen
@@ -105,6 +105,6 @@ def _entrywise(task: Task) -> Strategy:
     return Strategy("entrywise", Entrywise(task.structure.A_equals_C), check=check_entrywise)
 
 
-def _may_steer(task: Task) -> bool:
+def _may_adapt(task: Task) -> bool:
     """Whether the solve may choose its steps by the values that it finds."""
     return task.is_eager and task.options.assume != "general" and not task.options.control.needs_iterates

@@ -16,6 +16,7 @@ from .._linalg import (
     compiled,
     dense,
     each,
+    eigenvalues,
     epsilon,
     norm,
     norm_inf,
@@ -119,8 +120,8 @@ def _by_eigenvalues(be: Backend, split: _Split, blocks: _Blocks) -> Count:
     xp = be.xp
     eq = equation(be, split.A, split.B, split.C)
     n = eq.B.shape[-1]
-    inner = _eigenvalues(be, blocks.inner)
-    outer = _eigenvalues(be, blocks.outer)
+    inner = eigenvalues(be, blocks.inner)
+    outer = eigenvalues(be, blocks.outer)
     roots = xp.concat([inner, xp.where(outer == 0, math.inf, -1 / outer)], axis=-1)
     count = _tally(be, roots, split.radius)
     stable = count.stable + (n - inner.shape[-1])  # the other eigenvalues of X are zero
@@ -132,13 +133,6 @@ def _by_eigenvalues(be: Backend, split: _Split, blocks: _Blocks) -> Count:
     is_clear_by_pattern = (stable == n) & (distance.by_entry > PATTERN_ROUNDING * epsilon(be, eq.B))
     is_known = ~xp.any(xp.isnan(inner), axis=-1) & ~xp.any(xp.isnan(outer), axis=-1)
     return Count(xp.where(is_known & (is_clear | is_clear_by_pattern), stable, -1), count.nearest)
-
-
-def _eigenvalues(be: Backend, M: Array) -> Array:
-    """NaN for a member that is not finite."""
-    is_finite = norm_inf(be, M) < math.inf
-    values = be.eigvals(be.xp.where(each(is_finite), M, 0.0))
-    return be.xp.where(is_finite[..., None], values, math.nan)
 
 
 def _backward_error(be: Backend, eq: Equation, X: Array) -> Array:

@@ -7,6 +7,7 @@ import pytest
 import qme_xp
 from qme_backends import memory
 from qme_xp._batch.memory import Need
+from qme_xp._solvent.methods import ITERATIONS
 
 from .peaks import FAMILIES, OPTIONS, field_calls, holds, peak_bytes, stacked
 
@@ -18,7 +19,7 @@ def assert_holds(call):
     assert holds(call, 0.99 * peak_bytes(call))
 
 
-@pytest.mark.parametrize("name", ["auto", "da", "newton", "bl2-du2", "mixed", "extra", "entrywise", "tol"])
+@pytest.mark.parametrize("name", ["auto", *ITERATIONS, "mixed", "extra", "entrywise", "tol"])
 @pytest.mark.parametrize("family", ["wild units", "scaled Example 1"])
 def test_no_solve_takes_more_than_the_guard_allowed(name, family):
     assert_holds(partial(qme_xp.solve, *FAMILIES[family](LARGE), dual=True, throw=False, **OPTIONS[name]))

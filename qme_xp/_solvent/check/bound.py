@@ -21,12 +21,10 @@ from ..._linalg import (
     epsilon,
     first_that_holds,
     has,
-    larger,
     norm,
     norm_inf,
     probes,
     ratio,
-    relative,
     smaller,
     spectral_norm,
     stacked_like,
@@ -41,6 +39,7 @@ from ..scaling import spread
 from ..structure import Structure
 from .contraction import Sizes, geometric_series, radius
 from .powers import by_gramians, by_probes
+from .refine import magnification
 from .verdict import Verdict, accepts, unchecked
 
 _REFINABLE = 2**17  # an error bound above this many n² eps is worth a correction, though it keeps the promise
@@ -59,7 +58,7 @@ def check_by_bound(be: Backend, task: Task, problem: Problem, proposal: Proposal
         bound = error_bound(be, problem.scaled, task.structure, X, proposal, enough)
         residual = in_both_units(be, problem, verdict.X, bound.R, bound.residual)
         error = be.xp.where(bound.error <= enough, bound.error, math.inf)
-        verdict = verdict._replace(error=_in_callers_units(be, problem, X, verdict.X, error), log_ratio=bound.log_ratio)
+        verdict = verdict._replace(error=error * magnification(be, problem, X), log_ratio=bound.log_ratio)
 
     accepted = accepts(demand, residual, verdict.error, ROUNDING)
     is_plausible = (has(proposal.stop, Stop.SETTLED) | residual.is_small(demand)) & (residual.scaled < math.inf)
@@ -75,14 +74,6 @@ def _enough(be: Backend, demand: Demand, problem: Problem) -> Array | float:
     if problem.units is None:
         return enough
     return smaller(be, demand.acceptable_error / spread(be, problem.units.columns), enough)
-
-
-def _in_callers_units(be: Backend, problem: Problem, X: Array, given_X: Array, error: Array) -> Array:
-    """Those units can magnify an entry of the error by their spread, and shrink X."""
-    if problem.units is None:
-        return error
-    shrinkage = relative(be, X * each(problem.units.roots), given_X)
-    return error * spread(be, problem.units.columns) * larger(be, shrinkage, 1.0)
 
 
 class Bound(NamedTuple):

@@ -11,19 +11,19 @@ import scipy.linalg
 from qme_backends import HOST
 
 from ..._batch import Demand, Status, succeeded
-from ..._linalg import EPS, relative
+from ..._linalg import EPS, relative, spectral_radius
 from ..companion import SchurForm, is_singular
 from ..problem import Problem
 from ..residual import residual_of
+from .by_refinement import judge_by_corrections
 from .gap import WIDE_RATIO, Gap, find_gap
-from .refined import judge_by_corrections
 from .schur_correction import corrector
 from .verdict import Verdict, accepts
 
 _TIED = 1e-3  # roots whose moduli are within this share of the n-th one's are on the boundary with it
-# Times n / margin, these bound how far a rounding turns the subspace.
-_DATA_TURN = 4  # in the data's own eps
-_FORM_TURN = 12 * EPS
+# Times n / margin, these bound the angle by which a rounding turns the subspace.
+_DATA_ANGLE = 4  # in the data's own eps
+_FORM_ANGLE = 12 * EPS
 
 
 def check_by_roots(demand: Demand, problem: Problem, form: SchurForm | None, earlier: Verdict) -> Verdict:
@@ -68,7 +68,7 @@ def _across(gap: Gap, demand: Demand, problem: Problem, form: SchurForm, earlier
         failure = Status.NOT_MINIMAL
     else:
         failure = Status.NO_SOLVENT if is_dependent else Status.INACCURATE
-    if is_dependent and independence < n * (_DATA_TURN * demand.eps + _FORM_TURN) / gap.margin:
+    if is_dependent and independence < n * (_DATA_ANGLE * demand.eps + _FORM_ANGLE) / gap.margin:
         return earlier.refused(HOST, failure)
 
     X = problem.to_given(form.solvent()) if demand.may_correct else earlier.X.astype(form.Z.dtype)
@@ -78,7 +78,8 @@ def _across(gap: Gap, demand: Demand, problem: Problem, form: SchurForm, earlier
     found = judge_by_corrections(HOST, demand, problem, doubtful, gap.form.solvent(), np.True_, correct)
     if not succeeded(found.status):
         return earlier.refused(HOST, Status(int(found.status)))
-    if gap.enclosing_radius < math.inf and not _spectral_radius(problem.to_scaled(found.X)) < gap.enclosing_radius:
+    radius = gap.enclosing_radius
+    if radius < math.inf and not spectral_radius(HOST, problem.to_scaled(found.X)) < radius:
         return earlier.refused(HOST, failure)
     return _in_callers_dtype(demand, problem, found, earlier)
 
@@ -93,7 +94,3 @@ def _in_callers_dtype(demand: Demand, problem: Problem, found: Verdict, earlier:
     if not accepts(demand, residual, error):
         return earlier.refused(HOST, Status.INACCURATE)
     return found._replace(X=X, residual=residual.given, error=error)
-
-
-def _spectral_radius(X: np.ndarray) -> float:
-    return float(np.abs(HOST.eigvals(X)).max())

@@ -34,7 +34,7 @@ class _Solved(NamedTuple):
     roundoff: float  # of the residual
     condition: Array  # Skeel's, of W
     inverse_norm: Array  # of W⁻¹, in the Frobenius norm
-    coupling: Array  # that of P
+    norm_P: Array
 
 
 def by_series(
@@ -49,7 +49,7 @@ def by_series(
     norms = Norms(*(norm(be, M) / root_n for M in eq.coefficients))
     x = norm(be, X) / root_n
     z = solved.inverse_norm / root_n
-    p = solved.coupling / root_n
+    p = solved.norm_P / root_n
 
     amplification = 1 + series.growth
     is_regular = solved.condition * epsilon(be, X) < _SINGULAR
@@ -62,7 +62,7 @@ def by_series(
 
 
 def residual_on(be: Backend, eq: Equation, X: Array, columns: Columns | None) -> Array:
-    """The residual, by thin products if X has only those columns. So must C, which structure detection has checked."""
+    """The residual, by thin products if X has only those columns. Then C is known to have no others."""
     if columns is None:
         return residual_matrix(be, eq, X)
     mul = be.matmul

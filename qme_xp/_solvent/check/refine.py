@@ -58,7 +58,7 @@ def refine(
         found = correction(old)
         X = old.X + found.D
         scaled_change = ratio(be, norm(be, found.D), norm(be, X))
-        change = larger(be, scaled_change, distance(be, problem, found.D, X))
+        change = larger(be, scaled_change, relative_size(be, problem, found.D, X))
         is_reliable = scaled_change + eps <= found.trust_radius
         error = xp.where(is_reliable, change + _rounding_floor(be, problem, found, X), math.inf)
 
@@ -84,16 +84,24 @@ def refine(
 
 def _rounding_floor(be: Backend, problem: Problem, found: Correction, X: Array) -> Array:
     """That of the correction, in the caller's units too: they enlarge it all they can, unless a sample shows less."""
+    if problem.units is not None and found.noise is not None:
+        return found.rounding_floor + _SAMPLE_RESERVE * relative_size(be, problem, found.noise, X)
+    return found.rounding_floor * magnification(be, problem, X)
+
+
+def magnification(be: Backend, problem: Problem, X: Array) -> Array | float:
+    """The most by which the caller's units can enlarge a relative error in the scaled X. It is at least one.
+
+    They can magnify an entry of the error by their spread, and shrink X.
+    """
     if problem.units is None:
-        return found.rounding_floor
-    if found.noise is not None:
-        return found.rounding_floor + _SAMPLE_RESERVE * distance(be, problem, found.noise, X)
+        return 1.0
     columns = problem.units.columns
     shrinkage = relative(be, X, X * (columns[..., None] / columns[..., None, :]))
-    return found.rounding_floor * larger(be, spread(be, columns) * shrinkage, 1.0)
+    return larger(be, spread(be, columns) * shrinkage, 1.0)
 
 
-def distance(be: Backend, problem: Problem, D: Array, X: Array) -> Array:
+def relative_size(be: Backend, problem: Problem, D: Array, X: Array) -> Array:
     """‖D‖ / ‖X‖ in the caller's units, for matrices in the scaled ones."""
     if problem.units is None:
         return ratio(be, norm(be, D), norm(be, X))

@@ -26,7 +26,7 @@ def is_suspect(be: Backend, X: Array) -> Array:
 
 
 def signed_form(be: Backend, problem: Problem) -> Signed:
-    """With even rows and unknowns. Scaling the roots as well would change which equations qualify."""
+    """With its rows and unknowns equilibrated. Scaling the roots as well would change which equations qualify."""
     if problem.units is None:
         return signed(be, *problem.given.coefficients)
     return signed(be, *(problem.units.coefficient(M, 0) for M in problem.given.coefficients))

@@ -27,4 +27,17 @@ ITERATIONS = {
 }
 
 METHODS = ("auto", *ITERATIONS, "qz")
-MethodName = Literal["auto", "cr", "da", "newton", "bl1", "bl1-du", "bl2", "bl2-du1", "bl2-du2", "qz"]  # for mypy
+
+# The same, for type checkers.
+MethodName = Literal[
+    "auto",
+    "cr",
+    "da",
+    "newton",
+    "bl1",
+    "bl1-du",
+    "bl2",
+    "bl2-du1",
+    "bl2-du2",
+    "qz",
+]

@@ -48,7 +48,7 @@ class Method(ABC):
     """Whether it starts from `problem.guess`, if there is one."""
 
     reads_values: ClassVar[bool] = False
-    """Whether it steers by what it finds, so that it cannot be compiled whole."""
+    """Whether it chooses its steps by the values that it finds, so that it cannot be compiled whole."""
 
     @abstractmethod
     def propose(self, be: Backend, problem: Problem, control: Control) -> Proposal:
@@ -58,8 +58,6 @@ class Method(ABC):
 @dataclass(frozen=True)
 class Guess(Method):
     """The caller's own."""
-
-    takes_guess = True
 
     def propose(self, be: Backend, problem: Problem, control: Control) -> Proposal:
         X = problem.guess

@@ -26,8 +26,6 @@ class Bernoulli(FixedPoint):
     is_implicit: bool
     gamma: int
 
-    noise_power = 0.9  # a slow iteration's changes are far below its error, so only those near eps are noise
-
     def shared(self, be: Backend, problem: Problem) -> _Quotients | None:
         """For the one baseline whose matrix never changes."""
         if self.is_implicit or self.gamma != 0:

@@ -9,7 +9,7 @@ from qme_backends import Array, Backend
 from ..._linalg import dense, each, epsilon, eye, guarded, larger, norm, power_of_two, ratio, unguarded
 from ..problem import Problem, linear_factor
 from ..proposal import Proposal
-from .loop import Iteration, with_late_factors
+from .loop import Iteration, with_lazy_factors
 
 _MOST_OVERSTATEMENT = 1000  # that is allowed for in a coupling, so that one near 1 never counts as small
 
@@ -103,4 +103,4 @@ class Doubling(Iteration):
 
     def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
         X = state.pencil.X if state.guess is None else state.pencil.X + state.guess
-        return with_late_factors(be, problem, unguarded(be, X))
+        return with_lazy_factors(be, problem, unguarded(be, X))

@@ -45,7 +45,7 @@ class Entrywise(Method):
         # NaN ends a member's iteration at once.
         triplet = triplet._replace(v=be.xp.where(qualifies[..., None, None], triplet.v, math.nan))
         proposal = _OnTriplet(triplet, self.A_equals_C).propose(be, Problem.unscaled(problem.given), control)
-        return proposal._replace(stop=first_that_holds(be, [(~qualifies, Stop.NOT_ITS_KIND)], proposal.stop))
+        return proposal._replace(stop=first_that_holds(be, [(~qualifies, Stop.NOT_M_MATRIX)], proposal.stop))
 
 
 class State(NamedTuple):

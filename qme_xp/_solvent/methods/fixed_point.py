@@ -9,7 +9,7 @@ from qme_backends import Array, Backend
 from ..._linalg import each, epsilon, norm, ratio, scalars
 from ..problem import Problem
 from ..proposal import Proposal
-from .loop import Iteration, with_late_factors
+from .loop import Iteration, with_lazy_factors
 
 
 class State(NamedTuple):
@@ -23,8 +23,11 @@ class FixedPoint(Iteration):
 
     takes_guess = True
 
-    noise_power: ClassVar[float] = 0.5
-    """A relative change below eps to this power is taken for rounding noise once it stops shrinking."""
+    noise_power: ClassVar[float] = 0.9
+    """A relative change below eps to this power is taken for rounding noise once it stops shrinking.
+
+    A slow iteration's changes are far below its error, so by default only those near eps are.
+    """
 
     @abstractmethod
     def next(self, be: Backend, problem: Problem, X: Array, shared: Any) -> Array:
@@ -49,4 +52,4 @@ class FixedPoint(Iteration):
         return State(X, change, state.shared), xp.where(has_stalled, 0.0, change)
 
     def finish(self, be: Backend, problem: Problem, state: State) -> Proposal:
-        return with_late_factors(be, problem, state.X)
+        return with_lazy_factors(be, problem, state.X)

@@ -63,7 +63,7 @@ class Iteration(Method):
         return _iterate(be, problem, self, control)
 
 
-def with_late_factors(be: Backend, problem: Problem, X: Array) -> Proposal:
+def with_lazy_factors(be: Backend, problem: Problem, X: Array) -> Proposal:
     """For a method that has not factored A X + B on its way. That is done if the check asks."""
     factor = cache(lambda: be.factor(linear_factor(be, problem.scaled, X)))
     return Proposal(X, solve=lambda b: factor()(b))

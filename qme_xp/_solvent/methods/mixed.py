@@ -12,8 +12,8 @@ from ..._linalg import (
     guarded,
     has,
     norm_inf,
+    padded,
     power_of_two,
-    real_dtype,
     scalars,
     times,
     to_single,
@@ -44,14 +44,16 @@ class Mixed(Method):
         X, _, _ = refine(be, Problem.unscaled(eq), start, has_settled, _correct, goal=_LAST_CORRECTION * eps)
 
         solve = rough.solve
-        blank_history = control.blank_history(be, eq.B, self.iteration.cap(eps))
+        history = control.blank_history(be, eq.B, self.iteration.cap(eps))
+        if history is not None:  # it has the dtype and the length of double precision, which may take more steps
+            history = padded(be, xp.astype(rough.history, history.dtype), history.shape[-1])
         return Proposal(
             X=X,
             solve=None if solve is None else lambda b: xp.astype(solve(to_single(be, b)), b.dtype),
             # What single precision could not do says nothing of the roots, and leaves double precision its turn.
             stop=first_that_holds(be, [(has_settled, Stop.SETTLED)], Stop.BROKE_DOWN),
             steps=rough.steps,
-            history=None if rough.history is None else _padded(be, rough.history, blank_history),
+            history=history,
         )
 
 
@@ -72,12 +74,6 @@ def _rough_control(be: Backend, problem: Problem, control: Control) -> Control:
         callback(progress._replace(X=problem.to_given(X)))
 
     return control._replace(tol=None, callback=report)
-
-
-def _padded(be: Backend, history: Array, blank: Array) -> Array:
-    """With the dtype and the length that it has in double precision, which may take more steps."""
-    history = be.xp.astype(history, real_dtype(be, blank))
-    return be.xp.concat([history, blank], axis=-1)[..., : blank.shape[-1]]
 
 
 def _correct(be: Backend, eq: Equation, X: Array, active: Array) -> Correction:

@@ -16,7 +16,7 @@ from ..residual import in_both_units, normalised, residual_of
 from ..scaling import root_scale
 from ..structure import Columns
 from .correction import by_series, residual_on
-from .refine import Corrector, distance, refine
+from .refine import Corrector, refine, relative_size
 from .verdict import Verdict, accepts, failure_after
 
 _SHORT_GAIN = 0.3  # of the exact residual: enough to find an error of √eps in double precision
@@ -87,7 +87,7 @@ def _to_be_judged(
 
     own = problem.to_scaled(given_X)
     D = own - refined
-    own_error = error + larger(be, relative(be, D, refined), distance(be, problem, D, refined))
+    own_error = error + larger(be, relative(be, D, refined), relative_size(be, problem, D, refined))
     if not demand.may_correct:
         return own, own_error
     # A tol asks for the first iterate that meets it, so that is kept if it will do.

@@ -78,30 +78,39 @@ def test_the_users_own_limit_holds_in_another_thread_after_a_solve():
     assert run_python(LIMIT).strip() == "{1}"
 
 
+# The solving thread pauses at every 50th call or return, and is forked there. Inside OpenBLAS no fork is safe.
 FORKS = """
-import os, signal, threading, qme_xp
+import itertools, os, queue, signal, sys, threading, qme_xp
 problem = qme_xp.examples.stochastic(8)
 qme_xp.solve(*problem)
+pauses, events = queue.Queue(), itertools.count()
 
-def solve_for_ever():
-    while True:
-        qme_xp.solve(*problem)
+def pause(*event):
+    if next(events) % 50 == 0:
+        pauses.put(True)
+        pauses.join()
 
-threading.Thread(target=solve_for_ever, daemon=True).start()
-failures = 0
-for _ in range(30):
+def solve():
+    sys.setprofile(pause)
+    qme_xp.solve(*problem)
+    sys.setprofile(None)
+    pauses.put(False)
+
+threading.Thread(target=solve).start()
+codes = []
+while pauses.get():
     if os.fork() == 0:
         signal.alarm(20)
         os._exit(0 if qme_xp.solve(*problem).success else 1)
-    failures += os.wait()[1] != 0
-print(failures, flush=True)
-os._exit(0)
+    codes.append(os.wait()[1])
+    pauses.task_done()
+print(len(codes) > 20, set(codes))
 """
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
 def test_a_child_that_was_forked_during_a_solve_can_solve():
-    assert run_python(FORKS).strip() == "0"
+    assert run_python(FORKS).strip() == "True {0}"
 
 
 @pytest.mark.parametrize("name", ["qz", *CALLS])

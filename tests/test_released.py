@@ -192,7 +192,7 @@ def test_an_override_from_a_mixin_is_heard():
     class Mine(Small, qme_backends.Backend):
         pass
 
-    assert Mine(np).info.free_memory() == 5
+    assert Mine(np).device_info.free_memory() == 5
 
 
 def test_an_adapter_that_overrides_check_shape_is_heard(adapter_with):
@@ -213,3 +213,9 @@ def test_an_adapter_that_overrides_stepwise_steps_with_a_callback(adapter_with):
     strict = adapter_with(stepwise=lambda self: asked.append(True) or qme_backends.Backend(self.xp))
     qme_xp.solve(1, strict.asarray([[4.0]]), 1, callback=lambda step: None)
     assert len(asked) > 0
+
+
+@pytest.mark.parametrize("method", ["auto", "da", "qz"])
+def test_the_scalars_of_one_problem_are_numpy_scalars(method):
+    solution = qme_xp.solve(1, 4 * np.eye(3), 1, method=method)
+    assert all(isinstance(value, np.generic) for value in solution[2:6])

@@ -40,7 +40,7 @@ _FIELDS: dict[str, Callable[[Any], dict[str, Any]]] = {
 
 
 class _InfoWithOverrides:
-    """Takes the place of `info` in a class that overrides released names."""
+    """Takes the place of `device_info` in a class that overrides released names."""
 
     def __init__(self, inherited: Any, names: list[str]) -> None:
         self.inherited = inherited
@@ -57,7 +57,7 @@ class _InfoWithOverrides:
 
 def _plain_info(be: Any) -> DeviceInfo:
     """Without the overrides, which may call these forwards through `super`."""
-    info = type(be).info
+    info = type(be).device_info
     while isinstance(info, _InfoWithOverrides):
         info = info.inherited
     return info.__get__(be, type(be))
@@ -69,7 +69,7 @@ def _honour_overrides(cls: Any) -> None:
     overrides = set(vars(cls)).union(*map(dir, mixins))
     names = [name for name in _FIELDS if name in overrides]
     if len(names) > 0:
-        cls.info = _InfoWithOverrides(cls.info, names)
+        cls.device_info = _InfoWithOverrides(cls.device_info, names)
     run = cls.run
     scope = cls.scope
     to_host = cls.to_host

@@ -31,7 +31,7 @@ class Backend(Released):
     device: Any = None
 
     @property
-    def info(self) -> DeviceInfo:
+    def device_info(self) -> DeviceInfo:
         """The facts about the device. The default has what the Array API reveals, and assumes no other limit."""
         inspection = self.xp.__array_namespace_info__()
         return DeviceInfo(
@@ -94,7 +94,7 @@ class Backend(Released):
 
         So `work` must be harmless where it is not needed. Both give the same structure, shapes and dtypes.
         """
-        if self.info.reads_stall or self.xp.any(needed):
+        if self.device_info.reads_stall or self.xp.any(needed):
             return work()
         return otherwise()
 

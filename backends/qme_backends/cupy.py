@@ -44,7 +44,7 @@ class CupyBackend(Backend):
         return self.device.id  # a Device has no hash
 
     @property
-    def info(self) -> DeviceInfo:
+    def device_info(self) -> DeviceInfo:
         return DeviceInfo(
             describe=self._describe,
             default_float=np.dtype(np.float64),

@@ -42,7 +42,7 @@ class JaxBackend(JaxTracing):
         return JaxBackend(spread=tuple(devices))
 
     @property
-    def info(self) -> DeviceInfo:
+    def device_info(self) -> DeviceInfo:
         x64_is_on = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
         has_double = x64_is_on and not self._is_on_tpu()
         devices = list(self.spread) if self.device is None else [self.device]

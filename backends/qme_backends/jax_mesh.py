@@ -33,9 +33,9 @@ class MeshBackend(JaxBackend):
             raise ValueError(f"mesh must have two axes, for rows and columns; got shape {dict(self.mesh.shape)}")
 
     @property
-    def info(self) -> DeviceInfo:
+    def device_info(self) -> DeviceInfo:
         free_memory = partial(free_memory_of, list(self.mesh.devices.flat))
-        return super().info._replace(location=self.mesh, check_shape=self._check_shape, free_memory=free_memory)
+        return super().device_info._replace(location=self.mesh, check_shape=self._check_shape, free_memory=free_memory)
 
     def factor(self, a: Array) -> Solver:
         return self._factor_by_inverse(a)

@@ -34,7 +34,7 @@ class NumpyBackend(Backend):
     xp: Any = NAMESPACE
 
     @property
-    def info(self) -> DeviceInfo:
+    def device_info(self) -> DeviceInfo:
         return _INFO
 
     def matmul(self, a: Array, b: Array) -> Array:

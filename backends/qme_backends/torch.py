@@ -41,7 +41,7 @@ class TorchBackend(Backend):
         return cls(xp, tensor.device)
 
     @property
-    def info(self) -> DeviceInfo:
+    def device_info(self) -> DeviceInfo:
         kind = self.device.type
         has_double = torch.xpu.get_device_properties(self.device).has_fp64 if kind == "xpu" else kind != "mps"
         # `torch.set_flush_denormal` reaches Python's own arithmetic too.

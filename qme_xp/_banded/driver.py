@@ -59,7 +59,7 @@ def _by_windows(be: Backend, band: Band, tol: float | None, widest: int, may_giv
     spread_bits = 0 if exponents is None else min(int(np.ptp(exponents)), _MOST_SPREAD_BITS)
     careful = Limits(EPS * 2.0 ** -(_CAREFUL_BITS + spread_bits), widest, may_give_up)
     second, second_detail = _attempt(
-        be if be.info.has_double else HOST, demand, band, np.result_type(dtype, np.float64), careful
+        be if be.device_info.has_double else HOST, demand, band, np.result_type(dtype, np.float64), careful
     )
     return (first, detail) if second.status == Status.NO_DECAY else (second, second_detail)
 

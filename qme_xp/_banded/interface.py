@@ -91,7 +91,7 @@ def solve_banded(
             f"best order found, beyond max_bandwidth={widest}. Raise that, or use the dense qme_xp.solve. For a "
             "few roots or modes, use qme_xp.roots(..., count=) or qme_xp.vibration.modes(..., count=)"
         )
-    if not is_single(HOST, band.B) and not be.info.has_double:
+    if not is_single(HOST, band.B) and not be.device_info.has_double:
         raise ValueError(
             f"backend {backend!r} would round these coefficients to single precision; "
             "enable jax_enable_x64 if the device has double precision, or pass them as float32"

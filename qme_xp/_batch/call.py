@@ -83,7 +83,7 @@ class Call(NamedTuple):
         values = {key: as_numbers(key, value) for key, value in arguments.items()}
         be = common_backend(values, be)
         n, batch = common_shape(values, default_order)
-        be.info.check_shape(n, batch)
+        be.device_info.check_shape(n, batch)
         return cls(name, be, values, n, batch, common_dtype(be, values), is_eager=be.can_read(*values.values()))
 
     def run(self, work: Callable[[Chunk], T], *, matrices: float, results: float) -> T:
@@ -102,7 +102,7 @@ class Call(NamedTuple):
                 return in_chunks(be, self._with_copies(need), work)
         except Exception as error:
             # Each library has its own error for a failed allocation.
-            if isinstance(error, memory.Shortage) or not be.info.is_out_of_memory(error):
+            if isinstance(error, memory.Shortage) or not be.device_info.is_out_of_memory(error):
                 raise
             raise memory.ran_out((*self.batch, self.order, self.order)) from error
 
@@ -175,7 +175,7 @@ class Call(NamedTuple):
         of_flushed = None
         if len(lost) > 0:
             subject = listed([name for name in self.values if name in lost])
-            of_flushed = f"{subject} too small for {self.be.info.describe()}, {FLUSHING}"
+            of_flushed = f"{subject} too small for {self.be.device_info.describe()}, {FLUSHING}"
         return Flaws(of_nonfinite, of_flushed)
 
     def _with_copies(self, need: Need) -> Need:
@@ -197,7 +197,7 @@ class Call(NamedTuple):
         be = self.be
         values = {name: chunk.of(value) for name, value in self.values.items()}
         arrays = {name: convert(be, value, self.dtype) for name, value in values.items()}
-        if not be.info.flushes_single:  # no device flushes double precision alone
+        if not be.device_info.flushes_single:  # no device flushes double precision alone
             return arrays, []
         uncast = tuple(self._uncast(values[name], M) for name, M in arrays.items())
         if not any(flushes(be, M) for M in uncast):

@@ -78,7 +78,7 @@ def in_chunks(be: Backend, need: Need, work: Callable[[Chunk], T]) -> T:
                 results = _gathered(need.batch, results, chunk, work(chunk))
         except Exception as error:
             is_named = isinstance(error, memory.Shortage)
-            if not (is_named or be.info.is_out_of_memory(error)) or members == 1:
+            if not (is_named or be.device_info.is_out_of_memory(error)) or members == 1:
                 raise
             size = members // 2
         else:

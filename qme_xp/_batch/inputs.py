@@ -72,19 +72,21 @@ def common_backend(values: Mapping[str, Any], chosen: Backend | None = None) -> 
         if name in owners:
             is_welcome = owners[name].xp is be.xp
         else:
-            is_welcome = be.info.takes_host_arrays or np.ndim(value) == 0
+            is_welcome = be.device_info.takes_host_arrays or np.ndim(value) == 0
         if not is_welcome:
             raise TypeError(
                 f"{first} comes from {_library(values[first])} and {name} from {_library(value)}; "
                 "convert them to one array library"
             )
-    if be.info.location is None or be.info.location in (owner.info.location for owner in owners.values()):
+    if be.device_info.location is None or be.device_info.location in (
+        owner.device_info.location for owner in owners.values()
+    ):
         _require_one_device(owners)  # otherwise they all move to the mesh that was chosen
     return be
 
 
 def _require_one_device(adapters: Mapping[str, Backend]) -> None:
-    locations = {name: be.info.location for name, be in adapters.items()}
+    locations = {name: be.device_info.location for name, be in adapters.items()}
     bound = [name for name, location in locations.items() if location is not None]
     for name in bound[1:]:
         first = bound[0]
@@ -142,14 +144,16 @@ def common_dtype(be: Backend, values: Mapping[str, Any]) -> str:
     """The promoted dtype's name. Integer arrays count as the default float; Python numbers adapt to the arrays."""
     kinds = {name: _kind(be, value.dtype) for name, value in values.items() if hasattr(value, "dtype")}
     doubles = [name for name, kind in kinds.items() if kind in _DOUBLE]
-    is_double = len(doubles) > 0 and be.info.has_double
+    is_double = len(doubles) > 0 and be.device_info.has_double
     if not is_double:
         # Host arrays are rounded to what the device has, as its own library would round them.
         for name in doubles:
             if backend_of(values[name]) is not HOST:
-                raise TypeError(f"{name} is in double precision, which {be.info.describe()} cannot factor; use single")
+                raise TypeError(
+                    f"{name} is in double precision, which {be.device_info.describe()} cannot factor; use single"
+                )
         if len(kinds) == 0 or "integer" in kinds.values():
-            is_double = be.info.default_float == be.xp.float64
+            is_double = be.device_info.default_float == be.xp.float64
 
     has_complex_number = any(type(value) is complex for value in values.values())
     if has_complex_number or not _COMPLEX.isdisjoint(kinds.values()):
@@ -163,7 +167,7 @@ def convert(be: Backend, value: Any, dtype: str) -> Array:
         if be is HOST and type(value) is np.ndarray:  # the usual case, in which a small solve feels every call
             return np.asarray(value, dtype)
         return be.asarray(np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, dtype=dtype))
-    value = be.info.place(value)
+    value = be.device_info.place(value)
     wanted = getattr(be.xp, dtype)
     return value if value.dtype == wanted else be.xp.astype(value, wanted)
 

@@ -5,12 +5,13 @@ Unless one of them is listening, nothing here waits for the device.
 
 import logging
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
 
 from qme_backends import Array, Backend
+
+from .context import setting
 
 _LOGGER = logging.getLogger("qme_xp")
 _IS_VERBOSE = ContextVar("verbose", default=False)
@@ -34,23 +35,14 @@ def _say(level: int, message: str, facts: dict[str, Any]) -> None:
         print(f"qme-xp: {message}", file=sys.stderr, flush=True)
 
 
-@contextmanager
-def _setting(variable: ContextVar[bool], value: bool) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
 def verbose(is_on: bool) -> AbstractContextManager[None]:
     """A context that leaves the logger's settings, and other threads, alone."""
-    return _setting(_IS_VERBOSE, is_on)
+    return setting(_IS_VERBOSE, is_on)
 
 
 def muted() -> AbstractContextManager[None]:
     """A context for traced work, and for solves that are steps of another, such as the windows of a band."""
-    return _setting(_IS_MUTED, True)
+    return setting(_IS_MUTED, True)
 
 
 def step(be: Backend, number: int | Array, error: Array) -> None:

@@ -5,8 +5,7 @@ Work is measured in n × n matrices for each member of a batch, beside the calle
 
 import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from qme_backends import HOST, Array, Backend
 
 from .. import _crossovers as crossovers
 from .._linalg import entry_bytes
+from .context import setting
 
 FALLBACK_MATRICES = 15  # that iterative refinement or a fallback needs, beside those of a first attempt
 SCHUR_MATRICES = 50  # in double precision, on the host, for the Schur form or the eigenvalues of a pencil of order 2n
@@ -108,14 +108,9 @@ def members_that_fit(be: Backend, need: Need) -> int:
     raise _refusal(work, need.peak_bytes + results, free, DENSE_ADVICE if need.peak_bytes > free else _BATCH_ADVICE)
 
 
-@contextmanager
-def holding(held: float) -> Iterator[None]:
+def holding(held: float) -> AbstractContextManager[None]:
     """A context in which so many bytes are in use. The system sees that for itself, but a fixed setting does not."""
-    token = _HELD.set(_HELD.get() + held)
-    try:
-        yield
-    finally:
-        _HELD.reset(token)
+    return setting(_HELD, _HELD.get() + held)
 
 
 def ran_out(shape: tuple[int, ...]) -> Shortage:
@@ -125,7 +120,7 @@ def ran_out(shape: tuple[int, ...]) -> Shortage:
 def _free_bytes(be: Backend, needed: float) -> float:
     setting = os.environ.get(_VARIABLE, "")
     if setting == "":
-        return math.inf if needed < _NEGLIGIBLE else _USABLE * be.info.free_memory()
+        return math.inf if needed < _NEGLIGIBLE else _USABLE * be.device_info.free_memory()
     try:
         free = float(setting)
     except ValueError:

@@ -83,7 +83,7 @@ def _shares(be: Backend, M: Array) -> tuple[Array, Array]:
 
 
 def _marks(be: Backend, M: Array) -> Array:
-    subnormals = be.info.subnormals
+    subnormals = be.device_info.subnormals
     if subnormals is None or not flushes(be, M):
         return full(be, (1, 1), False, be.xp.bool)
     if is_complex(be, M):

@@ -40,9 +40,9 @@ def run(args: Namespace) -> int:
     versions[args.backend] = getattr(sys.modules[args.backend], "__version__", "of unknown version")
     print(f"qme-xp {__version__}, Python {platform.python_version()}, {platform.system()} on {platform.machine()}")
     print(", ".join(f"{name} {version}" for name, version in versions.items()))
-    print(f"device: {be.info.describe()}\n")
+    print(f"device: {be.device_info.describe()}\n")
     print("| case | error | from NumPy | result |\n|---|---|---|---|")
-    passes = [_report(case.name, partial(_compare, be, case)) for case in cases(be.info.has_double)]
+    passes = [_report(case.name, partial(_compare, be, case)) for case in cases(be.device_info.has_double)]
     notes: list[str] = []
     passes.append(_report(f"dense, n = {_LARGE}", partial(_race, be, notes)))
     failures = passes.count(False)
@@ -77,7 +77,7 @@ def _compare(be: Backend, case: Case) -> _Distances | None:
 
 def _race(be: Backend, notes: list[str]) -> _Distances:
     X = np.random.default_rng(1).standard_normal((_LARGE, _LARGE)) / (2 * _LARGE**0.5)
-    problem = [M.astype(np.float64 if be.info.has_double else np.float32) for M in examples.planted(X)]
+    problem = [M.astype(np.float64 if be.device_info.has_double else np.float32) for M in examples.planted(X)]
     with be.scope():
         A, B, C = map(be.asarray, problem)
         product = _timed(be, lambda: be.matmul(A, B), turns=4)
@@ -92,7 +92,7 @@ def _race(be: Backend, notes: list[str]) -> _Distances:
     case = Case("", solve, tuple(problem), X)
     result = be.to_host(own.result)
     error = case.distance(result, X)
-    if be.info.has_double:
+    if be.device_info.has_double:
         mixed = _timed(be, lambda: solve(A, B, C, precision="mixed").X, turns=2)
         error = max(error, case.distance(be.to_host(mixed.result), X))
         notes.append(_advice(standard=own.seconds, mixed=mixed.seconds))

@@ -17,10 +17,10 @@ def open_backend(name: str) -> Backend:
     be = backend_named(name)
     if name == "jax":
         _prefer_double_in_jax(be)
-    elif name == "torch" and be.info.has_double:
+    elif name == "torch" and be.device_info.has_double:
         sys.modules["torch"].set_default_dtype(be.xp.float64)
-    if not be.info.has_double:
-        print(f"qme-xp: {be.info.describe()} has no double precision, so it computes in single", file=sys.stderr)
+    if not be.device_info.has_double:
+        print(f"qme-xp: {be.device_info.describe()} has no double precision, so it computes in single", file=sys.stderr)
     return be
 
 
@@ -28,7 +28,7 @@ def _prefer_double_in_jax(be: Backend) -> None:
     """A TPU has none, even with the option on."""
     config = sys.modules["jax"].config
     config.update("jax_enable_x64", True)
-    config.update("jax_enable_x64", be.info.has_double)
+    config.update("jax_enable_x64", be.device_info.has_double)
 
 
 def wait(be: Backend, M: Array) -> None:

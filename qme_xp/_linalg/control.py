@@ -53,7 +53,7 @@ def is_first_pass(count: Array | int) -> bool:
 
 def read(be: Backend, flags: Any) -> Any:
     """NumPy copies of the boolean arrays in nested tuples, for one wait."""
-    if not be.info.reads_stall:
+    if not be.device_info.reads_stall:
         return map_arrays(be.to_host, flags)
     flat: list[Array] = []
     map_arrays(lambda x: flat.append(be.xp.reshape(x, (-1,))), flags)

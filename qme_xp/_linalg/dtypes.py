@@ -69,4 +69,4 @@ def to_complex(be: Backend, M: Array) -> Array:
 
 def flushes(be: Backend, M: Array) -> bool:
     """Whether the device takes the subnormal numbers of this dtype for zero."""
-    return be.info.flushes_single if is_single(be, M) else be.info.flushes_double
+    return be.device_info.flushes_single if is_single(be, M) else be.device_info.flushes_double

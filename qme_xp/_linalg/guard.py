@@ -33,4 +33,4 @@ def unguarded(be: Backend, M: Array) -> Array:
 
 
 def _needs_guard(be: Backend, M: Array) -> bool:
-    return M.ndim == 2 and M.shape[0] >= crossovers.GUARD_MIN_ORDER and not be.info.flushes_single
+    return M.ndim == 2 and M.shape[0] >= crossovers.GUARD_MIN_ORDER and not be.device_info.flushes_single

@@ -19,7 +19,6 @@ from .._linalg import (
     real_part,
     sign_condition,
     unboxed,
-    witness,
     witness_condition,
 )
 from .._solvent import quotient_condition, real_conditions
@@ -90,7 +89,7 @@ def _certify_chunk(call: Call, found: Complaints, chunk: Chunk) -> tuple[Array, 
     dtype = real_dtype(device, matrices[0])
     rounding = _DATA_ROUNDING * epsilon(device, matrices[0])
     # The margin of a nearly critical problem is lost in single precision, so the host steps in if need be.
-    be = device if device.info.has_double else HOST
+    be = device if device.device_info.has_double else HOST
     if be is not device:
         matrices = [device.to_host(M) for M in matrices]
 
@@ -144,8 +143,8 @@ def _examine(be: Backend, rounding: float, A: Array, B: Array, C: Array) -> tupl
     # C may be singular, so it is tested a rounding error away from that.
     shift = math.sqrt(n) * noise(C)
     shift = xp.where(shift > 0, shift, 1.0)
-    w = witness(be, C, shift, be.inv)
-    conditions += _m_matrix(be, "C is not an M-matrix", "C", C, noise(C), w=w, image=mul(C, w), least=-2 * shift * w)
+    w = be.factor(C + shift * identity)(ones)
+    conditions += _m_matrix(be, "C is not an M-matrix", "C", C, noise(C), w=w)
 
     quotient = mul(inverse, C)
     quotient_noise = mul(xp.abs(inverse), noise(C) + mul(xp.abs(B), noise(quotient)))

@@ -302,5 +302,5 @@ def _detail(call: Call, solution: Solution, status: Status, member: tuple[int, .
         return next(iter(complaints.sentences()), "")
     pairs = [(solution.X, C), (solution.Y, A)]
     if any(bool(be.xp.any(underflows(be, chunk.of(X), source))) for X, source in pairs if X is not None):
-        return f"the solvent is too small for {be.info.describe()}, {FLUSHING}"
+        return f"the solvent is too small for {be.device_info.describe()}, {FLUSHING}"
     return ""

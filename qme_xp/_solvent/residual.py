@@ -71,7 +71,7 @@ class ExactResidual(NamedTuple):
 def exact_residual(be: Backend, eq: Equation, X: Array, gain: float) -> ExactResidual:
     """`gain` is the least number of bits to gain, as a share of the dtype's own."""
     xp = be.xp
-    if is_single(be, X) and be.info.has_double:
+    if is_single(be, X) and be.device_info.has_double:
         wide = to_double(be, X)
         W = times(be, to_double(be, eq.A), wide) + to_double(be, eq.B)
         R = be.matmul(W, wide) + dense(be, to_double(be, eq.C))

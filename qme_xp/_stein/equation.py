@@ -43,7 +43,7 @@ def terms_of(be: Backend, left: Linear, D: Array) -> Terms:
 def exact_stein_residual(be: Backend, left: Linear, F: Array, D: Array) -> Array:
     """F − D − A D Q, rounded only at the end. It is for Stein's equation, with dense A and Q."""
     _, A, Q = left
-    if is_single(be, D) and be.info.has_double:
+    if is_single(be, D) and be.device_info.has_double:
         A, Q, F, wide = (to_double(be, M) for M in (A, Q, F, D))
         return be.xp.astype(F - wide - be.matmul(be.matmul(A, wide), Q), D.dtype)
     AD = compensated_sum(be.xp.zeros_like(D), exact_terms(be, A, D, slicing(be, D, FULL_GAIN)))

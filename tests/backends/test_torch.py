@@ -175,8 +175,8 @@ def test_a_gpu_is_waited_for_and_measured(kind, monkeypatch):
     be = dataclasses.replace(backend_of(x), device=torch.device(kind))
     be.wait(x)
     assert module.synchronize.call_count == 1
-    assert be.info.free_memory() == 700
-    assert (be.info.reads_stall, backend_of(x).info.reads_stall) == (True, False)
+    assert be.device_info.free_memory() == 700
+    assert (be.device_info.reads_stall, backend_of(x).device_info.reads_stall) == (True, False)
 
 
 def test_flushing_that_the_caller_has_turned_on_is_noticed():

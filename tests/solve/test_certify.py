@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import qme_xp
 from qme_xp import certify, examples
 
 from ..reference import radius
@@ -74,3 +75,7 @@ def test_a_batch_is_judged_member_by_member(lib):
 def test_nan_is_named():
     with pytest.raises(ValueError, match="C is not finite"):
         certify(1, 4, np.nan)
+
+
+def test_the_message_on_C_quotes_the_solution_that_it_speaks_of():
+    assert qme_xp.certify(1, 9, [1, -0.5]).failures[0].endswith("w[1] = -2")

@@ -10,6 +10,7 @@ from qme_xp._solvent.methods.base import Control
 from qme_xp._solvent.options import Options
 from qme_xp._solvent.strategies import plan
 
+from ..campaign.strategies import counting_strategies
 from ..flops import count_flops
 from ..reference import error, planted, qz, stack
 
@@ -113,3 +114,15 @@ def test_a_slight_asymmetry_is_not_lost(eager):
 def test_a_false_assumption_gives_no_wrong_answer(eager):
     problem, X = planted()
     assert error(eager.solve(*problem, assume="hermitian").X, X) < 1e-14
+
+
+def test_a_tol_is_met_by_the_restart_on_blocks():
+    A, B, _ = structured("narrow", float)
+    X = gaussian(np.random.default_rng(1), float) / 4 * (np.arange(N) % 3 == 0)
+    B[0] = 0  # cyclic reduction breaks down at once
+    A[0] *= 1000
+    problem = (A, B, -(A @ X + B) @ X)
+    with counting_strategies() as settled:
+        solution = qme_xp.solve(*problem, tol=1e-10)
+    assert settled["restart"] == 1
+    assert error(solution.X, qz(*problem)) < 1e-6

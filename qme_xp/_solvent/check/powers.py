@@ -67,7 +67,7 @@ def by_gramians(
 def by_probes(be: Backend, P: Array, X: Array, left: Array, right: Array, active: Array) -> tuple[Array, Array]:
     """By thin products alone, as long as they cost less than a few full ones and decay fast enough for that."""
     budget = max(_LEAST_BUDGET, left.shape[-2] // 4)
-    stride = _STALLING_STRIDE if be.info.reads_stall else _STRIDE
+    stride = _STALLING_STRIDE if be.device_info.reads_stall else _STRIDE
     return by_products(be, P, X, left, right, active, budget=budget, patience=_HUMP, stride=stride)
 
 

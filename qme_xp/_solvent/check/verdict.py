@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from qme_backends import Array, Backend
 
 from ..._batch import TOLERABLE, Demand, Solution, Status, succeeded
-from ..._linalg import first_that_holds, full, has, norm_inf, scalars
+from ..._linalg import first_that_holds, full, has, norm_inf, scalars, unboxed
 from ..problem import Problem, is_finite
 from ..proposal import Proposal, Stop
 from ..residual import Residual
@@ -27,7 +27,8 @@ class Verdict(NamedTuple):
     dual: "Verdict | None" = None  # on Y, where the same iteration gave one
 
     def solution(self) -> Solution[Any]:
-        return Solution(self.X, None, self.status, succeeded(self.status), self.steps, self.residual, self.history)
+        status, steps, residual = map(unboxed, (self.status, self.steps, self.residual))
+        return Solution(self.X, None, status, succeeded(status), steps, residual, self.history)
 
     def refused(self, be: Backend, status: Status) -> "Verdict":
         return self._replace(

@@ -11,6 +11,7 @@ from ..._batch import log
 from ..._linalg import (
     arange,
     copied,
+    dense,
     doubling_limit,
     each,
     epsilon,
@@ -137,7 +138,7 @@ def _with_iterate(
 ) -> _Loop:
     """Form the iterate of the members that have `stepped`, report it, and test it against tol."""
     xp = be.xp
-    X = method.finish(be, problem, loop.state).X
+    X = dense(be, method.finish(be, problem, loop.state).X)
     if loop.X is not None:
         X = xp.where(each(stepped), X, loop.X)
     if control.callback is not None and loop.number > 0:

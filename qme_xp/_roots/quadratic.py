@@ -92,11 +92,9 @@ class Quadratic:
     @lazy
     def neutral_scaling(self) -> Scaling:
         """Units that do not depend on those in which the problem was posed."""
-        return (
-            no_scaling(self.order)
-            if self.is_well_scaled
-            else least_squares_scaling(self._sizes(self.centre).max(axis=0))
-        )
+        if self.is_well_scaled:
+            return no_scaling(self.order)
+        return least_squares_scaling(self._sizes(self.centre).max(axis=0))
 
     @lazy
     def tropical_scales(self) -> list[int]:

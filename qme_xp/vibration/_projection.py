@@ -147,7 +147,7 @@ def decoupled(projection: Projection) -> Basis:
     N = dot(basis.Z, E) + dot(E, basis.Z) - 2 * z.real[:, None] * E
     J = np.where(basis.is_mode, np.sign(basis.Z - basis.Z.T), 0)
     reciprocals = 1 / ((z - z[:, None]) * (z - z.conj()[:, None]))
-    P = N * reciprocals.real + (dot(N, J)) * reciprocals.imag
+    P = N * reciprocals.real + dot(N, J) * reciprocals.imag
     widths = np.where(basis.is_mode, 0, _over_blocks(basis, np.abs(basis.Z).sum(axis=1)))
     is_far = _SMALL_TURN * np.abs(z - z[:, None]) > widths + widths[:, None]
     P = np.where(is_far & (np.abs(P) < _SMALL_TURN), P, 0)

@@ -21,7 +21,7 @@ from ._spectrum import checked_spectrum, refuse
 # The modes of a band are used if their condition is below a limit, and else its Schur vectors. The first limit costs
 # few digits. The second takes all but defective modes, as a stiff link makes good ones look dependent. The last, none.
 _CONDITIONS = (2.0**12, 2.0**40, 0)
-_ROUNDS = 3  # of projection. Newton's steps between them take four correct digits to sixteen
+_NEWTON_STEPS = 2  # on the basis. They take four correct digits to sixteen
 _COPIES_OF_X = 16  # the amplitudes of 2n complex modes at each time, and their sums
 
 _MEANING = (
@@ -111,15 +111,16 @@ def _attempt(
     times = ldexp(times, local.scale)
     basis = _scaled(right_basis, columns, local.scale)
     seen = functionals(start.system, _scaled(left_basis, rows, local.scale))
-    for rounds_left in reversed(range(_ROUNDS)):
+    projection = project(start, basis, seen)
+    for steps_left in reversed(range(_NEWTON_STEPS)):
+        basis = decoupled(projection._replace(basis=constrained(start, projection)))
         projection = project(start, basis, seen)
         motion, nudged = motions(projection, start.units, float(times.max()))
-        # A round costs far less than the exponential of modes that it could have decoupled.
-        if len(motion.Z) == np.sum(~basis.is_mode) or rounds_left == 0:
+        # A step costs far less than the exponential of modes that it could have decoupled.
+        if len(motion.Z) == np.sum(~basis.is_mode) or steps_left == 0:
             response = judge_motion(start, motion, nudged, times, eps)
             if response.is_accepted:
                 break
-        basis = decoupled(projection._replace(basis=constrained(start, projection)))
     return response
 
 

@@ -52,10 +52,10 @@ def _paths(n: int) -> Iterator[FastPath]:
     call = partial(solve, *heavy_queue(n))
     yield FastPath("rank compression", f"a queue at load 0.999, n = {n}", call, threshold("COMPRESSION_MIN_ORDER"))
 
-    chain = -np.eye(20, k=1) - np.eye(20, k=-1)
-    call = partial(leads.solve, chain, -1, np.linspace(2.5, 3.9, n), eta=1e-6)
+    H0, H1 = rng.standard_normal((2, 40, 40)) / 40**0.5
+    call = partial(leads.solve, H0 + H0.T, H1, np.linspace(-1, 1, n // 5), eta=1e-6)
     setting = threshold("STACKED_COMPRESSION_MIN_ORDER")
-    yield FastPath("rank compression of a stack", f"a strip of width 20 at {n} energies", call, setting)
+    yield FastPath("rank compression of a stack", f"a dense lead, n = 40, at {n // 5} energies", call, setting)
 
     H0, H1 = rng.standard_normal((2, 2 * small, 2 * small)) / (2 * small) ** 0.5
     rank = max(small // 10, 1)
@@ -79,8 +79,8 @@ def _paths(n: int) -> Iterator[FastPath]:
     call = partial(solve, *examples.stochastic(medium), precision="entrywise")
     yield FastPath("block elimination", f"entrywise, n = {medium}", call, threshold("ELIMINATION_BLOCK"))
 
-    call = partial(solve, *stack(examples.stochastic(8, seed=seed) for seed in range(2 * n)))
-    problem = f"{2 * n} stochastic problems, n = 8"
+    call = partial(solve, *stack(examples.stochastic(4, seed=seed) for seed in range(10 * n)))
+    problem = f"{10 * n} stochastic problems, n = 4"
     yield FastPath("inverses of a NumPy stack", problem, call, "qme_backends.numpy_stack._MIN_ENTRIES")
 
 

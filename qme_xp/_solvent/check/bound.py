@@ -57,8 +57,8 @@ def check_by_bound(be: Backend, task: Task, problem: Problem, proposal: Proposal
         enough = _enough(be, demand, problem)
         bound = error_bound(be, problem.scaled, task.structure, X, proposal, enough)
         residual = in_both_units(be, problem, verdict.X, bound.R, bound.residual)
-        error = be.xp.where(bound.error <= enough, bound.error, math.inf)
-        verdict = verdict._replace(error=error * magnification(be, problem, X), log_ratio=bound.log_ratio)
+        error = _in_callers_units(be, problem, X, be.xp.where(bound.error <= enough, bound.error, math.inf))
+        verdict = verdict._replace(error=error, log_ratio=bound.log_ratio)
 
     accepted = accepts(demand, residual, verdict.error, ROUNDING)
     is_plausible = (has(proposal.stop, Stop.SETTLED) | residual.is_small(demand)) & (residual.scaled < math.inf)
@@ -74,6 +74,12 @@ def _enough(be: Backend, demand: Demand, problem: Problem) -> Array | float:
     if problem.units is None:
         return enough
     return smaller(be, demand.acceptable_error / spread(be, problem.units.columns), enough)
+
+
+def _in_callers_units(be: Backend, problem: Problem, X: Array, error: Array) -> Array:
+    if problem.units is None:
+        return error
+    return be.if_needed(error < math.inf, lambda: error * magnification(be, problem, X), lambda: error)
 
 
 class Bound(NamedTuple):

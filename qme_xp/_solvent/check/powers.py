@@ -29,7 +29,7 @@ _SMALL_TERM = 1 / 16  # far enough below one that the probes cannot have hidden 
 _OVERRUN = 4  # by which the growth of the squares may overstate K
 _LEAST_BUDGET = 128  # thin products that are allowed at any order
 _HUMP = 16  # powers that a matrix far from normal may need before it begins to decay
-_STRIDE = 8  # thin products between two looks at their decay
+_STRIDE = 4  # thin products between two looks at their decay
 _STALLING_STRIDE = 24  # the same, where a look makes the host wait
 
 

@@ -84,18 +84,19 @@ def refine(
 
 def _rounding_floor(be: Backend, problem: Problem, found: Correction, X: Array) -> Array:
     """That of the correction, in the caller's units too: they enlarge it all they can, unless a sample shows less."""
-    if problem.units is not None and found.noise is not None:
+    if problem.units is None:
+        return found.rounding_floor
+    if found.noise is not None:
         return found.rounding_floor + _SAMPLE_RESERVE * relative_size(be, problem, found.noise, X)
     return found.rounding_floor * magnification(be, problem, X)
 
 
-def magnification(be: Backend, problem: Problem, X: Array) -> Array | float:
+def magnification(be: Backend, problem: Problem, X: Array) -> Array:
     """The most by which the caller's units can enlarge a relative error in the scaled X. It is at least one.
 
     They can magnify an entry of the error by their spread, and shrink X.
     """
-    if problem.units is None:
-        return 1.0
+    assert problem.units is not None
     columns = problem.units.columns
     shrinkage = relative(be, X, X * (columns[..., None] / columns[..., None, :]))
     return larger(be, spread(be, columns) * shrinkage, 1.0)

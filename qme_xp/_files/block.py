@@ -4,15 +4,16 @@ A header is a row of labels above the numbers, and an index is a column of label
 """
 
 from collections import Counter
+from itertools import takewhile
 from typing import NamedTuple
 
 from .labels import Labels
 from .lookalikes import refuse_indices
 from .numerals import QUOTED_LENGTH, is_number
+from .totals import is_total
 from .words import is_text, is_word
 
 _MIN_LABELS = 2  # a single word, 0 or 1 is too little to tell labels from data
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 class Row(NamedTuple):
@@ -41,7 +42,8 @@ def padded(cells: list[str], width: int) -> list[str]:
 
 
 def find_block(given: list[Row]) -> Block:
-    headings, rows = _split_off_headings(_with_index_first(given))
+    data = _without_notes(given)
+    headings, rows = _split_off_headings(_with_index_first(data))
     header = _header_among(headings, rows)
     width = _block_width(rows)
     is_labelled_column = width == 2 and (len(rows) > 2 or is_word(rows[-1].cells[0]))
@@ -58,12 +60,13 @@ def find_block(given: list[Row]) -> Block:
 
     first_column = margin + 1 if table.has_index else margin
     index = tuple(row.cells[margin] for row in table.rows) if table.has_index else None
+    skipped = _skipped([row for row in given if row.line < table.rows[0].line], index, is_diagonal)
     return Block(
         rows=table.rows,
         first_column=first_column,
         row_labels=index,
         column_labels=_column_labels(table.names, width - first_column, width),
-        skipped=_skipped([row for row in given if row.line < table.rows[0].line], index, is_diagonal),
+        skipped=skipped if data is given else (*skipped, "the notes beside them"),
     )
 
 
@@ -105,6 +108,18 @@ def _skipped(above: list[Row], index: Labels, is_diagonal: bool) -> tuple[str, .
     if index is not None:
         skipped.append(f"a column of labels ({index[0]}, ...)")
     return tuple(skipped)
+
+
+def _without_notes(rows: list[Row]) -> list[Row]:
+    """Cut off the words to the right of a square table whose rows have labels."""
+    body = list(takewhile(lambda row: is_word(row.cells[0]) and any(map(is_number, row.cells[1:2])), reversed(rows)))
+    width = 1 + len(body)
+    notes = [cell for row in body for cell in row.cells[width:] if cell != ""]
+    if len(body) < _MIN_LABELS or len(notes) == 0 or not all(map(is_word, notes)):
+        return rows
+    labels = sorted(row.cells[0] for row in body)
+    # A header may have no cell above the labels.
+    return [Row(line, cells[: width - 1 if sorted(cells[: width - 1]) == labels else width]) for line, cells in rows]
 
 
 def _with_index_first(rows: list[Row]) -> list[Row]:
@@ -157,7 +172,7 @@ def _header_among(headings: list[Row], rows: list[Row]) -> list[str]:
 
 def _require_whole_diagonal(headings: list[Row], rows: list[Row], width: int) -> None:
     """A square matrix shows that no entry is missing, but a single row or column does not."""
-    if width == 2 and rows[-1].cells[0].lower().rstrip(":") in _TOTALS:
+    if width == 2 and is_total(rows[-1].cells[0]):
         raise ValueError(f"line {rows[-1].line} may be a total or an entry; delete it, or give it another label")
     if len(headings) == 0:
         return

@@ -15,6 +15,8 @@ from .binary import AMBIGUOUS, EXPANSION, checked
 from .block import padded
 from .labels import Table
 from .limits import require_room, require_room_for_sparse
+from .numerals import is_number
+from .words import is_word
 
 _CELL_BYTES = 64  # a short Python string, and the reference to it
 _UNCALCULATED = "\0"  # in place of such a cell. No workbook can hold this character
@@ -36,22 +38,38 @@ def _h5py() -> Any:
 
 
 def sheets(path: Path) -> dict[str, Any]:
-    """A reader for each sheet that is not empty."""
+    """A reader for each sheet that is not empty, and not a page of notes beside the others."""
     openpyxl = _library("openpyxl", "workbooks")
     with zipfile.ZipFile(path) as archive:
         expanded_bytes = sum(member.file_size for member in archive.infolist())
         workbook_xml = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
     require_room("its content", (expanded_bytes,), EXPANSION)
     awaits_calculation = _AWAITS_CALCULATION.search(workbook_xml) is not None
-    found = {}
+    found: dict[str, Any] = {}
+    notes: dict[str, Any] = {}
     with path.open("rb") as stream, path.open("rb") as second_stream:
         values = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         formulas = openpyxl.load_workbook(second_stream, read_only=True)
-        for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
-            rows = _filled_rows(sheet, twin, awaits_calculation)
+        for sheet, with_formula in zip(values.worksheets, formulas.worksheets, strict=True):
+            rows = _filled_rows(sheet, with_formula, awaits_calculation)
             if len(rows) > 0:
-                found[sheet.title] = partial(_table, sheet.title, rows)
-    return found
+                kind = notes if _is_prose(sheet.title, rows) else found
+                kind[sheet.title] = partial(_table, sheet.title, rows)
+    return found if len(found) > 0 else notes
+
+
+def _is_prose(title: str, rows: dict[int, list[str]]) -> bool:
+    """Whether a sheet is mostly words, and neither a coefficient nor one that has been damaged."""
+    if any(sum(map(is_number, cells)) > 1 for cells in rows.values()):
+        return False
+    filled = [cell for cells in rows.values() for cell in cells if cell != ""]
+    if 2 * sum(map(is_word, filled)) <= len(filled):
+        return False
+    try:
+        _table(title, rows)
+    except ValueError:
+        return True
+    return False
 
 
 def _filled_rows(sheet: Any, with_formulas: Any, awaits_calculation: bool) -> dict[int, list[str]]:
@@ -62,17 +80,17 @@ def _filled_rows(sheet: Any, with_formulas: Any, awaits_calculation: bool) -> di
     sheet.reset_dimensions()  # some programs declare them wrongly
     with_formulas.reset_dimensions()
 
-    def spelled(cell: Any, twin: Any) -> str:
+    def spelled(cell: Any, with_formula: Any) -> str:
         is_empty = cell.value is None and cell.data_type not in ("s", "str")
-        if twin.data_type == "f" and (is_empty or (awaits_calculation and cell.value == 0)):
+        if with_formula.data_type == "f" and (is_empty or (awaits_calculation and cell.value == 0)):
             return _UNCALCULATED
         if isinstance(cell.value, float):
             return _THREE_DECIMALS.sub(r"\g<0>0", str(cell.value))
         return "" if cell.value is None else text.plain(str(cell.value)).strip()
 
     rows = {}
-    for number, (row, twins) in enumerate(zip(sheet.iter_rows(), with_formulas.iter_rows(), strict=True), start=1):
-        cells = list(map(spelled, row, twins))
+    for number, (row, formulas) in enumerate(zip(sheet.iter_rows(), with_formulas.iter_rows(), strict=True), start=1):
+        cells = list(map(spelled, row, formulas))
         if any(cell != "" for cell in cells):
             rows[number] = cells
     return rows

@@ -94,7 +94,7 @@ def _content(path: Path) -> Any:
 
     is_market = suffix in (".mtx", ".mm")
     numbers = plain.read_plain(path) if path.is_file() and not is_market else None
-    return _from_text(text.decode(path), is_market) if numbers is None else numbers
+    return _from_text(text.within_fence(text.decode(path)), is_market) if numbers is None else numbers
 
 
 def _from_text(content: str, is_market: bool) -> Any:

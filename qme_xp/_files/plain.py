@@ -9,6 +9,7 @@ from .binary import DOUBLE_BYTES
 from .labels import Table
 from .limits import require_room
 from .text import is_comment
+from .totals import without_totals
 
 _MOST_DOUBTFUL_LENGTH = 4  # a table with no more rows than this may hold indices, and gets the careful reading
 _GROWTH = 2  # NumPy's reader enlarges its array as it goes
@@ -42,4 +43,4 @@ def read_plain(path: Path) -> Table | None:
         return None
     if width == 1 and path.read_bytes().strip().count(b"\n") != height - 1:
         return None  # NumPy has skipped an empty line
-    return Table(values, skipped=("comments",) if comments > 0 else ())
+    return without_totals(Table(values, skipped=("comments",) if comments > 0 else ()))

@@ -11,6 +11,7 @@ from .delimiters import find_delimiter, split
 from .labels import Labels, Table
 from .limits import require_room
 from .numerals import convert, is_number
+from .totals import without_totals
 from .words import SPREADSHEET_ERROR
 
 # UTF-32 comes first, as one of its marks begins with one of UTF-16.
@@ -25,6 +26,8 @@ _WINDOWS_LETTERS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) 
 _DOS_END_OF_FILE = "\x1a"
 _COMMENT = re.compile(rf'(?!{SPREADSHEET_ERROR})[#%]|"?sep=.\"?$')
 _DAMAGED_ROW = re.compile(r"[#%][-+.]?\d")
+_FENCE = re.compile(r"^ {0,3}(?:```|~~~).*$", re.MULTILINE)
+_STARTS_A_ROW = re.compile(r"^ *[-+.]?\d[^a-zA-Z\n]*$", re.MULTILINE)
 _BLOCK_OPENS = ("%{", "#{")
 _BLOCK_CLOSES = ("%}", "#}")
 _GUARDED_LABEL = re.compile(r"'(?=[-=+@])")  # as `write` keeps one from becoming a formula
@@ -72,6 +75,17 @@ def decode(path: Path) -> str:
 
 def is_comment(line: str) -> bool:
     return _COMMENT.match(line.strip()) is not None and line.strip() not in _BLOCK_OPENS
+
+
+def within_fence(content: str) -> str:
+    """Of Markdown with one fenced block, that block. The lines keep their numbers."""
+    parts = _FENCE.split(content)
+    if len(parts) != 3:
+        return content
+    before, block, after = parts
+    if _STARTS_A_ROW.search(before + after) is not None:
+        return content  # some of the numbers may have been left outside
+    return "\n" * before.count("\n") + block
 
 
 def without_block_comments(content: str) -> str:
@@ -154,7 +168,7 @@ def table(lines: dict[int, list[str]], *, semicolons: bool, comments: Container[
     if width == 1 and block.row_labels is None:
         _require_no_gap([row.line for row in rows], comments)
     labels = (_unguarded(block.row_labels), _unguarded(block.column_labels))
-    return Table(values.reshape(-1, width), *labels, block.skipped)
+    return without_totals(Table(values.reshape(-1, width), *labels, block.skipped))
 
 
 def _hint(height: int, width: int) -> str:

@@ -7,7 +7,21 @@ from typing import Any, NamedTuple
 from qme_backends import Array, Backend
 
 from .._batch import MAX_CORRECTIONS, REFINED, RESIDUAL_ROUNDING, ROUNDING, SHRINKING, Pending, Status, judge, succeeded
-from .._linalg import LowRank, each, epsilon, first_that_holds, full, goes_on, noise, norm, ratio, real_dtype, scalars
+from .._linalg import (
+    LowRank,
+    each,
+    epsilon,
+    first_that_holds,
+    full,
+    goes_on,
+    larger,
+    noise,
+    norm,
+    ratio,
+    real_dtype,
+    relative,
+    scalars,
+)
 from .equation import Linear, exact_stein_residual, terms_of
 from .series import Series
 
@@ -41,11 +55,18 @@ class _Refinement(NamedTuple):
 
 
 def refine_linear(
-    be: Backend, eps: float, left: Linear, F: Array, start: SteinVerdict, solve: Callable[[Array], tuple[Array, Array]]
+    be: Backend,
+    eps: float,
+    left: Linear,
+    F: Array,
+    start: SteinVerdict,
+    solve: Callable[[Array], tuple[Array, Array]],
+    weights: Array | None = None,
 ) -> SteinVerdict:
     """Correct D by `solve`, however rough that is, and take the last correction for the error.
 
-    `solve` gives a correction, and the `log_ratio` that it found on its way.
+    `solve` gives a correction, and the `log_ratio` that it found on its way. If the equation has been balanced,
+    the `weights` take the entries of D back to the caller's units, in which the error is measured.
 
     Stein's equation is the caller's own, and its residual is exact. Any other was made from a solvent, and is right
     only to `eps`. Its residual is perturbed by that much, with alternating signs, so that no correction is smaller
@@ -65,6 +86,8 @@ def refine_linear(
         correction, log_ratio = solve(residual_matrix(old.D, old.number))
         D = old.D + correction
         change = ratio(be, norm(be, correction), norm(be, D))
+        if weights is not None:
+            change = larger(be, relative(be, correction * weights, D * weights), change)
         return _Refinement(
             number=old.number + 1,
             D=xp.where(each(old.active), D, old.D),

@@ -8,7 +8,7 @@ from qme_backends import Array, Backend
 
 from .. import _crossovers as crossovers
 from .._batch import Solution, Status, nan_like, succeeded, underflows
-from .._linalg import balancing_factor, compiled, each, first_that_holds, norm_inf, unboxed, with_derivative
+from .._linalg import compiled, each, first_that_holds, norm_inf, unboxed, with_derivative
 from .check import SteinVerdict
 from .driver import solve_linear
 from .equation import Linear, terms_of
@@ -32,25 +32,23 @@ def solve_stein_equation(be: Backend, P: Array, R: Array, Q: Array) -> tuple[Sol
 
 
 def _solve(be: Backend, P: Array, R: Array, Q: Array, *, may_use_host: bool) -> tuple[SteinVerdict, Array]:
-    left, F, balance, is_finite = _balanced(be, P, R, Q)
+    left, F, is_finite = _finite(be, P, R, Q)
     verdict, steps = solve_linear(be, left, F, may_use_host=may_use_host)
     X = verdict.D
     is_in_range = (norm_inf(be, X) < math.inf) & ~underflows(be, X, R)
     failures = [(~is_finite, Status.NONFINITE_INPUT), (succeeded(verdict.status) & ~is_in_range, Status.INACCURATE)]
     status = unboxed(first_that_holds(be, failures, verdict.status))
     X = be.xp.where(each(succeeded(status)), X, nan_like(be, X))
-    radii = verdict.radii * be.xp.stack([1 / balance, balance], axis=-1)
-    return verdict._replace(D=X, status=status, radii=radii), steps
+    return verdict._replace(D=X, status=status), steps
 
 
 @compiled
-def _balanced(be: Backend, P: Array, R: Array, Q: Array) -> tuple[Linear, Array, Array, Array]:
-    """The equation with P and Q of one size, the factor that P took for it, and whether the input is finite."""
+def _finite(be: Backend, P: Array, R: Array, Q: Array) -> tuple[Linear, Array, Array]:
+    """The equation, with zeros for each member that is not finite, and whether each is."""
     p, r, q = (norm_inf(be, M) for M in (P, R, Q))
     is_finite = (p < math.inf) & (r < math.inf) & (q < math.inf)
-    balance = balancing_factor(be, p, q)
-    A, F, Q = (be.xp.where(each(is_finite), M, 0.0) for M in (-P * each(balance), R, Q / each(balance)))
-    return Linear(None, A, Q), F, balance, is_finite
+    A, F, Q = (be.xp.where(each(is_finite), M, 0.0) for M in (-P, R, Q))
+    return Linear(None, A, Q), F, is_finite
 
 
 def _tangent(

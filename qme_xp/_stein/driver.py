@@ -14,12 +14,15 @@ from .._linalg import (
     EPS,
     NARROWEST_GAP,
     LowRank,
+    balancing_factor,
     compiled,
     dense,
     each,
     epsilon,
+    exponents,
     first_that_holds,
     has,
+    ldexp,
     norm_inf,
     power_of_two,
     spectral_bound,
@@ -32,6 +35,7 @@ from .equation import Linear
 from .series import sum_series
 
 _DATA_ROUNDING = 8  # in eps. Spectral radii whose product is closer to one than this may only have been rounded so
+_LEAST_EXPONENT = -(2**12)  # below that of any number, in any units
 
 
 class _Stein(NamedTuple):
@@ -53,17 +57,28 @@ def solve_linear(be: Backend, left: Linear, F: Array, *, may_use_host: bool) -> 
 
     The left side must be finite.
     """
+    # What underflows in scaling is harmless to doubling, which gives up on powers that are large enough to revive it.
     size = each(power_of_two(be, norm_inf(be, F)))  # keeps the squares in range
-    F = F / size
-    stein, best, steps = _by_doubling(be, left, F)
-    best = be.repair(has(best.status, Pending.REFINEMENT), partial(_refined, be), (left, F, stein, best), best)
+    scaled = (_of_one_size(be, left)[0], F / size)
+    stein, best, steps = _by_doubling(be, *scaled)
+    best = be.repair(has(best.status, Pending.REFINEMENT), partial(_refined, be), (*scaled, stein, best), best)
 
     retry = ~succeeded(best.status) & (norm_inf(be, F) < math.inf)
+    if not may_use_host:
+        best = be.repair(retry, partial(_in_doubled_precision, be), (*scaled, stein, best), best)
+    best = best._replace(D=best.D * size)
     if may_use_host:
         best = be.repair(retry, partial(_on_host, be), (retry, left, F, best), best)
-    else:
-        best = be.repair(retry, partial(_in_doubled_precision, be), (left, F, stein, best), best)
-    return best._replace(D=best.D * size), steps
+    return best, steps
+
+
+@compiled
+def _of_one_size(be: Backend, left: Linear) -> tuple[Linear, Array | None]:
+    """Stein's equation with A and Q scaled to one size, and the factor that A took. A derivative's is so already."""
+    if left.W is not None:
+        return left, None
+    balance = balancing_factor(be, norm_inf(be, left.A), norm_inf(be, left.Q))
+    return Linear(None, left.A * each(balance), left.Q / each(balance)), balance
 
 
 @compiled
@@ -104,26 +119,37 @@ def _on_host(be: Backend, wanted: Array, left: Linear, F: Array, earlier: SteinV
 
 
 def _by_schur_forms(left: Linear, F: np.ndarray, earlier: SteinVerdict) -> SteinVerdict:
-    """One member, in double precision."""
+    """One member as the caller gave it, in double precision."""
     eps = epsilon(HOST, F)
     W = None if left.W is None else to_double(HOST, left.W)
     A, Q, F = (to_double(HOST, M) for M in (dense(HOST, left.A), dense(HOST, left.Q), F))
-    # Schur forms are right in norm only, so they are taken of balanced matrices. A derivative has those already.
-    rows = _balancing(A)[:, None] if W is None else np.ones((len(A), 1))
-    columns = _balancing(Q)[:, None]
-    form = triangular(W, A * (rows.T / rows), Q * (columns.T / columns))
+
+    # Schur forms are right in norm only, so they are taken of balanced matrices. A derivative has a balanced W already.
+    rows = _balancing(A) if W is None else np.zeros(len(A), int)
+    columns = _balancing(Q)
+    balanced = Linear(W, ldexp(A, rows - rows[:, None]), ldexp(Q, columns - columns[:, None]))
+    balanced, balance = _of_one_size(HOST, balanced)
+    units = rows[:, None] - columns  # the powers of two that take D back to the caller's units
+    units += int(np.max(exponents(F) - units, where=F != 0, initial=_LEAST_EXPONENT))
+    F = ldexp(F, -units)
+
+    form = triangular(balanced.W, dense(HOST, balanced.A), dense(HOST, balanced.Q))
     radii = form.radii()
-    verdict = earlier._replace(log_ratio=np.log(radii.prod()), radii=radii)
+    given_radii = radii if balance is None else radii * [1 / balance, balance]
+    verdict = earlier._replace(log_ratio=np.log(radii.prod()), radii=given_radii)
     if W is None and not radii.prod() < 1 - max(NARROWEST_GAP * EPS, _DATA_ROUNDING * eps):
         return verdict._replace(status=np.int32(Status.UNSTABLE))
 
     def solve(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return form.solve(residual * (columns.T / rows)) * (rows / columns.T), verdict.log_ratio
+        return form.solve(residual), verdict.log_ratio
 
-    D, _ = solve(F)
-    return refine_linear(HOST, eps, Linear(W, A, Q), F, verdict._replace(D=D), solve)
+    start = verdict._replace(D=form.solve(F))
+    found = refine_linear(HOST, eps, balanced, F, start, solve, weights=np.exp2(units - units.max()))
+    return found._replace(D=ldexp(found.D, units))
 
 
 def _balancing(M: np.ndarray) -> np.ndarray:
-    _, (units, _) = scipy.linalg.matrix_balance(M, permute=False, separate=True)
-    return units
+    """The powers of two of a diagonal similarity."""
+    gebal = scipy.linalg.get_lapack_funcs("gebal", (M,))
+    *_, units, _ = gebal(M, scale=True, permute=False)
+    return np.log2(units).round().astype(int)

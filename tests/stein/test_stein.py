@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+import qme_xp
 from qme_xp import SolveError, Status, solve_stein
 
 from ..libraries import library
@@ -119,3 +120,21 @@ def test_derivatives_under_torch(count):
     leaves = [lib.put(M).requires_grad_() for M in (P / 4, R, Q)[:count]]
     assert gradcheck.gradcheck(lambda *arrays: solve_stein(*arrays).X, leaves, fast_mode=True, check_forward_ad=True)
     assert gradcheck.gradgradcheck(lambda *arrays: solve_stein(*arrays).X, leaves, fast_mode=True)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "decades"), [("float32", 6), ("float32", 12), ("float32", 15), ("float64", 90), ("float64", 140)]
+)
+def test_units_whose_spread_would_underflow(eager, dtype, decades):
+    M = np.array([[0.5, 0.4], [0.4, 0.5]])
+    d = 10.0 ** np.array([decades, -decades])
+    P = (M * (d[:, None] / d)).astype(dtype)
+    promise = 4 * np.finfo(dtype).eps ** 0.5
+
+    X = eager.call(qme_xp.solve_stein, P, np.diag(d**2).astype(dtype)).X
+    assert np.abs(X / np.outer(d, d) - np.linalg.inv(np.eye(2) - M @ M)).max() < promise
+
+    # Q has another size than P, and only the tiny unknown is driven.
+    R = np.diag([0, d[1]]).astype(dtype)
+    X = eager.call(qme_xp.solve_stein, P, R, np.eye(2, dtype=dtype)).X
+    assert np.abs(X[:, 1] / d - np.linalg.inv(np.eye(2) - M)[:, 1]).max() < 10 * promise

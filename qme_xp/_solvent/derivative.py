@@ -40,12 +40,9 @@ def differentiable(
     be: Backend, task: Task, coefficients: Sequence[Array], units: Units | None, verdict: Verdict, success: Array
 ) -> Array:
     """The verdict's X, as a function of the coefficients. Its derivative is NaN for a member without `success`."""
-    may_use_host = task.is_eager or task.options.method == "qz"
 
     def rule(coefficients: Sequence[Array], changes: Sequence[Array | None], values: Any, extras: Any) -> tuple[Array]:
-        return (
-            _tangent(be, coefficients, changes, *values, *extras, structure=task.structure, may_use_host=may_use_host),
-        )
+        return (_tangent(be, coefficients, changes, *values, *extras, task=task),)
 
     (X,) = with_derivative(be, (verdict.X,), rule, coefficients, (units, success, verdict.error, verdict.log_ratio))
     return X
@@ -62,11 +59,11 @@ def _tangent(
     error: Array,
     log_ratio: Array,
     *,
-    structure: Structure,
-    may_use_host: bool,
+    task: Task,
 ) -> Array:
     """dX for the `changes` dA, dB and dC, of which None is zero. It is NaN for a failed member."""
     xp = be.xp
+    structure = task.structure
     A, B, C = coefficients
     dA, dB, dC = changes
     if units is not None:
@@ -79,9 +76,11 @@ def _tangent(
         dB = None if dB is None else units.coefficient(dB, 0)
         dC = None if dC is None else units.coefficient(dC, -1)
 
-    constants = tuple(map(be.detach, (A, B, C, X)))
-    is_sensitive = _is_sensitive(be, X.shape[-1], error, log_ratio)
-    X = X + be.repair(success & is_sensitive, partial(_last_digits, be, structure), constants, xp.zeros_like(X))
+    # An entrywise X has its last digits already. They belong to B's diagonal as the row sums give it, not as rounded.
+    if task.options.precision != "entrywise":
+        constants = tuple(map(be.detach, (A, B, C, X)))
+        is_sensitive = _is_sensitive(be, X.shape[-1], error, log_ratio)
+        X = X + be.repair(success & is_sensitive, partial(_last_digits, be, structure), constants, xp.zeros_like(X))
 
     # A failed member is replaced by a harmless one, so that its NaN reaches only those who ask for its derivative.
     good = each(success)
@@ -96,6 +95,7 @@ def _tangent(
         return xp.zeros_like(X)
 
     left = Linear(W, A, X)
+    may_use_host = task.is_eager or task.options.method == "qz"
     dX = linear_tangent(be, left, _in_cheaper_form(be, structure, left), -R, success, may_use_host=may_use_host)
     return dX if units is None else units.inverse().solvent(dX)
 

@@ -15,8 +15,9 @@ from ._check import Surface, judge_outgoing, refused
 from ._check_subspace import Cell
 from ._contacts import find_contacts
 from ._layers import Coefficients, Layers, Sweep, unsolved
-from ._modes import BREAKDOWNS, Outgoing, Overlap, outgoing, schur_forms
+from ._modes import BREAKDOWNS, outgoing, schur_forms
 from ._reduced import outgoing_on_contacts
+from ._velocity import Outgoing, Overlap
 
 
 def on_the_axis(be: Backend, layers: Layers, energy: Array, wanted: Array) -> Sweep:
@@ -67,7 +68,7 @@ def _surface(cell: Cell, overlap: Overlap) -> Surface:
         return refused(n, Status.POLE)
     for modes in proposals(cell, overlap):
         with contextlib.suppress(*BREAKDOWNS):
-            surface = judge_outgoing(cell, modes.basis, modes.channels)
+            surface = judge_outgoing(cell, overlap, modes)
             if surface.status != Status.INACCURATE:
                 return surface
     return refused(n, Status.INACCURATE)
@@ -77,8 +78,8 @@ def proposals(cell: Cell, overlap: Overlap) -> Iterator[Outgoing]:
     """Choices of n modes, each with an orthonormal basis."""
     for form, width in schur_forms(cell.V, cell.B, cell.C):
         with contextlib.suppress(*BREAKDOWNS):
-            modes = outgoing(cell.V, overlap, form, width)
-            needs_qz = modes.parts_a_cluster and form.excess is not None  # nothing corrects how close roots mix
+            modes = outgoing(cell.V, overlap, form, width, cell)
+            needs_qz = modes.parts_a_cluster and form.excess is not None  # close roots need a stable form
             if modes.basis.shape[1] == len(cell.B) and not needs_qz:
                 yield modes._replace(basis=HOST.xp.linalg.qr(modes.basis).Q)
 

@@ -19,10 +19,11 @@ from ._check_modes import Retarded, Waves, judge_waves, retarded
 from ._check_subspace import Cell
 from ._contacts import find_contacts
 from ._layers import Coefficients, Layers
-from ._modes import BREAKDOWNS, Overlap
+from ._modes import BREAKDOWNS
 from ._noise import cleaned
 from ._reduced import outgoing_on_contacts
 from ._sweep import are_constant
+from ._velocity import Overlap
 from ._waves import bloch_waves
 
 
@@ -86,8 +87,9 @@ def _on_contacts(layers: Layers, coefficients: Coefficients, cell: Cell) -> Iter
 
 
 def _on_the_full_pencil(layers: Layers, cell: Cell) -> Iterator[_Candidate]:
-    for proposed in proposals(cell, scaled_overlap(layers, cell)):
+    overlap = scaled_overlap(layers, cell)
+    for proposed in proposals(cell, overlap):
         with contextlib.suppress(*BREAKDOWNS):
-            modes = retarded(cell, proposed.basis)
+            modes = retarded(cell, overlap, proposed.basis)
             if modes is not None:
                 yield _Candidate(modes, modes.bounds.nearest(proposed.channels))

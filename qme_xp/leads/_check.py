@@ -1,6 +1,7 @@
 """The checks of what is computed for a lead: T and g are each to be right in the Frobenius norm, as X is."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +26,11 @@ from .._linalg import (
 )
 from .._solvent import Problem, equation, residual_of
 from ._check_subspace import Cell, Estimated, estimate_error
+from ._velocity import BACKWARD, Outgoing, Overlap, at_a_multiple_root
 
 # Rounding splits a double root by √eps times a number that grows with the length of a layer. Roots that are nearer than
-# one of these may be one.
-RESOLUTIONS = (64 * math.sqrt(EPS), 1024 * math.sqrt(EPS))
-BACKWARD = 128  # roundings of the scaled blocks, by which the modes of such roots may miss their equation
+# one of the first two of these may be one. If they are not, Newton's method has to tell them apart, down to the third.
+RESOLUTIONS = (64 * math.sqrt(EPS), 1024 * math.sqrt(EPS), 4096 * EPS)
 _POLE = 100  # a g this many roundings of n terms from infinity has a pole
 FLUX_NOISE = 8  # times the error of the modes: a current below that may be none
 _DEVIATIONS = 4  # of the rounding errors, taken as independent, that an estimate allows for
@@ -59,31 +60,42 @@ def refused(n: int, status: Status) -> Surface:
     return Surface(nothing, nothing, channels=0, status=np.int32(status))
 
 
-def judge_outgoing(cell: Cell, basis: np.ndarray, channels: int) -> Surface:
-    """At a real energy, where no gap shows that the n modes of the `basis` are the right ones.
+def judge_outgoing(cell: Cell, overlap: Overlap, modes: Outgoing) -> Surface:
+    """At a real energy. The `channels` that were proposed count only at a multiple root, within what is possible."""
+    n = len(cell.B)
+    for found, count in retarded_estimates(cell, overlap, modes.basis):
+        if not norm(HOST, found.estimate.g) * _POLE * n * EPS < 1:
+            return refused(n, Status.POLE)
+        if count is not None:
+            surface = _surface(cell, found, found.error, count.nearest(modes.channels))
+            if succeeded(surface.status):
+                return surface
+    return refused(n, Status.INACCURATE)
 
-    Their current does. The roots come in pairs λ and 1 / λ̄, and half of the modes on the unit circle carry current
-    into the lead. So n modes of which none grows, and no combination carries current out, are the retarded ones.
-    The `channels` that were proposed count only at a band edge or a crossing, within what the current allows.
+
+def retarded_estimates(cell: Cell, overlap: Overlap, basis: np.ndarray) -> Iterator[tuple[Estimated, Count | None]]:
+    """The corrected modes at each resolution, with their count if they are the retarded ones.
+
+    No gap shows that, but their current does. The roots come in pairs λ and 1 / λ̄, and half of the modes on the unit
+    circle carry current into the lead. So none may grow, and no combination may carry current out. That leaves a
+    choice only at a multiple root, where the velocity operator decides.
     """
     for resolution in RESOLUTIONS:
-        surface = _judge_outgoing(cell, estimate_error(cell, basis, resolution), resolution, channels)
-        if surface.status != Status.INACCURATE:
-            break
-    return surface
+        found = estimate_error(cell, basis, resolution)
+        limits = [at_a_multiple_root(cell, overlap, roots) for roots in found.unresolved]
+        if not all(_is_among(limit.basis, found) for limit in limits if limit is not None):
+            return
+        is_decided = all(limit is not None for limit in limits)
+        yield found, _count_channels(cell, found, resolution) if is_decided else None
 
 
-def _judge_outgoing(cell: Cell, found: Estimated, resolution: float, channels: int) -> Surface:
-    n = len(cell.B)
-    if not norm(HOST, found.estimate.g) * _POLE * n * EPS < 1:
-        return refused(n, Status.POLE)
-    count = count_channels(cell, found, resolution)
-    if count is None:
-        return refused(n, Status.INACCURATE)
-    return _surface(cell, found, found.error, count.nearest(channels))
+def _is_among(waves: np.ndarray, found: Estimated) -> bool:
+    """Whether the modes span these waves, whose columns are about of length one."""
+    Q = HOST.xp.linalg.qr(found.estimate.U.high).Q
+    return bool(norm(HOST, waves - dot(Q, dot(Q.conj().T, waves))) <= Demand(EPS).acceptable_error)
 
 
-def count_channels(cell: Cell, found: Estimated, resolution: float) -> Count | None:
+def _count_channels(cell: Cell, found: Estimated, resolution: float) -> Count | None:
     """None unless the modes are the retarded ones."""
     n = len(cell.B)
     currents = _currents(cell, found.estimate.U.high)
@@ -93,7 +105,7 @@ def count_channels(cell: Cell, found: Estimated, resolution: float) -> Count | N
     flowing = int(np.sum(currents > noise))
     undamped = int(np.sum(moduli > 1 - resolution / 2))
     is_retarded = currents[0] >= -noise and moduli.max() < 1 + resolution
-    is_counted = flowing == undamped if found.is_resolved else flowing <= undamped
+    is_counted = flowing == undamped if len(found.unresolved) == 0 else flowing <= undamped
     is_sound = is_retarded and is_counted and found.leftover <= BACKWARD * EPS
     return Count(flowing, undamped) if is_sound else None
 

@@ -13,8 +13,9 @@ from qme_backends import HOST, Array
 
 from .._batch import Demand, judge
 from .._linalg import EPS, dot, norm_inf
-from ._check import BACKWARD, RESOLUTIONS, Count, count_channels
-from ._check_subspace import Cell, estimate_error
+from ._check import Count, retarded_estimates
+from ._check_subspace import Cell
+from ._velocity import BACKWARD, Overlap
 
 DEGENERATE = 1e-10  # momenta this close are one: rounding splits those of a slow band by eps over its velocity
 _RESIDUAL = 2 * DEGENERATE  # so a mode may miss its equation by this share of the scaled blocks
@@ -34,11 +35,9 @@ class Retarded(NamedTuple):
     bounds: Count
 
 
-def retarded(cell: Cell, basis: np.ndarray) -> Retarded | None:
+def retarded(cell: Cell, overlap: Overlap, basis: np.ndarray) -> Retarded | None:
     """The corrected modes of an orthonormal basis, if they are the retarded ones. A pole of g does not matter."""
-    for resolution in RESOLUTIONS:
-        found = estimate_error(cell, basis, resolution)
-        count = count_channels(cell, found, resolution)
+    for found, count in retarded_estimates(cell, overlap, basis):
         if count is not None and found.turn <= Demand(EPS).acceptable_error:
             return Retarded(found.estimate.U.high[: len(cell.B)], found.step, count)
     return None

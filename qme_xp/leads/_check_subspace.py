@@ -47,8 +47,8 @@ class Estimated(NamedTuple):
     step: np.ndarray  # Λ, whose eigenvalues are the roots of the chosen modes
     error: float  # the larger of T's and g's, relative and in the caller's units
     turn: float  # the error of U
-    is_resolved: bool  # whether every chosen root is apart from those left out
-    leftover: float  # the largest residual between two that are not
+    unresolved: list[np.ndarray]  # the groups of close roots of which only some were chosen
+    leftover: float  # the largest residual within one
 
 
 def estimate_error(cell: Cell, basis: np.ndarray, resolution: float) -> Estimated:
@@ -77,7 +77,7 @@ def estimate_error(cell: Cell, basis: np.ndarray, resolution: float) -> Estimate
         if error <= _SETTLED or not is_converging:
             break
     step = newton.restriction(estimate.U.high)
-    return Estimated(estimate, step, error, turn, is_resolved=not newton.is_close.any(), leftover=leftover)
+    return Estimated(estimate, step, error, turn, newton.unresolved_roots(), leftover)
 
 
 def _corrected(cell: Cell, old: Estimate, U: Doubled) -> Estimate:

@@ -19,7 +19,8 @@ from ._check import Surface
 from ._check_contacts import Proposed, judge_decaying_contacts, judge_outgoing_contacts
 from ._contacts import could_reduce, find_contacts, touches_few_sites
 from ._layers import Coefficients, Layers, Sweep
-from ._modes import BREAKDOWNS, Overlap, outgoing, schur_forms
+from ._modes import BREAKDOWNS, outgoing, schur_forms
+from ._velocity import Overlap
 
 
 class _Reduced(NamedTuple):
@@ -60,7 +61,7 @@ def outgoing_on_contacts(layers: Layers, full: Coefficients, Q: np.ndarray) -> S
         hopping, S0, S1 = (dot(P.conj().T, M, P) for M in (full.V / reduced.unit, layers.S0, layers.S1))
         form, width = next(schur_forms(V, B, C))
         modes = outgoing(hopping, Overlap(S0, S1), form, width)
-        if modes.basis.shape[1] != len(B):
+        if modes.parts_a_cluster or modes.basis.shape[1] != len(B):
             return None
         here, ahead = np.split(modes.basis, 2)
         g_small = dot(here, HOST.inv(dot(-B, here) - dot(V, ahead)))

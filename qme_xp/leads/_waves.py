@@ -10,10 +10,11 @@ from scipy.linalg import lapack
 from qme_backends import HOST
 
 from .._linalg import EPS, dot, norm_inf
-from ._check import BACKWARD, RESOLUTIONS
+from ._check import RESOLUTIONS
 from ._check_modes import DEGENERATE, Retarded, Waves
 from ._check_subspace import Cell
-from ._modes import Overlap, Subspace, clusters
+from ._modes import Subspace, clusters
+from ._velocity import BACKWARD, Overlap, of_one_velocity
 
 _ON_THE_CIRCLE = 1e-12  # the vectors of a root that is further off, beside a band edge, are found anew
 _NULL = 1e-11  # an eigenvalue of the scaled H(k) − E S(k) that is below this is zero
@@ -42,7 +43,7 @@ def bloch_waves(cell: Cell, overlap: Overlap, modes: Retarded, channels: int) ->
 def _undamped(cell: Cell, overlap: Overlap, modes: Retarded) -> Iterator[_Wave]:
     """At each momentum, the waves that diagonalise the velocity. The standing wave of a band edge is among them."""
     form, turn = scipy.linalg.schur(modes.step, output="complex")
-    is_undamped = np.abs(form.diagonal()) > 1 - RESOLUTIONS[-1] / 2
+    is_undamped = np.abs(form.diagonal()) > 1 - max(RESOLUTIONS) / 2
     form, turn, _, count, *_ = lapack.ztrsen(is_undamped, form, turn, job="N")
     circle = Subspace(dot(modes.here, turn[:, :count]), form[:count, :count])
     for cluster in clusters(circle, DEGENERATE):
@@ -51,15 +52,9 @@ def _undamped(cell: Cell, overlap: Overlap, modes: Retarded) -> Iterator[_Wave]:
         basis = HOST.xp.linalg.qr(cluster.basis).Q
         if abs(root - phase) > _ON_THE_CIRCLE:
             basis = _nearest_null_vectors(cell.V * phase + cell.B + cell.C / phase, basis)
-        flow = dot(basis.conj().T, cell.V, basis) * phase
-        across = dot(basis.conj().T, overlap.S1, basis) * phase
-        current = 1j * (flow - flow.conj().T)
-        density = dot(basis.conj().T, overlap.S0, basis) + across + across.conj().T
-        _, mixtures = scipy.linalg.eigh(current, density)
-        for mixture in (mixtures / np.linalg.norm(mixtures, axis=0)).T:
-            yield _Wave(
-                float(np.angle(phase)), dot(basis, mixture), float((dot(mixture.conj(), current, mixture)).real)
-            )
+        waves, currents = of_one_velocity(cell.V, overlap, basis, phase)
+        for wave, current in zip(waves.T, currents.tolist(), strict=True):
+            yield _Wave(float(np.angle(phase)), wave, current)
 
 
 def _nearest_null_vectors(H: np.ndarray, basis: np.ndarray) -> np.ndarray:

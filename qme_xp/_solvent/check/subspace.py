@@ -9,10 +9,11 @@ import math
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
 
 from qme_backends import HOST
 
-from ..._linalg import Doubled, compensated_sum, dot, doubled_sum, doubled_terms, doubled_terms_right
+from ..._linalg import Doubled, compensated_sum, dot, doubled_sum, doubled_terms, doubled_terms_right, quotient
 from ..companion import companion
 
 _RIGID = 2.0**200  # a pivot that holds its unknown at zero
@@ -29,6 +30,7 @@ class SubspaceNewton:
         qr = HOST.xp.linalg.qr
         n = len(B)
         self.coefficients = (A, B, C)
+        self.resolution = resolution
         self.M, self.N = companion(A, B, C)
         complement = qr(basis, mode="complete").Q[:, n:]
         # The rows that span N U, and those orthogonal to it.
@@ -43,6 +45,15 @@ class SubspaceNewton:
 
         pivots = self.S.diagonal()[:, None] - np.outer(self.T.diagonal(), self.Lambda.diagonal())
         self.is_close = np.abs(pivots) < resolution * np.abs(self.T.diagonal())[:, None]
+
+    def unresolved_roots(self) -> list[np.ndarray]:
+        """The groups of roots that are within the resolution of each other, and of which only some were chosen."""
+        if not self.is_close.any():
+            return []
+        left_out = quotient(self.S.diagonal(), self.T.diagonal())[self.is_close.any(axis=1)]
+        roots = np.r_[left_out, self.Lambda.diagonal()[self.is_close.any(axis=0)]]
+        count, labels = connected_components(np.abs(roots[:, None] - roots) <= self.resolution)
+        return [roots[labels == label] for label in range(count)]
 
     def restriction(self, U: np.ndarray) -> np.ndarray:
         """Λ, whose eigenvalues are the chosen roots."""

@@ -20,7 +20,7 @@ from .._batch import (
     nan_unless,
     require_finite,
 )
-from .._linalg import adjoint, epsilon, eye, is_complex, is_single, norm_inf, to_complex
+from .._linalg import adjoint, epsilon, eye, is_complex, is_single, norm_inf, real_part, to_complex
 from .._stein import solve_stein_equation
 from ._unit_roots import beside_unit_roots, unit_root_margin
 
@@ -48,7 +48,7 @@ def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> 
     # The sum may converge only because a unit root was rounded down.
     is_stationary = solution.success & (verdict.log_ratio < -2 * unit_root_margin(epsilon(be, P)))
     X = harmless_unless(be, solution.success, solution.X, 0.0)
-    result = nan_unless(be, success & is_stationary, (X + adjoint(be, X)) / 2)
+    result = nan_unless(be, success & is_stationary, _with_no_negative_variance(be, (X + adjoint(be, X)) / 2))
     is_differentiated = be.detach(result) is not result
     if is_differentiated or not be.can_read(result):
         return result
@@ -56,12 +56,18 @@ def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> 
     wanted = success & ~is_stationary & (norm_inf(be, R) < math.inf)
     if not xp.any(wanted):
         return result
-    result = for_each_member(be, wanted, beside_unit_roots, (P, R), result)
+    result = _with_no_negative_variance(be, for_each_member(be, wanted, beside_unit_roots, (P, R), result))
     is_unknown = be.to_host(wanted & xp.any(xp.isnan(xp.linalg.diagonal(result)), axis=-1))
     if is_unknown.any():
         message = "are NaN: this precision cannot tell the unit roots from the others, or the moments are too sensitive"
         warnings.warn(f"variances{members(is_unknown, 'draws')} {message}", RuntimeWarning, stacklevel=4)
     return result
+
+
+def _with_no_negative_variance(be: Backend, X: Array) -> Array:
+    """Rounding may leave one where the variance is zero. It keeps its derivative."""
+    is_negative = (eye(be, X.shape[-1], X.dtype) != 0) & (real_part(be, X) < 0)
+    return X - be.detach(be.xp.where(is_negative, X, 0.0))
 
 
 def _harmless(be: Backend, P: Array, Q: Array, success: Array, batch: tuple[int, ...]) -> tuple[Array, Array, Array]:

@@ -31,7 +31,7 @@ def beside_unit_roots(P: np.ndarray, R: np.ndarray) -> np.ndarray:
     slowest = moduli.max(where=moduli < 1 - unit_root_margin(eps), initial=EPS)
     sums = _partial_sums(P, R, periods=len(P) + math.log(EPS) / math.log(slowest))
 
-    is_stationary, is_reached = sort_variables(P, R, sums, eps)
+    is_stationary, is_reached = sort_variables(sums, eps)
     covariance = (sums.covariance + sums.covariance.conj().T) / 2
     covariance[~(is_stationary[:, None] & is_stationary)] = nan_like(HOST, R)
     covariance[is_reached, is_reached] = math.inf
@@ -42,14 +42,21 @@ def _partial_sums(P: np.ndarray, R: np.ndarray, periods: float) -> Sums:
     def later(power: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         return dot(power, covariance, adjoint(HOST, power))
 
-    def doubled(covariance: np.ndarray, power: np.ndarray, _: None) -> np.ndarray:
-        return covariance + later(power, covariance)
+    def doubled(sums: list[np.ndarray], power: np.ndarray, _: None) -> list[np.ndarray]:
+        return [covariance + later(power, covariance) for covariance in sums]
 
-    def after(periods: float) -> Powers:
-        start = Powers.start(HOST, P, None, total=R)
+    def after(periods: float, *first_terms: np.ndarray) -> Powers:
+        start = Powers.start(HOST, P, None, total=list(first_terms))
         return square_until_small(HOST, start, doubled, small=0, most_steps=math.ceil(math.log2(periods)))
 
-    early = after(len(P)).total
-    end = after(periods)
-    added = later(dot(end.P, end.P), end.total)
-    return Sums(end.total, early=np.abs(early.diagonal()), added=np.abs(added.diagonal()))
+    (early,) = after(len(P), R).total
+    end = after(periods, R, later(P, R))
+    covariance, without_first = end.total
+    added = later(dot(end.P, end.P), covariance)
+    return Sums(
+        covariance=covariance,
+        one_period_on=R + without_first,
+        periods=2 * float(end.m),
+        early=np.abs(early.diagonal()),
+        added=np.abs(added.diagonal()),
+    )

@@ -68,6 +68,28 @@ def test_a_variable_that_may_be_mere_rounding_is_nan_with_a_warning():
     assert variances[0] == np.inf and np.isnan(variances[1])
 
 
+@pytest.mark.parametrize("size", [1e-2, 1e-4, 1e-6])
+def test_a_faint_random_walk_in_a_variable_is_seen(size):
+    P = np.array([[1, 0, 0], [0, 0.5, 0], [1, 0.5, 0]])
+    variances = of_policy(P, np.array([[size, 0], [0, 1], [size, 1]])).covariance().diagonal()
+    assert variances.tolist() == pytest.approx([np.inf, 4 / 3, np.inf], rel=1e-12)
+
+
+def test_a_variance_of_zero_is_not_negative():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        a, b = rng.uniform(0.1, 3, 2)
+        P = np.array([[0.9, 0, 0], [0, 0.9, 0], [b, -a, 0]])  # the first two are multiples of one process
+        assert 0 <= of_policy(P, [a, b, 0]).covariance()[2, 2] < 1e-12
+
+
+def test_every_finite_variance_of_sigma(public):
+    data = public("dsge_sigma08")
+    variances = dsge.solve(data["A"], data["B"], data["C"], data["shock"]).covariance().diagonal()
+    assert (np.isfinite(variances).sum(), np.isinf(variances).sum()) == (133, 111)
+    assert variances[231] == pytest.approx(9883.49735, rel=1e-8)
+
+
 def test_a_unit_root_that_no_shock_drives_adds_nothing():
     assert of_policy([[1, 0], [1, 0.5]], np.eye(2)).covariance([0, 1]) == pytest.approx(np.diag([0, 4 / 3]))
 

@@ -26,11 +26,12 @@ from .._linalg import (
 )
 from .._solvent import Problem, equation, residual_of
 from ._check_subspace import Cell, Estimated, estimate_error
-from ._velocity import BACKWARD, Outgoing, Overlap, at_a_multiple_root
+from ._velocity import Outgoing, Overlap, at_a_multiple_root
 
 # Rounding splits a double root by √eps times a number that grows with the length of a layer. Roots that are nearer than
 # one of the first two of these may be one. If they are not, Newton's method has to tell them apart, down to the third.
 RESOLUTIONS = (64 * math.sqrt(EPS), 1024 * math.sqrt(EPS), 4096 * EPS)
+BACKWARD = 128  # roundings of the scaled blocks, by which the modes of such roots may miss their equation
 _POLE = 100  # a g this many roundings of n terms from infinity has a pole
 FLUX_NOISE = 8  # times the error of the modes: a current below that may be none
 _DEVIATIONS = 4  # of the rounding errors, taken as independent, that an estimate allows for

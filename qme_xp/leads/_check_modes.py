@@ -13,9 +13,9 @@ from qme_backends import HOST, Array
 
 from .._batch import Demand, judge
 from .._linalg import EPS, dot, norm_inf
-from ._check import Count, retarded_estimates
+from ._check import BACKWARD, Count, retarded_estimates
 from ._check_subspace import Cell
-from ._velocity import BACKWARD, Overlap
+from ._velocity import Overlap
 
 DEGENERATE = 1e-10  # momenta this close are one: rounding splits those of a slow band by eps over its velocity
 _RESIDUAL = 2 * DEGENERATE  # so a mode may miss its equation by this share of the scaled blocks

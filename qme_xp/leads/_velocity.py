@@ -16,7 +16,7 @@ from qme_backends import HOST
 from .._linalg import EPS, dot, norm_inf
 from ._check_subspace import Cell
 
-BACKWARD = 128  # roundings of the scaled blocks, by which the waves of a multiple root may miss their equation
+_ROUNDING = 4 * EPS  # of H(k) − E S(k), relative to its terms
 _SPLIT = math.sqrt(EPS) / 4  # bands whose roots are nearer than this cross. Their waves change by as little in between
 _STANDING = 1024 * math.sqrt(EPS)  # of the hopping: the most current that rounding can give a standing wave
 
@@ -37,7 +37,7 @@ def at_a_multiple_root(cell: Cell, overlap: Overlap, roots: np.ndarray) -> Outgo
     centre = roots.mean()
     z = centre / abs(centre)
     hopping = norm_inf(HOST, cell.V)
-    rounding = BACKWARD * EPS * (hopping + norm_inf(HOST, cell.B)) / 4
+    rounding = _ROUNDING * (2 * hopping + norm_inf(HOST, cell.B))
     H = cell.V * z + cell.B + cell.C / z
     levels, vectors = HOST.xp.linalg.eigh(H)
     null = vectors[:, np.abs(levels) <= rounding + 2 * hopping * min(np.abs(roots - centre).max(), _SPLIT)]

@@ -10,11 +10,11 @@ from scipy.linalg import lapack
 from qme_backends import HOST
 
 from .._linalg import EPS, dot, norm_inf
-from ._check import RESOLUTIONS
+from ._check import BACKWARD, RESOLUTIONS
 from ._check_modes import DEGENERATE, Retarded, Waves
 from ._check_subspace import Cell
 from ._modes import Subspace, clusters
-from ._velocity import BACKWARD, Overlap, of_one_velocity
+from ._velocity import Overlap, of_one_velocity
 
 _ON_THE_CIRCLE = 1e-12  # the vectors of a root that is further off, beside a band edge, are found anew
 _NULL = 1e-11  # an eigenvalue of the scaled H(k) − E S(k) that is below this is zero

@@ -120,4 +120,4 @@ def mesh(_: Device, n: int) -> None:
         share = goal(words, 3.5, most=True, unit="") if side == 4 else f"{words:.3g}"
         return [f"{side} × {side}", str(n), share, seconds(elapsed), f"{residual:.0e}"]
 
-    table(["mesh", "n", "words a device / n²", "time", "NRes"], map(row, (1, 2, 4)))
+    table(["mesh", "n", "elements a device / n²", "time", "NRes"], map(row, (1, 2, 4)))

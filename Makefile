@@ -7,8 +7,8 @@ ARGS ?=
 
 # The tests spend most of their time in XLA's compiler. It is quicker without optimisation, and with its older emitters.
 # `echo` joins the flag to the caller's own with no stray blank, which XLA would take for a file name.
-OLD_EMITTERS = --xla_cpu_use_fusion_emitters=false
-QUICK_XLA = $$(XLA_FLAGS=$(OLD_EMITTERS) .venv/bin/python -c 'import jax; jax.devices(); print("$(OLD_EMITTERS)")' 2>/dev/null)
+QUICK_FLAGS = --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true
+QUICK_XLA = $$(XLA_FLAGS="$(QUICK_FLAGS)" .venv/bin/python -c 'import jax; jax.devices(); print("$(QUICK_FLAGS)")' 2>/dev/null)
 
 .PHONY: demo test lint bench campaign floors
 
@@ -16,6 +16,7 @@ demo: .venv/.has-plot
 	.venv/bin/qme-xp demo $(ARGS)
 
 test: .venv/.has-test .venv/.has-jax .venv/.has-plot .venv/.has-files
+	.venv/bin/python -m compileall -q qme_xp backends
 	XLA_FLAGS="$$(echo $$XLA_FLAGS --xla_backend_optimization_level=0 $(QUICK_XLA))" .venv/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 lint: .venv/.has-lint

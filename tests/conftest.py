@@ -1,5 +1,6 @@
 """The `lib` fixture runs a test on every backend."""
 
+import gc
 import importlib.util
 import os
 
@@ -11,6 +12,14 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 
 from . import public as public_problems
 from .libraries import LIBRARIES, library
+
+
+@pytest.fixture(autouse=True)
+def _settled_heap():
+    """JAX's caches hold millions of objects, which the garbage collector would otherwise search again and again."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=LIBRARIES)

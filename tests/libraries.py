@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import os
 
 import numpy as np
 import pytest
@@ -74,3 +75,8 @@ def library(name):
     if not REAL_CUPY or not importlib.import_module("cupy").is_available():
         pytest.skip("needs CuPy and a GPU")
     return Library(name, importlib.import_module("cupy").asarray)
+
+
+def xla_flags(devices):
+    """For a child process with so many CPU devices. It keeps the flags that make the suite's compilations quick."""
+    return f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}".strip()

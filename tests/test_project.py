@@ -14,7 +14,7 @@ import pytest
 import qme_xp
 from qme_xp import Status
 
-from .libraries import REAL_CUPY, library
+from .libraries import REAL_CUPY, library, xla_flags
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,7 +44,7 @@ def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path):
             pytest.importorskip(module)
     if "import cupy" in code:
         code = cupy_or_its_double() + code
-    printed = python(code, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=4", PYTHONUTF8="1")
+    printed = python(code, tmp_path, XLA_FLAGS=xla_flags(devices=4), PYTHONUTF8="1")
     assert printed.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
 
 

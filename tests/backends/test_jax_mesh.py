@@ -8,12 +8,14 @@ from pathlib import Path
 
 import pytest
 
+from ..libraries import xla_flags
+
 
 def run_together(devices, *commands):
     pytest.importorskip("jax")
     # The processes talk over loopback, never through a proxy.
     environment = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
-    environment |= {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}", "JAX_PLATFORMS": "cpu"}
+    environment |= {"XLA_FLAGS": xla_flags(devices), "JAX_PLATFORMS": "cpu"}
     options = {"cwd": Path(__file__).parents[2], "env": environment, "stderr": subprocess.PIPE, "text": True}
     processes = [
         subprocess.Popen([sys.executable, "-m", "tests.mesh_programs", *words], **options) for words in commands

@@ -78,9 +78,8 @@ def common_backend(values: Mapping[str, Any], chosen: Backend | None = None) -> 
                 f"{first} comes from {_library(values[first])} and {name} from {_library(value)}; "
                 "convert them to one array library"
             )
-    if be.device_info.location is None or be.device_info.location in (
-        owner.device_info.location for owner in owners.values()
-    ):
+    location = be.device_info.location
+    if location is None or location in (owner.device_info.location for owner in owners.values()):
         _require_one_device(owners)  # otherwise they all move to the mesh that was chosen
     return be
 

@@ -66,6 +66,7 @@ from .matrix import (
     times,
     times_right,
     transposed,
+    without,
 )
 from .patterns import closure, diagonal_blocks, pattern_product
 from .pencil import quotient, sorted_qz, sylvester, triangular

@@ -78,3 +78,8 @@ def times_right(be: Backend, X: Array, M: Operator) -> Array:
     if isinstance(M, Implicit):
         return adjoint(be, M.adjoint_times(adjoint(be, X)))
     return X * M.mT if is_column(M) else be.matmul(X, M)
+
+
+def without(be: Backend, M: Array, is_rounding: Array) -> Array:
+    """M with zeros where it holds only rounding. Those entries keep their derivatives."""
+    return M - be.detach(be.xp.where(is_rounding, M, 0.0))

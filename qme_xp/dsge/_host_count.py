@@ -9,7 +9,7 @@ from qme_backends import HOST, Array, Backend
 
 from .. import _crossovers as crossovers
 from .._batch import for_each_member, memory, succeeded
-from .._linalg import EPS, diagonal_blocks, each, epsilon, is_complex, norm_inf, to_double
+from .._linalg import EPS, diagonal_blocks, eigenvalues, epsilon, is_complex, norm_inf, to_double
 from .._roots import Quadratic, eigenpairs
 from .._solvent import Keep, Options, equation, equilibrate_thoroughly, inverted_companion, is_singular, minimal_solvent
 from ._determinacy import Count, count_roots
@@ -50,7 +50,7 @@ def _together(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> 
     shift = _SHIFT * threshold
     K = inverted_companion(*eq.coefficients, shift)
     size = norm_inf(HOST, K)
-    values = HOST.eigvals(np.where(each(size < math.inf), K, 0))
+    values = eigenvalues(HOST, K)
     roots = np.where(values == 0, math.inf, shift + 1 / values)
     radius = np.full(B.shape[:-2], threshold)
     return count_roots(HOST, eq, roots, radius, _EIGENVALUE_ROUNDING * size * (1 + threshold), data_eps)

@@ -20,7 +20,7 @@ from .._batch import (
     nan_unless,
     require_finite,
 )
-from .._linalg import adjoint, epsilon, eye, is_complex, is_single, norm_inf, real_part, to_complex
+from .._linalg import adjoint, epsilon, eye, is_complex, is_single, norm_inf, real_part, to_complex, without
 from .._stein import solve_stein_equation
 from ._unit_roots import beside_unit_roots, unit_root_margin
 
@@ -67,7 +67,7 @@ def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> 
 def _with_no_negative_variance(be: Backend, X: Array) -> Array:
     """Rounding may leave one where the variance is zero. It keeps its derivative."""
     is_negative = (eye(be, X.shape[-1], X.dtype) != 0) & (real_part(be, X) < 0)
-    return X - be.detach(be.xp.where(is_negative, X, 0.0))
+    return without(be, X, is_negative)
 
 
 def _harmless(be: Backend, P: Array, Q: Array, success: Array, batch: tuple[int, ...]) -> tuple[Array, Array, Array]:

@@ -45,8 +45,3 @@ def generator(be: Backend, moves: Array, exits: Array) -> Array:
 def times_before_exit(be: Backend, moves: Array, exits: Array) -> Array:
     """The inverse of minus that generator, with no subtraction: the time spent in each phase, from each phase."""
     return differentiable_inverse(be, moves, be.xp.ones_like(exits), exits)
-
-
-def without(be: Backend, M: Array, is_rounding: Array) -> Array:
-    """M with zeros where it holds only rounding. Those entries keep their derivatives."""
-    return M - be.detach(be.xp.where(is_rounding, M, 0.0))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from .._batch import Solution, memory, succeeded
-from .._linalg import each, norm_inf, off_diagonal, pattern_product, row_sums
+from .._linalg import each, norm_inf, off_diagonal, pattern_product, row_sums, without
 from .._solve import solve_equation
 from .._solvent import Options
-from ._chain import Chain, times_before_exit, totals, without
+from ._chain import Chain, times_before_exit, totals
 from ._check import Censored, judge_in_norm, judge_passage
 from ._drift import Drift
 from ._shift import by_shift

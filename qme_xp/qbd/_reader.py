@@ -6,8 +6,8 @@ from typing import NamedTuple
 from qme_backends import Array
 
 from .._batch import Call, Chunk
-from .._linalg import diagonal, each, epsilon, eye, off_diagonal, row_sums
-from ._chain import Chain, without
+from .._linalg import diagonal, each, epsilon, eye, off_diagonal, row_sums, without
+from ._chain import Chain
 from ._validity import Validity
 
 _SUM_DIGITS = 2 / 3  # the share of its digits to which a row must sum right, as typed rates do

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from .._batch import Solution
-from .._linalg import diagonal, each, epsilon, pattern_product
+from .._linalg import diagonal, each, epsilon, pattern_product, without
 from .._solve import solve_equation
 from .._solvent import Options, reachable
-from ._chain import Chain, totals, without
+from ._chain import Chain, totals
 from ._drift import Drift
 
 

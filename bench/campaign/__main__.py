@@ -1,7 +1,7 @@
 """Count right answers, refusals and wrong successes over problems with known answers.
 
 The exit status is 1 after a wrong success, after a refusal that a section does not allow, and after a full run in which
-some strategy settled nothing.
+some strategy settled nothing, or some section refused too many of the problems that plain SciPy solves.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import multiprocessing
 import os
 import sys
 
-from tests.campaign.results import Section
+from tests.campaign.results import Section, needless_share
 from tests.campaign.sections import SECTIONS
 from tests.campaign.strategies import idle_strategies
 
@@ -62,6 +62,11 @@ def main(arguments: list[str] | None = None) -> int:
                 failures += 1
     report.show()
 
+    if scale >= 1:
+        for section in sections:
+            if needless_share(report.results[section.name]) > section.most_needless:
+                print(f"the section {section.name!r} refused too much of what SciPy solves", file=sys.stderr)
+                failures += 1
     is_full = not args.sections and scale >= 1
     if is_full:
         for strategy in idle_strategies(report.settled):

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from tests.campaign.results import Outcome, Result
+from tests.campaign.results import Outcome, Result, needless_share
 from tests.campaign.strategies import STRATEGIES
 
 from ..harness import table
@@ -63,5 +63,7 @@ def _show_outcomes(title: str, groups: dict[str, list[Result]]) -> None:
     rows = []
     for name in sorted(groups):
         counts = Counter(result.finding.outcome for result in groups[name])
-        rows.append([name, *(counts[outcome] for outcome in Outcome)])
-    table([title, *(outcome.value for outcome in Outcome)], rows)
+        solved_by_scipy = sum(result.finding.scipy_solves for result in groups[name])
+        share = f"{needless_share(groups[name]):.2%}"
+        rows.append([name, *(counts[outcome] for outcome in Outcome), solved_by_scipy, share])
+    table([title, *(outcome.value for outcome in Outcome), "SciPy solves", "of those, refused"], rows)

@@ -41,14 +41,14 @@ def dual_of(case: Case) -> Case | None:
 def judge_both(case: Case, solution: qme_xp.Solution, tol: float | None = None) -> Finding:
     success = bool(solution.success)
     of_X = judge(case, solution.X, success, tol)
-    if of_X.outcome not in (Outcome.RIGHT, Outcome.MISSED):
+    if not (of_X.outcome is Outcome.RIGHT or of_X.is_needless_refusal):
         return of_X
     dual = dual_of(case)
     if dual is None:
         # There may be no Y, so a refusal may be right.
-        return of_X if success else Finding(Outcome.TOO_HARD)
+        return of_X if success else Finding(Outcome.REFUSED)
     if not success:
-        return judge_refusal(dual)
+        return of_X if of_X.outcome is Outcome.NEARLY_NO_GAP else judge_refusal(dual)
     of_Y = judge(dual, solution.Y, success, tol)
     return of_X if of_Y.error <= of_X.error else of_Y
 

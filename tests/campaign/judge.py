@@ -25,9 +25,8 @@ def judge(case: Case, X: np.ndarray, success: bool, tol: float | None = None) ->
         return judge_unsolvable(success)
     if not success:
         return judge_refusal(case)
-    if tol is not None:
-        return judge_error(case.callers_error(X), bound)
-    return judge_error(max(case.callers_error(X), case.error(X)), bound)
+    error = case.callers_error(X) if tol is not None else max(case.callers_error(X), case.error(X))
+    return judge_error(error, bound)._replace(scipy_solves=qz_solves(case))
 
 
 def judge_unsolvable(success: bool) -> Finding:
@@ -40,16 +39,19 @@ def judge_error(error: float, bound: float) -> Finding:
 
 
 def judge_refusal(case: Case, bound: float | None = None) -> Finding:
-    """The refusal of a problem that has a solvent. By default QZ is held to the promise without a `tol`."""
+    """The refusal of a problem that has a solvent."""
+    if not qz_solves(case, bound):
+        return Finding(Outcome.REFUSED)
+    outcome = Outcome.NEARLY_NO_GAP if is_within_rounding_of_no_gap(*case.natural) else Outcome.REFUSED
+    return Finding(outcome, scipy_solves=True)
+
+
+def qz_solves(case: Case, bound: float | None = None) -> bool:
+    """By default QZ is held to the promise without a `tol`."""
     if bound is None:
         bound = promise(case.coefficients[0].dtype)
     with np.errstate(all="ignore"):
-        error = case.error(by_qz(*case.coefficients))
-    if not error <= bound:
-        return Finding(Outcome.TOO_HARD)
-    if is_within_rounding_of_no_gap(*case.natural):
-        return Finding(Outcome.NEARLY_NO_GAP)
-    return Finding(Outcome.MISSED)
+        return bool(case.error(by_qz(*case.coefficients)) <= bound)
 
 
 def by_qz(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:

@@ -47,4 +47,11 @@ def _named(seed: int) -> Iterator[Result]:
 
 
 AUTOMATIC = Section(name="options", run=_automatic, seeds=range(25_000, 27_000), problems_per_seed=GROUP)
-NAMED = Section(name="methods", run=_named, seeds=range(30_000, 30_450), problems_per_seed=GROUP, must_solve=False)
+NAMED = Section(
+    name="methods",
+    run=_named,
+    seeds=range(30_000, 30_450),
+    problems_per_seed=GROUP,
+    must_solve=False,  # a method that was named is never rescued
+    most_needless=1,
+)

@@ -8,7 +8,7 @@ import qme_xp
 
 from ..solvent import fields, m_matrices
 from ..solvent.planted import Case
-from .judge import judge_error, judge_refusal, judge_unsolvable
+from .judge import judge_error, judge_refusal, judge_unsolvable, qz_solves
 from .problems import GROUP, draw
 from .results import Result, Section
 
@@ -35,7 +35,7 @@ def _extra(seed: int) -> Iterator[Result]:
         if case.solvent is None:
             finding = judge_unsolvable(bool(solution.success))
         elif solution.success:
-            finding = judge_error(case.callers_error(solution.X), bound)
+            finding = judge_error(case.callers_error(solution.X), bound)._replace(scipy_solves=qz_solves(case, bound))
         else:
             finding = judge_refusal(case, bound)
         yield Result(seed, case.kind, dtype, len(solution.X), "precision=extra", finding)
@@ -58,6 +58,7 @@ def _entrywise(seed: int) -> Iterator[Result]:
     solution = qme_xp.solve(*case.coefficients, precision="entrywise", throw=False)
     if solution.success:
         finding = judge_error(worst_entry(solution.X, case.solvent), _ENTRYWISE_ROUNDINGS * np.finfo(dtype).eps)
+        finding = finding._replace(scipy_solves=qz_solves(case))
     else:
         finding = judge_refusal(case)
     yield Result(seed, kind, dtype, n, "precision=entrywise", finding)

@@ -23,7 +23,7 @@ def share_solved(results):
 def test_the_defaults(eager, run):
     count, orders = (100, (2, 3, 5, 8, 12)) if eager.name == "numpy" else (15, (4,))
     results = [result for seed in range(count) for result in run(seed, eager, orders)]
-    assert [result for result in results if result.finding.outcome is Outcome.MISSED] == []
+    assert [result for result in results if SECTIONS["alone"].fails_on(result)] == []
     assert share_solved(results) > 0.9
 
 

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 from qme_backends import Array, Backend
 
 from .. import _crossovers as crossovers
-from .arrays import eye, norm_inf, power_of_two, row_sums
+from .arrays import eye, norm_inf, power_of_two
 from .conditions import Condition
 from .control import compiled
 from .dtypes import epsilon
-from .matrix import dense, off_diagonal
+from .matrix import dense, diagonal, off_diagonal, stacked_like
 from .scalars import each
 
 
@@ -92,31 +92,28 @@ class _Elimination(NamedTuple):
 
 @compiled
 def _by_pivots(be: Backend, N: Array, balance: _Balance | None) -> Array:
-    """Gauss-Jordan elimination in place, with v as one more column."""
+    """Gauss-Jordan elimination on [N, I]. With a `balance` it is on [N diag(u), v, I], whose pivots are row sums."""
     xp = be.xp
     n = N.shape[-1]
-    table = N if balance is None else xp.concat([N, balance.v], axis=-1)
-    units = eye(be, n + 1, N.dtype)[:n, : table.shape[-1]]
-    others = 1 - units
-    if balance is not None:
-        # Row k weighs the entries after the k-th by u, and v by one.
-        u = balance.u
-        after = xp.cumulative_sum(units, axis=-1) - units
-        weights = xp.concat([u.mT, xp.ones_like(u[..., :1, :])], axis=-1) * after
+    identity = eye(be, n, N.dtype)
+    left = [N] if balance is None else [N * balance.u.mT, balance.v]
+    table = xp.concat([*left, stacked_like(be, identity, N)], axis=-1)
+    units = eye(be, table.shape[-1], N.dtype)[:n, :]
+    after = xp.cumulative_sum(units, axis=-1) - units
+    others = 1 - identity
 
     def eliminate(state: _Elimination) -> _Elimination:
         k, table = state
-        unit = units[k, :]
-        other = others[k, :]
-        row = table[..., k, :]
-        pivot = -row[..., k] if balance is None else row_sums(be, row * weights[..., k, :]) / u[..., k, 0]
-        row = (row * other + unit) / pivot[..., None]
-        column = table[..., :, k] * other[:n] + unit[:n]
-        untouched = table * (other[:n, None] * other)
-        return _Elimination(k + 1, untouched + column[..., None] * row[..., None, :])
+        row = table[..., k, :] * after[k, :]
+        pivot = -table[..., k, k] if balance is None else xp.sum(row[..., : n + 1], axis=-1)
+        column = table[..., :, k] * others[k, :] / pivot[..., None]
+        table += column[..., None] * row[..., None, :]
+        return _Elimination(k + 1, table)
 
-    end = be.while_loop(lambda state: state.k < n, eliminate, _Elimination(0, table))
-    return end.table[..., :n]
+    table = be.while_loop(lambda state: state.k < n, eliminate, _Elimination(0, table)).table
+    if balance is None:
+        return table[..., n:] / -diagonal(be, table[..., :n])[..., None]
+    return table[..., n + 1 :] / table[..., n : n + 1] * balance.u
 
 
 def sum_rounding(be: Backend, M: Array) -> float:

@@ -34,7 +34,8 @@ def check_by_refinement(
         X = be.xp.where(columns.of_X.flags(be, X.shape[-1]), X, 0.0)
     active = has(verdict.status, Pending.REFINEMENT)
     verdict = verdict._replace(X=X, status=failure_after(be, problem, verdict.stop))
-    gain = FULL_GAIN if demand.seeks_last_digit or is_single(be, X) else _SHORT_GAIN
+    # On few columns the products are thin, and a short gain saves next to nothing.
+    gain = FULL_GAIN if demand.seeks_last_digit or is_single(be, X) or columns is not None else _SHORT_GAIN
     correct = partial(by_series, gain=gain, columns=columns)
     return judge_by_corrections(be, demand, problem, verdict, problem.to_scaled(X), active, correct, columns)
 

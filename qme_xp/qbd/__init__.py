@@ -88,7 +88,7 @@ def _matrices(reader: Reader, *, killing: bool, precision: _Precision) -> Matric
     validity = reader.validity
     chain = reader.chain(killing=killing)
     may_be_quick = validity.is_eager and precision == "standard" and not killing
-    passage, drift = find_passage(validity, chain, may_be_quick=may_be_quick)
+    passage, drift = find_passage(validity, chain, killing=killing, may_be_quick=may_be_quick)
     U = generator(be, passage.censored.moves, passage.censored.exits)
     if not validity.is_eager or bool(be.xp.any(reader.is_discrete)):
         U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.censored.returns, U)

@@ -45,6 +45,12 @@ def balance_residual(be: Backend, moves: Array, vector: Array) -> Array:
     return _residual(be, be.matmul(vector, moves), vector * _totals(be, moves).mT, moves)
 
 
+def descent_residual(be: Backend, down: Array, moves: Array, up: Array, G: Array) -> Array:
+    """A passage begins with a move down, within the level, or up. If G is stochastic too, it is the least solution."""
+    leaving = _totals(be, down) + _totals(be, moves) + _totals(be, up)
+    return _residual(be, down + be.matmul(moves + be.matmul(up, G), G), leaving * G, leaving)
+
+
 def judge_passage(be: Backend, down: Array, up: Array, censored: Censored, G: Array, R: Array, times: Array) -> Array:
     """For an R that was found with no subtraction from a verified G. `times` is the inverse of −U."""
     xp = be.xp

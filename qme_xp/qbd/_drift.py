@@ -21,6 +21,7 @@ class Drift(NamedTuple):
     is_still: Array  # some class never changes its level
     condition: Array  # of the drift: the mean rate of moving over its modulus, in the class where that is largest
     phases: Array  # the stationary row vector, if there is one closed class
+    rising: Array  # the sum of the stationary row vectors of the classes that rise beyond rounding
     mixing: Array  # as in `Balance`; infinite if it was not sought
     status: Array
 
@@ -63,6 +64,7 @@ def _drift_of(be: Backend, chain: Chain, classes: Classes, mixing: Array, status
         is_still=in_some_class(rise + fall == 0),
         condition=be.detach(largest((rise + fall) / xp.abs(rise - fall))),
         phases=classes.summed(be),
+        rising=classes._replace(marks=classes.marks & (rise - fall > noise)).summed(be),
         mixing=mixing,
         status=status,
     )

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from qme_backends import Array, Backend
+from qme_backends import Array, Backend, map_arrays
 
 from .._batch import Solution, memory, succeeded
 from .._linalg import each, norm_inf, off_diagonal, pattern_product, row_sums, without
@@ -10,6 +10,7 @@ from .._solve import solve_equation
 from .._solvent import Options
 from ._chain import Chain, times_before_exit, totals
 from ._check import Censored, judge_in_norm, judge_passage
+from ._derivative import differentiable
 from ._drift import Drift
 from ._shift import by_shift
 from ._validity import Validity
@@ -24,38 +25,56 @@ class Passage(NamedTuple):
     solution: Solution  # the solver's
 
 
-def quick_passage(be: Backend, chain: Chain, drift: Drift) -> Passage | None:
+def quick_passage(validity: Validity, chain: Chain, drift: Drift) -> Passage | None:
     """By a shift and an LU. It reads values, and is None unless every member keeps the promise in the norm."""
+    be = validity.be
     xp = be.xp
     shifted = by_shift(be, chain, drift)
     if shifted is None:
         return None
-    censored = censor(be, chain, drift, shifted.G)
-    solve = be.factor(-(shifted.local + censored.returns).mT)
+    G = differentiable(validity, chain, drift, shifted.G, shifted.solution.success)
+    local = chain.local(be)
+    censored = censor(be, chain, drift, G)
+    solve = be.factor(-(local + censored.returns).mT)
     R = solve(chain.up.mT).mT
     R = without(be, R, (R < 0) | ~pattern_product(be, chain.up != 0, shifted.pattern))
     # The inverse of −U is nonnegative, so its column sums give its norm.
-    condition = norm_inf(be, shifted.local) * norm_inf(be, solve(xp.ones_like(chain.slack)))
-    status = judge_in_norm(be, chain.down, chain.up, censored, shifted.G, R, condition, shifted.relaxation)
-    return Passage(shifted.G, R, censored, shifted.solution) if bool(xp.all(succeeded(status))) else None
+    condition = norm_inf(be, local) * norm_inf(be, solve(xp.ones_like(chain.slack)))
+    status = judge_in_norm(be, chain.down, chain.up, censored, G, R, condition, shifted.relaxation)
+    return Passage(G, R, censored, shifted.solution) if bool(xp.all(succeeded(status))) else None
 
 
-def careful_passage(validity: Validity, chain: Chain, drift: Drift) -> Passage:
+def careful_passage(validity: Validity, chain: Chain, drift: Drift, *, killing: bool) -> Passage:
     """With no subtraction, so that every entry has its digits however stiff the chain is."""
     be = validity.be
-    xp = be.xp
-    if validity.is_eager:
-        memory.require_matrices(be, _CAREFUL_MATRICES, chain.up, "a solve with no subtraction")
+    require_memory(validity, chain)
+    fixed = map_arrays(be.detach, chain)
     options = Options(precision="entrywise")
-    solution, _ = solve_equation(be, options, chain.up, chain.local(be), chain.down, slack=chain.slack)
-    rule = "the chain must leave each level for good or go below it, in time"
-    validity.forbid(~xp.isfinite(totals(be, solution.X)), rule, "the chance of going below", totals(be, solution.X))
+    solution, _ = solve_equation(be, options, fixed.up, fixed.local(be), fixed.down, slack=fixed.slack)
+    require_leaving(validity, solution.X, "the chance of going below")
     validity.require(solution.status, "G", solution)
-    G = validity.harmless(solution.X)
+    G = differentiable(validity, chain, drift, validity.harmless(solution.X), solution.success, killing=killing)
+    return passage_from(validity, chain, drift, G, solution)
 
+
+def require_memory(validity: Validity, chain: Chain) -> None:
+    if validity.is_eager:
+        memory.require_matrices(validity.be, _CAREFUL_MATRICES, chain.up, "a solve with no subtraction")
+
+
+def require_leaving(validity: Validity, M: Array, name: str) -> None:
+    """The rows of M are infinite for a phase that stays on its level for ever."""
+    sums = row_sums(validity.be, M)
+    rule = "the chain must leave each level for good or go below it, in time"
+    validity.forbid(~validity.be.xp.isfinite(sums), rule, name, sums)
+
+
+def passage_from(validity: Validity, chain: Chain, drift: Drift, G: Array, solution: Solution) -> Passage:
+    """R and U with no subtraction, and checked."""
+    be = validity.be
     censored = censor(be, chain, drift, G)
     times = times_before_exit(be, censored.moves, censored.exits)
-    validity.forbid(~xp.isfinite(row_sums(be, times)), rule, "the time spent there", row_sums(be, times))
+    require_leaving(validity, times, "the time spent there")
     times = validity.harmless(times)
     R = be.matmul(chain.up, times)
     validity.require(judge_passage(be, chain.down, chain.up, censored, G, R, times), "R", solution)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from qme_backends import Array, Backend
+from qme_backends import Array, Backend, map_arrays
 
 from .._batch import Solution
 from .._linalg import diagonal, each, epsilon, pattern_product, without
@@ -14,8 +14,7 @@ from ._drift import Drift
 
 
 class Shifted(NamedTuple):
-    G: Array
-    local: Array  # the generator's block that it was found with
+    G: Array  # detached
     pattern: Array  # of the phases that can be reached on a level without going below it
     relaxation: Array  # about the number of steps over which an error in G adds up
     solution: Solution  # of the shifted equation
@@ -26,6 +25,7 @@ def by_shift(be: Backend, chain: Chain, drift: Drift) -> Shifted | None:
     xp = be.xp
     if not bool(xp.all(drift.mixing < epsilon(be, chain.up) ** -0.5)):
         return None  # classes that hardly meet have a root near 1 each, which would cost half the digits
+    chain, drift = map_arrays(be.detach, (chain, drift))
     local = chain.local(be)
     A = chain.up
     B = local
@@ -54,4 +54,4 @@ def by_shift(be: Backend, chain: Chain, drift: Drift) -> Shifted | None:
     G = without(be, G, (G < 0) | ~pattern_product(be, pattern, chain.down != 0))
     G = G / xp.where(each(drift.is_recurrent), totals(be, G), 1.0)
     levels = math.log(epsilon(be, G)) / 2 / verdicts.X.log_ratio  # over which an error in G falls to √eps of itself
-    return Shifted(G, local, pattern, levels + drift.mixing, solution)
+    return Shifted(G, pattern, levels + drift.mixing, solution)

@@ -15,13 +15,12 @@ from ._validity import Validity
 from ._weights import level_weights
 
 
-def find_passage(validity: Validity, chain: Chain, *, may_be_quick: bool) -> tuple[Passage, Drift]:
-    be = validity.be
+def find_passage(validity: Validity, chain: Chain, *, killing: bool, may_be_quick: bool) -> tuple[Passage, Drift]:
     drift = _checked_drift(validity, chain, may_be_quick=may_be_quick)
     chain = chain.made_harmless(validity)
-    passage = quick_passage(be, chain, drift) if may_be_quick else None
+    passage = quick_passage(validity, chain, drift) if may_be_quick else None
     if passage is None:
-        passage = careful_passage(validity, chain, drift)
+        passage = careful_passage(validity, chain, drift, killing=killing)
     validity.require(drift.status, "the drift", passage.solution)
     return passage, drift
 
@@ -37,17 +36,21 @@ def find_law(
     chain = chain.made_harmless(validity)
     boundary = [_made_harmless(validity, level) for level in boundary]
 
-    geometric = quick_geometric(be, chain, drift) if may_be_quick else None
+    geometric = quick_geometric(validity, chain, drift) if may_be_quick else None
     if geometric is None:
         geometric = careful_geometric(validity, chain, drift)
     passage, sums = geometric
 
-    rows = level_weights(validity, boundary, passage.censored.moves)
+    if repeats_from_zero:  # then level 0 has the same returns from above as every other
+        rows = level_weights(validity, [], boundary[0].moves + passage.censored.returns)
+        checked = [*rows, be.matmul(rows[0], passage.R)]
+    else:
+        checked = rows = level_weights(validity, boundary, passage.censored.moves)
     repeating = Level(chain.moves, up=chain.up, back=chain.down)
-    status = judge_levels(be, [*boundary, repeating], [*rows, be.matmul(rows[-1], passage.R)])
+    status = judge_levels(be, [*boundary, repeating], [*checked, be.matmul(checked[-1], passage.R)])
     validity.require(status, "the probabilities of the lowest levels", passage.solution)
 
-    *lower, last = (row[..., 0, :] for row in (rows[:1] if repeats_from_zero else rows))
+    *lower, last = (row[..., 0, :] for row in rows)
     weights = Series(tuple(lower), last, passage.R, sums)
     total = moment(be, weights, 0)
     series = Series(

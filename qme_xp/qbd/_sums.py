@@ -1,47 +1,58 @@
-"""S = I + R + R² + … = (I − R)⁻¹ of a stable chain, with no subtraction.
+"""G and S = I + R + R² + … = (I − R)⁻¹ of a stable chain, with no subtraction.
 
-Forming I − R cancels wherever some phase lingers high up. But S = I + up T, where T holds the time spent in each phase,
-on all levels together, until the level below is reached. Those times obey the chain's own equations with a right-hand
-side, so cyclic reduction finds them from sums and products. Its inverses take their diagonals from the rates of
-leaving, and it needs to know nothing of the phases' classes.
+Forming I − R cancels wherever some phase lingers high up. But S = I + up T, where T = −(U + up)⁻¹ holds the time spent
+in each phase, on all levels together, until the level below is reached. The row sums of T are the mean times of that
+passage, and they give U + up its triplet. They obey the chain's own equations with a right-hand side, so one cyclic
+reduction finds them and G from sums and products. It needs to know nothing of the phases' classes.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from qme_backends import Array, Backend, map_arrays
+from qme_backends import Array, Backend
 
 from .._linalg import (
     compiled,
     each,
     epsilon,
     eye,
+    larger,
     norm_inf,
+    scalars,
     smallest_normal,
-    stacked_like,
     triplet_inverse,
     with_derivative,
 )
 from ._chain import Chain, totals
 
-_MAX_STEPS = 200  # each doubles the levels that are bridged; the entrywise method for G takes no more
+_MAX_STEPS = 200  # each doubles the levels that are bridged; the solver's entrywise method takes no more
+
+
+class Descent(NamedTuple):
+    """The first passage to the level below."""
+
+    G: Array
+    duration: Array  # the column of its mean times
+    steps: Array  # that each member took to find them
 
 
 class _Reduced(NamedTuple):
     """The chain censored to every 2ᵏ-th level. The lowest level is apart, since its moves down end the passage."""
 
-    steps: Any  # a Python number, unless traced
+    number: Any  # a Python number, unless traced
     down: Array
     moves: Array
     up: Array
-    clock: Array  # the time that passes in each phase, on all levels, for a unit of time on one that is kept
+    clock: Array  # the column of the time that passes on all levels, for a unit of time on one that is kept
     lowest_moves: Array
     lowest_clock: Array
-    is_going: Array
+    steps: Array
+    active: Array
 
 
-def power_sums(be: Backend, chain: Chain, R: Array) -> Array:
-    """S from the chain alone. R serves for the derivative, S dR S."""
+def power_sums(be: Backend, up: Array, moves: Array, duration: Array, R: Array) -> Array:
+    """S, where `moves` are those of U. R serves for the derivative, S dR S."""
 
     def rule(inputs: Sequence[Array], changes: Sequence[Array], values: tuple[Array], extras: None) -> tuple[Array]:
         (dR,) = changes
@@ -49,26 +60,31 @@ def power_sums(be: Backend, chain: Chain, R: Array) -> Array:
         S = be.xp.where(be.xp.isfinite(S), S, 0.0)  # a failed member's NaN is for those who ask for it
         return (be.matmul(S, be.matmul(dR, S)),)
 
-    (S,) = with_derivative(be, (_by_reduction(be, map_arrays(be.detach, chain)),), rule, (R,))
+    up = be.detach(up)
+    T = triplet_inverse(be, be.detach(moves) + up, duration, be.xp.ones_like(duration))
+    (S,) = with_derivative(be, (eye(be, R.shape[-1], R.dtype) + be.matmul(up, T),), rule, (R,))
     return S
 
 
 @compiled
-def _by_reduction(be: Backend, chain: Chain) -> Array:
-    identity = stacked_like(be, eye(be, chain.up.shape[-1], chain.up.dtype), chain.up)
+def by_reduction(be: Backend, chain: Chain) -> Descent:
+    """For a chain that is detached."""
+    xp = be.xp
+    ones = xp.ones_like(chain.slack)
     start = _Reduced(
-        steps=0,
+        number=0,
         down=chain.down,
         moves=chain.moves,
         up=chain.up,
-        clock=identity,
+        clock=ones,
         lowest_moves=chain.moves,
-        lowest_clock=identity,
-        is_going=be.xp.any(chain.up > 0),
+        lowest_clock=ones,
+        steps=scalars(be, ones, 0, xp.int32),
+        active=xp.any(chain.up > 0, axis=(-2, -1)),
     )
-    end = be.while_loop(lambda state: state.is_going & (state.steps < _MAX_STEPS), lambda old: _halve(be, old), start)
-    T = be.matmul(_times_on_a_level(be, chain.down, end.lowest_moves, end.up), end.lowest_clock)
-    return identity + be.matmul(chain.up, T)
+    end = be.while_loop(lambda old: xp.any(old.active) & (old.number < _MAX_STEPS), lambda old: _halve(be, old), start)
+    times = _times_on_a_level(be, chain.down, end.lowest_moves, end.up)
+    return Descent(be.matmul(times, chain.down), be.matmul(times, end.lowest_clock), end.steps)
 
 
 def _halve(be: Backend, old: _Reduced) -> _Reduced:
@@ -80,20 +96,28 @@ def _halve(be: Backend, old: _Reduced) -> _Reduced:
     from_above = be.matmul(old.up, falls)
     spent_above = be.matmul(old.up, stays)
     up = be.matmul(old.up, rises)
+    lowest_moves = old.lowest_moves + from_above
     lowest_clock = old.lowest_clock + spent_above
 
-    # The moves up that are left are to add nothing to the least entry of their row.
-    yet_to_come = totals(be, up) * each(norm_inf(be, stays))
-    rounding = epsilon(be, up) * xp.min(lowest_clock, axis=-1, keepdims=True) + smallest_normal(be, up)
+    # The next step is to add nothing to the clock, nor to any move within the lowest level. What it adds shrinks as the
+    # moves up do, and at best quadratically. A zero may be waiting for a path that climbs through all the phases.
+    eps = epsilon(be, up)
+    tiny = smallest_normal(be, up)
+    rising = totals(be, up)
+    shrinkage = each(larger(be, norm_inf(be, rising / (totals(be, old.up) + tiny)), math.sqrt(eps)))
+    adds_time = rising * each(norm_inf(be, stays)) > eps * lowest_clock
+    is_changing = from_above * (shrinkage / eps) > lowest_moves + tiny / eps
+    is_waiting = (lowest_moves == 0) & ((rising > 0) & (old.number < math.log2(up.shape[-1])))
     return _Reduced(
-        steps=old.steps + 1,
+        number=old.number + 1,
         down=be.matmul(old.down, falls),
         moves=old.moves + from_above + be.matmul(old.down, rises),
         up=up,
         clock=old.clock + spent_above + be.matmul(old.down, stays),
-        lowest_moves=old.lowest_moves + from_above,
+        lowest_moves=lowest_moves,
         lowest_clock=lowest_clock,
-        is_going=xp.any(yet_to_come > rounding),
+        steps=xp.where(old.active, old.steps + 1, old.steps),
+        active=old.active & xp.any(adds_time | is_changing | is_waiting, axis=(-2, -1)),
     )
 
 

@@ -50,7 +50,7 @@ def with_plain_boundary(moves: np.ndarray, up: np.ndarray, down: np.ndarray) -> 
 
 
 def exact(level: Rates) -> Rates:
-    return Rates(*(np.frompyfunc(mpmath.mpf, 1, 1)(M.astype(float)) for M in level))
+    return Rates(*(M if M.dtype == object else np.frompyfunc(mpmath.mpf, 1, 1)(M.astype(float)) for M in level))
 
 
 def inverse(M: np.ndarray) -> np.ndarray:

@@ -134,7 +134,7 @@ def test_nothing_is_returned_without_the_check(monkeypatch):
         ("_classes.times_before_exit", "the drift"),
         ("_passage.times_before_exit", "R could not"),
         ("_geometric.power_sums", "time spent on the repeating levels"),
-        ("_weights.times_before_exit", "the lowest levels"),
+        ("_classes.times_before_exit", "the lowest levels"),
     ],
 )
 def test_an_error_in_any_step_is_caught_and_named(monkeypatch, step, words):
@@ -145,6 +145,17 @@ def test_an_error_in_any_step_is_caught_and_named(monkeypatch, step, words):
     with pytest.raises(SolveError, match=f"INACCURATE.*{words}") as caught:
         qbd.solve(*blocks[:3], precision="entrywise") if words == "the drift" else qbd.stationary(*blocks)
     assert caught.value.solution.status == Status.INACCURATE
+
+
+@pytest.mark.parametrize(("part", "words"), [("G", "G could not"), ("duration", "time spent on the repeating levels")])
+def test_an_error_in_the_reduction_is_caught_and_named(monkeypatch, part, words):
+    def spoiled(be, chain):
+        descent = qbd._sums.by_reduction(be, chain)
+        return descent._replace(**{part: getattr(descent, part) * np.c_[[1, 1, 1 + 1e-9, 1]]})
+
+    monkeypatch.setattr("qme_xp.qbd._geometric.by_reduction", spoiled)
+    with pytest.raises(SolveError, match=f"INACCURATE.*{words}"):
+        qbd.stationary(*rare_overload())
 
 
 def test_a_failed_member_spoils_only_an_unmasked_gradient(jax):

@@ -2,12 +2,13 @@
 
 import contextlib
 from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 
-from qme_backends import HOST, Array, Backend
+from qme_backends import HOST, Array, Backend, map_arrays
 
-from .._batch import Status, for_each_member
+from .._batch import Status, for_each_member, succeeded
 from .._linalg import adjoint, dot, power_of_two
 from .._solvent import is_singular
 from ._cell import require_room_for_modes, scaled_cell
@@ -19,20 +20,31 @@ from ._modes import BREAKDOWNS, outgoing, schur_forms
 from ._reduced import outgoing_on_contacts
 from ._velocity import Outgoing, Overlap
 
+_GROUP_ENTRIES = 2**12  # in a stack of energies that are checked together: enough to share the cost of each call
+
 
 def on_the_axis(be: Backend, layers: Layers, energy: Array, wanted: Array) -> Sweep:
     """For the `wanted` members. The blocks and the energies broadcast to their shape."""
-    require_room_for_modes(layers.H0.shape[-1])
+    n = layers.H0.shape[-1]
+    require_room_for_modes(n)
     batch = tuple(wanted.shape)
+    most_members = max(1, _GROUP_ENTRIES // n**2)
 
     def solve(layers: Layers, energy: np.ndarray, wanted: np.ndarray) -> Sweep:
         exact = hermitian(layers)
         contacts = find_contacts(exact.H1, exact.S1)
         if contacts is not None:
             contacts = np.broadcast_to(contacts, (*batch, *contacts.shape[-2:]))
+        found = map_arrays(np.array, unsolved(HOST, batch, layers.H0, Status.NONFINITE_INPUT))
         operands = (exact.spread(HOST, batch), contacts, np.broadcast_to(energy, batch))
-        not_finite = unsolved(HOST, batch, layers.H0, Status.NONFINITE_INPUT)
-        return for_each_member(HOST, wanted & np.isfinite(energy), _at_one_energy, operands, not_finite)
+        members = np.argwhere(wanted & np.isfinite(energy))
+        with HOST.scope():
+            for first in range(0, len(members), most_members):
+                group = tuple(members[first : first + most_members].T)
+                part = _at_energies(*map_arrays(itemgetter(group), operands))
+                for stack, values in zip(found, part, strict=True):
+                    stack[group] = values
+        return found
 
     return be.on_host(solve, unsolved(be, batch, layers.H0, Status.NONFINITE_INPUT), layers, energy, wanted)
 
@@ -43,11 +55,10 @@ def hermitian(layers: Layers) -> Layers:
     return Layers(H0 / 2 + adjoint(HOST, H0) / 2, H1, S0 / 2 + adjoint(HOST, S0) / 2, S1)
 
 
-def _at_one_energy(layers: Layers, contacts: np.ndarray | None, energy: np.ndarray) -> Sweep:
-    coefficients = layers.at(HOST, np.float64(energy))
-    surface = None if contacts is None else outgoing_on_contacts(layers, coefficients, contacts)
-    if surface is None:
-        surface = _on_the_full_pencil(layers, coefficients)
+def _at_energies(layers: Layers, contacts: np.ndarray | None, energies: np.ndarray) -> Sweep:
+    coefficients = layers.at(HOST, np.asarray(energies, float))
+    surface = outgoing_on_contacts(layers, coefficients, contacts)
+    surface = for_each_member(HOST, ~succeeded(surface.status), _on_the_full_pencil, (layers, coefficients), surface)
     return Sweep(surface.T, surface.g, dot(coefficients.V, surface.T), surface.channels, surface.status)
 
 

@@ -80,10 +80,10 @@ def _on_contacts(layers: Layers, coefficients: Coefficients, cell: Cell) -> Iter
     if Q is None:
         return
     surface = outgoing_on_contacts(layers, coefficients, Q)
-    if surface is not None:
+    if succeeded(surface.status):
+        channels = int(surface.channels)
         TQ = dot(surface.T, Q)
-        count = Count(surface.channels, surface.channels)
-        yield _Candidate(Retarded(TQ / cell.units[:, None], dot(Q.conj().T, TQ), count), surface.channels)
+        yield _Candidate(Retarded(TQ / cell.units[:, None], dot(Q.conj().T, TQ), Count(channels, channels)), channels)
 
 
 def _on_the_full_pencil(layers: Layers, cell: Cell) -> Iterator[_Candidate]:

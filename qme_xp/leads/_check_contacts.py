@@ -1,4 +1,4 @@
-"""The check of a lead whose hopping has low rank, on the full equation but with thin products alone.
+"""The check of a lead's g on the full equation. If the hopping has low rank, it takes thin products alone.
 
 The Green's function solves (−B − V g C) g = I. If a proposed g misses that by R, Newton's correction solves
 D = g R + (g V) D (C g). The contacts Q are orthonormal columns with V ≈ Q v Qᴴ and C ≈ Q c Qᴴ. So only Y = Qᴴ D Q
@@ -11,14 +11,14 @@ with the terms of second order. The roots of T are those of c γ, and those left
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from qme_backends import HOST, Array, Backend
 
-from .._batch import judge
+from .._batch import for_each_member, harmless_unless, judge
 from .._linalg import (
     EPS,
     Doubled,
@@ -73,6 +73,15 @@ class _Linearised(NamedTuple):
     left_out: Array  # the norm of what Q misses of V and C, and no less than their rounding
 
 
+class _Stein(NamedTuple):
+    """The small equation, solved on the host."""
+
+    Y: np.ndarray
+    amplification: Array  # about the Frobenius norm of the inverse operator
+    left_roots: np.ndarray  # of −γ v
+    roots: np.ndarray  # of c γ
+
+
 @compiled
 def judge_decaying_contacts(be: Backend, proposed: Proposed) -> Surface:
     """Where every mode decays. The series converges exactly when T is minimal."""
@@ -83,26 +92,37 @@ def judge_decaying_contacts(be: Backend, proposed: Proposed) -> Surface:
 
 
 def judge_outgoing_contacts(proposed: Proposed) -> Surface:
-    """At a real energy, on the host. The current shows the modes to be the retarded ones, as in `judge_outgoing`."""
+    """At real energies, on the host. The current shows the modes to be the retarded ones, as in `judge_outgoing`."""
     linear = _linearise(HOST, proposed)
-    stein = triangular(None, dot(-linear.gamma, linear.v), dot(linear.c, linear.gamma))
-    Y = stein.solve(linear.source)
-    trial = noise(HOST, Y, len(Y))
-    amplification = norm(HOST, stein.solve(trial)) / norm(HOST, trial) * len(Y)  # about the inverse's Frobenius norm
-    error = _error(HOST, linear, Y, amplification)
+    m = proposed.Q.shape[-1]
+    operands = (dot(-linear.gamma, linear.v), dot(linear.c, linear.gamma), linear.source)
+    is_finite = np.isfinite(sum(operands)).all(axis=(-2, -1))
+    nothing = np.full_like(linear.source, math.nan)
+    solve = partial(_solve_stein, noise(HOST, linear.source, m))
+    unsolved = _Stein(nothing, nothing[..., 0, 0].real, nothing[..., 0], nothing[..., 0])
+    stein = for_each_member(HOST, is_finite, solve, operands, unsolved)
+    error = _error(HOST, linear, stein.Y, stein.amplification)
 
-    roots = stein.U.diagonal()
-    is_resolved = np.abs(1 + np.outer(stein.T.diagonal(), roots)).min() > _RESOLUTION
-    flow = dot(linear.v, linear.gamma, linear.c)
-    currents = scipy.linalg.eigvalsh(1j * (flow - flow.conj().T))
-    rounding_floor = norm(HOST, Y) * norm(HOST, linear.v) + linear.left_out * norm(HOST, linear.g)
-    faintest = FLUX_NOISE * (rounding_floor + len(Y) * EPS * norm(HOST, linear.gamma)) * norm(HOST, linear.c)
-    flowing = int(np.sum(currents > faintest))
+    pivots = 1 + stein.left_roots[..., None] * stein.roots[..., None, :]
+    is_resolved = np.abs(pivots).min(axis=(-2, -1)) > _RESOLUTION
+    flow = harmless_unless(HOST, is_finite, dot(linear.v, linear.gamma, linear.c), 0.0)
+    currents = HOST.xp.linalg.eigvalsh(1j * (flow - adjoint(HOST, flow)))
+    rounding_floor = norm(HOST, stein.Y) * norm(HOST, linear.v) + linear.left_out * norm(HOST, linear.g)
+    faintest = FLUX_NOISE * (rounding_floor + m * EPS * norm(HOST, linear.gamma)) * norm(HOST, linear.c)
+    flowing = np.sum(currents > faintest[..., None], axis=-1)
     # A root this near the circle, and not on it, has a partner that it is not resolved from.
-    undamped = int(np.sum(np.abs(roots) > 1 - _RESOLUTION / 4))
-    is_retarded = currents[0] >= -faintest and np.abs(roots).max() < 1 + _RESOLUTION / 4
-    is_sound = is_resolved and is_retarded and flowing == undamped
-    return Surface(linear.T, proposed.g, flowing, _status(HOST, linear, error if is_sound else np.float64(math.inf)))
+    moduli = np.abs(stein.roots)
+    undamped = np.sum(moduli > 1 - _RESOLUTION / 4, axis=-1)
+    is_retarded = (currents[..., 0] >= -faintest) & (moduli.max(axis=-1) < 1 + _RESOLUTION / 4)
+    is_sound = is_resolved & is_retarded & (flowing == undamped)
+    return Surface(linear.T, proposed.g, flowing, _status(HOST, linear, np.where(is_sound, error, math.inf)))
+
+
+def _solve_stein(trial: np.ndarray, A: np.ndarray, X: np.ndarray, source: np.ndarray) -> _Stein:
+    """Y + A Y X = source, for one member. The random `trial` shows how much the equation magnifies."""
+    forms = triangular(None, A, X)
+    amplification = np.linalg.norm(forms.solve(trial)) / np.linalg.norm(trial) * len(A)
+    return _Stein(forms.solve(source), amplification, forms.T.diagonal(), forms.U.diagonal())
 
 
 def _linearise(be: Backend, proposed: Proposed) -> _Linearised:

@@ -71,9 +71,9 @@ def _subspace(form: SchurForm, is_wanted: np.ndarray) -> Subspace:
 
 def clusters(circle: Subspace, distance: float) -> Iterator[Subspace]:
     roots = circle.step.diagonal()
-    if len(roots) == 0:
-        return
-    count, labels = connected_components(np.abs(roots[:, None] - roots) <= distance)
+    is_near = np.abs(roots[:, None] - roots) <= distance
+    are_apart = is_near.sum() <= len(roots)  # as is usual, and the search of a graph costs more than a small QZ
+    count, labels = (len(roots), np.arange(len(roots))) if are_apart else connected_components(is_near)
     identity = np.eye(len(roots), dtype=complex)
     for label in range(count):
         step, turn, _, size, *_ = lapack.ztrsen(labels == label, circle.step, identity, job="N")
@@ -82,10 +82,11 @@ def clusters(circle: Subspace, distance: float) -> Iterator[Subspace]:
 
 def _choose(V: np.ndarray, overlap: Overlap, cluster: Subspace, cell: Cell | None) -> Outgoing:
     basis, step = cluster
-    here, ahead = np.split(basis, 2)
+    here = basis[: len(V)]
+    ahead = basis[len(V) :]
     flow = dot(here.conj().T, V, ahead)
     current = 1j * (flow - flow.conj().T)
-    count = int(np.sum(scipy.linalg.eigvalsh(current) > 0))
+    count = int(np.count_nonzero(lapack.zheev(current, compute_v=False)[0] > 0))
     if count in (0, len(step)):
         return Outgoing(basis[:, :count], count)
 

@@ -6,15 +6,17 @@ In the bases P and Q the equation has the order of Q, and its Green's function i
 """
 
 import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .._batch import succeeded
+from .._batch import for_each_member
 from .._linalg import adjoint, compiled, dot, each, norm_inf, power_of_two
 from .._solvent import Options, minimal_solvent
+from ._cell import scaled_cell
 from ._check import Surface
 from ._check_contacts import Proposed, judge_decaying_contacts, judge_outgoing_contacts
 from ._contacts import could_reduce, find_contacts, touches_few_sites
@@ -49,26 +51,38 @@ def decaying_on_contacts(be: Backend, layers: Layers, energies: Array) -> Sweep 
     return Sweep(surface.T, surface.g, be.matmul(full.V, surface.T), surface.channels, surface.status)
 
 
-def outgoing_on_contacts(layers: Layers, full: Coefficients, Q: np.ndarray) -> Surface | None:
-    """At one real energy, on the host. None at a band edge, a crossing or a pole, which need the full pencil."""
-    with contextlib.suppress(*BREAKDOWNS):
+def outgoing_on_contacts(layers: Layers, full: Coefficients, Q: np.ndarray | None) -> Surface:
+    """At real energies, on the host. Without a Q, every site is a contact.
+
+    It fails at a band edge, a crossing or a pole, which need the check of the modes themselves.
+    """
+    if Q is None:
+        Q = np.broadcast_to(np.eye(full.B.shape[-1], dtype=complex), full.B.shape)
+        reduced = _Reduced(full, P=Q, unit=np.float64(1))
+    else:
         reduced = _reduce(HOST, full, Q)
-        V, B, C = reduced.small
-        P = reduced.P
-        if not all(np.isfinite(M).all() for M in reduced.small):
-            return None
-        # The current and the overlap are forms on the waves, so they take P on both sides.
-        hopping, S0, S1 = (dot(P.conj().T, M, P) for M in (full.V / reduced.unit, layers.S0, layers.S1))
+    # The current and the overlap are forms on the waves, so they take P on both sides.
+    P = reduced.P
+    hopping, S0, S1 = (dot(adjoint(HOST, P), M, P) for M in (full.V / reduced.unit, layers.S0, layers.S1))
+    is_finite = np.isfinite(sum(reduced.small)).all(axis=(-2, -1))
+    operands = (reduced.small, hopping, Overlap(S0, S1))
+    g_small = for_each_member(HOST, is_finite, _outgoing_green, operands, np.full_like(hopping, math.nan))
+    return judge_outgoing_contacts(_in_full(HOST, full, Q, reduced, g_small))
+
+
+def _outgoing_green(small: Coefficients, hopping: np.ndarray, overlap: Overlap) -> np.ndarray:
+    """NaN unless the outgoing roots stand apart from the others."""
+    V, B, C, units = cell = scaled_cell(small)
+    hopping, S0, S1 = (units[:, None] * M * units for M in (hopping, *overlap))
+    n = len(B)
+    with contextlib.suppress(*BREAKDOWNS):
         form, width = next(schur_forms(V, B, C))
         modes = outgoing(hopping, Overlap(S0, S1), form, width)
-        if modes.parts_a_cluster or modes.basis.shape[1] != len(B):
-            return None
-        here, ahead = np.split(modes.basis, 2)
-        g_small = dot(here, HOST.inv(dot(-B, here) - dot(V, ahead)))
-        surface = judge_outgoing_contacts(_in_full(HOST, full, Q, reduced, g_small))
-        if succeeded(surface.status):
-            return surface
-    return None
+        if modes.basis.shape[1] == n and not modes.parts_a_cluster:
+            here = modes.basis[:n]
+            ahead = modes.basis[n:]
+            return cell.given_green(dot(here, HOST.inv(dot(-B, here) - dot(V, ahead))))
+    return np.full_like(B, math.nan)
 
 
 @compiled

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from qme_xp import Status, leads
 from qme_xp._batch import promise as verdict
-from qme_xp.leads import _axis, _modes
+from qme_xp.leads import _axis, _modes, _reduced
 
 from ..campaign.leads import LEADS
 from ..campaign.results import Outcome
@@ -41,14 +41,13 @@ def test_the_flat_edge_of_a_ribbon_fails_alone(width):
 
 def test_a_breakdown_in_lapack_loses_only_its_energy(monkeypatch):
     qz = scipy.linalg.qz
-    calls = iter([None])
 
-    def failing_once(*matrices, **options):
-        for _ in calls:
+    def failing_at_the_first(M, N, **options):
+        if np.isclose(abs(M[1, 1] / N[1, 1]), 0.1):
             raise np.linalg.LinAlgError
-        return qz(*matrices, **options)
+        return qz(M, N, **options)
 
-    monkeypatch.setattr(scipy.linalg, "qz", failing_once)
+    monkeypatch.setattr(scipy.linalg, "qz", failing_at_the_first)
     assert leads.solve(0, 1, [0.1, 0.2], throw=False).status.tolist() == [Status.INACCURATE, Status.CONVERGED]
 
 
@@ -160,11 +159,13 @@ def test_nothing_succeeds_without_the_check(monkeypatch, eta):
 
 
 def test_incoming_modes_are_refused(monkeypatch):
-    monkeypatch.setattr(_axis, "outgoing", lambda V, *others: _modes.outgoing(-V, *others))
+    for route in (_reduced, _axis):
+        monkeypatch.setattr(route, "outgoing", lambda V, *others: _modes.outgoing(-V, *others))
     assert leads.solve(ROW, -1, 0.3, throw=False).status == Status.INACCURATE
 
 
 def test_the_current_counts_the_channels_and_not_the_proposal(monkeypatch):
+    monkeypatch.setattr(_reduced, "outgoing", lambda V, *others: _modes.outgoing(-V, *others))  # is refused
     monkeypatch.setattr(_axis, "outgoing", lambda *operands: _modes.outgoing(*operands)._replace(channels=1))
     assert leads.solve(ROW, -1, [0.3, 1, 5]).channels.tolist() == [3, 2, 0]
 

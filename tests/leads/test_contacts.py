@@ -30,7 +30,7 @@ def folded_green(z, t=1):
 
 @pytest.fixture
 def reduced_only(monkeypatch):
-    monkeypatch.delattr(_axis, "_on_the_full_pencil")
+    monkeypatch.setattr(_axis, "_on_the_full_pencil", lambda *operands: pytest.fail("the full pencil was used"))
     monkeypatch.setattr(_sweep, "by_solvent", lambda *operands: pytest.fail("the full problem was solved"))
 
 

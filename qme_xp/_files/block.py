@@ -112,14 +112,17 @@ def _skipped(above: list[Row], index: Labels, is_diagonal: bool) -> tuple[str, .
 
 def _without_notes(rows: list[Row]) -> list[Row]:
     """Cut off the words to the right of a square table whose rows have labels."""
-    body = list(takewhile(lambda row: is_word(row.cells[0]) and any(map(is_number, row.cells[1:2])), reversed(rows)))
-    width = 1 + len(body)
-    notes = [cell for row in body for cell in row.cells[width:] if cell != ""]
-    if len(body) < _MIN_LABELS or len(notes) == 0 or not all(map(is_word, notes)):
+    margin = _left_margin([], rows, _commonest_extent(rows))
+    filled = [row.cells[margin:] for row in reversed(rows)]
+    body = list(takewhile(lambda cells: any(map(is_number, cells[1:2])) and cells[0] != "", filled))
+    labels = [cells[0] for cells in reversed(body)]
+    notes = [cell for cells in body for cell in cells[1 + len(body) :] if cell != ""]
+    are_notes = any(map(is_word, notes)) and not any(map(is_number, notes))
+    if len(body) < _MIN_LABELS or not are_notes or not (_are_labels(labels) or _counts(labels)):
         return rows
-    labels = sorted(row.cells[0] for row in body)
     # A header may have no cell above the labels.
-    return [Row(line, cells[: width - 1 if sorted(cells[: width - 1]) == labels else width]) for line, cells in rows]
+    end = margin + len(body)
+    return [Row(line, cells[: end if sorted(cells[margin:end]) == sorted(labels) else end + 1]) for line, cells in rows]
 
 
 def _with_index_first(rows: list[Row]) -> list[Row]:

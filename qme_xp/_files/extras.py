@@ -23,6 +23,7 @@ _UNCALCULATED = "\0"  # in place of such a cell. No workbook can hold this chara
 _AWAITS_CALCULATION = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 _THREE_DECIMALS = re.compile(r"\.\d{3}(?!\d)")  # a fourth shows that the point separates no thousands
 _LINE = re.compile(r"\bline(?=s? \d| is a header)")  # in a message, where a sheet has a row
+_TITLE_OF_NOTES = re.compile(r"\W*(?:read[ _-]?me|notes|about|info|instructions)\W*", re.IGNORECASE)
 _COPIES = 2  # a complex array is held both as stored and as joined
 
 
@@ -59,7 +60,9 @@ def sheets(path: Path) -> dict[str, Any]:
 
 
 def _is_prose(title: str, rows: dict[int, list[str]]) -> bool:
-    """Whether a sheet is mostly words, and neither a coefficient nor one that has been damaged."""
+    """Whether its title says so, or it is mostly words and neither a coefficient nor a damaged one."""
+    if _TITLE_OF_NOTES.fullmatch(title) is not None:
+        return True
     if any(sum(map(is_number, cells)) > 1 for cells in rows.values()):
         return False
     filled = [cell for cells in rows.values() for cell in cells if cell != ""]

@@ -26,7 +26,7 @@ _WINDOWS_LETTERS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) 
 _DOS_END_OF_FILE = "\x1a"
 _COMMENT = re.compile(rf'(?!{SPREADSHEET_ERROR})[#%]|"?sep=.\"?$')
 _DAMAGED_ROW = re.compile(r"[#%][-+.]?\d")
-_FENCE = re.compile(r"^ {0,3}(?:```|~~~).*$", re.MULTILINE)
+_FENCE = re.compile(r"^ *(?:```|~~~).*$", re.MULTILINE)
 _STARTS_A_ROW = re.compile(r"^ *[-+.]?\d[^a-zA-Z\n]*$", re.MULTILINE)
 _BLOCK_OPENS = ("%{", "#{")
 _BLOCK_CLOSES = ("%}", "#}")

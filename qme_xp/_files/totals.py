@@ -1,17 +1,23 @@
 """A spreadsheet's row and column of totals keep a table square, so they would pass for one more unknown."""
 
+import re
+from decimal import Decimal
+from itertools import product
+
 import numpy as np
 
 from .labels import Labels, Table
 
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
-_AGREEMENT = 1e-5  # of a total with its terms, which may have been written with six digits
+_TOTAL = re.compile(r"\W*(?:(?:grand|row|col|column)[ _])?(?:totals?|sums?|mean|average)\W*", re.IGNORECASE)
+_AGREEMENT = 1e-5  # of a total with its terms, which may have been summed in single precision
+_COARSEST = 0.05  # and the most that is put down to their rounding. A matrix of small integers may be nearly as close
 _LEAST_ORDER = 3  # a matrix of two equal rows and columns is no table with totals
+_SIDES = {-1: "last", 0: "first"}
 
 
 def is_total(label: str) -> bool:
     """Whether a label names a summary of the other entries."""
-    return label.lower().rstrip(":") in _TOTALS
+    return _TOTAL.fullmatch(label) is not None
 
 
 def without_totals(table: Table) -> Table:
@@ -20,20 +26,21 @@ def without_totals(table: Table) -> Table:
     n = len(M)
     if M.shape != (n, n) or n < _LEAST_ORDER:
         return table
-    for place, side in ((n - 1, "last"), (0, "first")):
-        is_named = _is_named(table.rows, place) and _is_named(table.columns, place)
-        if not (is_named or (_sums_the_others(M, place) and _sums_the_others(M.T, place))):
+    for row, column in product(_SIDES, repeat=2):
+        names = _is_named(table.rows, row) + _is_named(table.columns, column)
+        if not (names == 2 or (_sums_the_others(M, row) and _sums_the_others(M.T, column))):
             continue
-        if not is_named:
+        where = f"{_SIDES[row]} row and " + ("column" if row == column else f"{_SIDES[column]} column")
+        if names == 0:
             raise ValueError(
-                f"its {side} row and column are the sums of the others, so they may be totals. Delete them or label "
+                f"its {where} are the sums of the others, so they may be totals. Delete them or label "
                 "them Total; if they are data, put the matrix in brackets or save it as .npy"
             )
         return Table(
-            values=np.delete(np.delete(M, place, axis=0), place, axis=1),
-            rows=_without(table.rows, place),
-            columns=_without(table.columns, place),
-            skipped=(*table.skipped, f"the {side} row and column, of totals"),
+            values=np.delete(np.delete(M, row, axis=0), column, axis=1),
+            rows=_without(table.rows, row % n),
+            columns=_without(table.columns, column % n),
+            skipped=(*table.skipped, f"the {where}, of totals"),
         )
     return table
 
@@ -43,11 +50,19 @@ def _is_named(labels: Labels, place: int) -> bool:
 
 
 def _sums_the_others(M: np.ndarray, row: int) -> bool:
-    """A row of zeros does not count."""
+    """To the digits that were written. A row of zeros does not count."""
     with np.errstate(all="ignore"):
-        sums = M.sum(axis=0) - M[row]
+        misses = np.abs(M.sum(axis=0) - 2 * M[row])
         sizes = np.abs(M).sum(axis=0)
-        return bool(np.any(np.abs(M[row]) > _AGREEMENT * sizes) and np.all(np.abs(sums - M[row]) <= _AGREEMENT * sizes))
+        if not (np.any(np.abs(M[row]) > _AGREEMENT * sizes) and np.all(misses <= _COARSEST * sizes)):
+            return False
+    doubtful = np.flatnonzero(misses > _AGREEMENT * sizes)
+    return all(misses[j] <= sum(map(_rounding, [*M[:, j].real, *M[:, j].imag])) for j in doubtful)
+
+
+def _rounding(value: float) -> float:
+    """Half a unit of its last digit that is not zero."""
+    return 0.0 if value == 0 else 10.0 ** int(Decimal(str(value)).normalize().as_tuple().exponent) / 2
 
 
 def _without(labels: Labels, place: int) -> Labels:

@@ -91,8 +91,14 @@ def check_band(demand: Demand, given: Band, scaled: ScaledBand, X: Sparse, steps
         error: np.floating = np.float64(math.inf)
         failure = Status.INACCURATE
         if residual.is_small(demand, ROUNDING):
-            error = _error(demand, scaled, X, sums, size=_frobenius(result))
+            # X is zero if C is, and only then.
+            tiniest = float(np.finfo(result.dtype).smallest_subnormal) if given.C.count_nonzero() > 0 else 0.0
+            size = max(_frobenius(result), tiniest)
+            error = _error(demand, scaled, X, sums, size, may_underflow=tiniest > 0)
             failure = Status.INACCURATE if error < math.inf else Status.NOT_MINIMAL
+            error = error + ratio(HOST, np.float64(tiniest), np.float64(size)) * math.sqrt(
+                X.nnz
+            )  # in leaving the units
         if result.dtype != X.dtype:
             error = error + demand.eps
         status = grant(HOST, accepts(demand, residual, error, ROUNDING), failure)
@@ -110,12 +116,16 @@ def _verdict(X: Sparse, status: Array, residual: Array, error: Array, steps: int
     return Verdict(X, status, residual, error, unknown, np.full(2, unknown), np.int32(Stop.SETTLED), np.int32(steps))
 
 
-def _error(demand: Demand, scaled: ScaledBand, X: Sparse, sums: _RowSums, size: float) -> np.floating:
+def _error(
+    demand: Demand, scaled: ScaledBand, X: Sparse, sums: _RowSums, size: float, *, may_underflow: bool
+) -> np.floating:
     """The relative error in the caller's units, where X has the norm `size`; infinite unless X is shown minimal."""
     band = scaled.band
     exponents = np.zeros(1, int) if scaled.exponents is None else scaled.exponents
+    hidden = _hidden_by_underflow(band, X, sums) if may_underflow else 0.0
 
     def in_callers_norm(sizes: Sizes) -> np.floating:
+        sizes = sizes._replace(norm_R=np.float64(sizes.norm_R) + hidden)
         # Those units can magnify an entry by their spread, and no row or column of D is longer than the radius.
         distance = np.ldexp(np.float64(radius(HOST, sizes)), np.ptp(exponents))
         return ratio(HOST, math.sqrt(band.order) * distance, np.float64(size))
@@ -124,10 +134,19 @@ def _error(demand: Demand, scaled: ScaledBand, X: Sparse, sums: _RowSums, size: 
     if error <= demand.acceptable_error:
         return error
     operators, norm_of_R = _factored(band, X)
-    error = min(error, in_callers_norm(_by_powers(band, X, operators, norm_of_R)))
+    sizes = _by_powers(band, X, operators, norm_of_R)
+    error = min(error, in_callers_norm(sizes))
     if demand.acceptable_error < error < math.inf:
-        error = _by_correction(demand, scaled, X, operators, size, bound=error)
+        unseen = in_callers_norm(sizes._replace(norm_R=0.0))
+        error = min(error, _by_correction(demand, scaled, X, operators, size, bound=error) + unseen)
     return error
+
+
+def _hidden_by_underflow(band: Band, X: Sparse, sums: _RowSums) -> float:
+    """Of a row of the scaled residual. Each scaled coefficient and each product may lose the least number there is."""
+    terms = 2 * (band.bandwidth + 2 * bandwidth(X)) + 1
+    growth = 1 + float(sums.X.max())
+    return float(np.finfo(X.dtype).smallest_subnormal) * terms**2 * growth * growth
 
 
 def _by_dominance(band: Band, sums: _RowSums) -> Sizes:

@@ -6,7 +6,7 @@ lies, and a core needs a margin of only half the bandwidth on either side.
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +17,15 @@ from qme_backends import HOST, Backend
 from .._batch import Status, log, memory
 from .._linalg import Sparse
 from .band import Band
-from .windows import first_failure, solve_windows
+from .windows import FIRST_BANDWIDTH, first_failure, solve_windows, unchecked_window
 
 _BATCH_ENTRIES = 2**19  # in each stack of windows: enough to fill a device, and still within a processor's cache
 _PILOT = 4  # windows that try a new bandwidth out
-_FIRST_BANDWIDTH = 24  # which holds a solvent that falls by a factor of five with each diagonal
 _GRAIN = 8  # bandwidths are multiples of this, since few distinct ones mean few compilations
 _MOST_GROWTH = 3  # in one try, as the decay that foretells a bandwidth is only extrapolated
 _HEADROOM = 1.25  # a strip that narrows keeps this much more than it needed
 _SLOWEST_DECAY = 1e-3  # for each diagonal, so that a solvent with none still needs a finite bandwidth
+_UNCHECKED_NOISE = 1024  # in eps: what rounding may leave far from the diagonal of an iterate that was not refined
 
 
 class Limits(NamedTuple):
@@ -66,7 +66,7 @@ def sweep(be: Backend, band: Band, limits: Limits) -> Sweep:
     strips: list[_Strip] = []
     obstacle = None
     row = 0
-    bandwidth = allowed(_FIRST_BANDWIDTH)
+    bandwidth = allowed(FIRST_BANDWIDTH)
     most_windows = _PILOT
     while row < n and obstacle is None:
         found = _solve_strip(be, band, limits.cutoff, row, bandwidth, most_windows)
@@ -81,8 +81,9 @@ def sweep(be: Backend, band: Band, limits: Limits) -> Sweep:
             most_windows = n
             if found.needed < bandwidth / 2:
                 bandwidth = allowed(_HEADROOM * found.needed)
-        elif _may_widen(n, bandwidth, limits, found):
+        elif _may_widen(be, band, bandwidth, limits, found):
             bandwidth = allowed(min(found.needed + 1, _MOST_GROWTH * bandwidth))
+            log.info(f"band: widening to bandwidth {bandwidth}, for the rows near {found.row}")
             most_windows = _PILOT
         else:
             obstacle = _no_decay(band, limits, found)
@@ -92,9 +93,25 @@ def sweep(be: Backend, band: Band, limits: Limits) -> Sweep:
     return Sweep(X, max((strip.steps for strip in strips), default=0), obstacle)
 
 
-def _may_widen(n: int, bandwidth: int, limits: Limits, found: _TooNarrow) -> bool:
-    is_hopeless = limits.may_give_up and found.needed > limits.widest
-    return bandwidth < limits.widest and 2 * bandwidth < n and not is_hopeless
+def _may_widen(be: Backend, band: Band, bandwidth: int, limits: Limits, found: _TooNarrow) -> bool:
+    if bandwidth >= limits.widest or 2 * bandwidth >= band.order:
+        return False
+    if found.needed <= limits.widest:
+        return True
+    return not (limits.may_give_up or _spreads_too_far(be, band, bandwidth, limits, found.row))
+
+
+def _spreads_too_far(be: Backend, band: Band, bandwidth: int, limits: Limits, row: int) -> bool:
+    """Whether the widest window would be too narrow. The decay so far cannot tell, as it may set in further out."""
+    size = min(2 * limits.widest, band.order)
+    log.info(f"band: the solvent decays slowly near row {row}; trying a window of {size} rows there")
+    first = int(np.clip(row + bandwidth - size // 2, 0, band.order - size))
+    X = unchecked_window(be, band, first, size)
+    if not np.isfinite(X).all():
+        # It has overflowed on its way out, unless the iteration breaks down in a narrow window too.
+        return bool(np.isfinite(unchecked_window(be, band, row, 2 * bandwidth)).all())
+    cutoff = max(limits.cutoff, _UNCHECKED_NOISE * np.finfo(X.dtype).eps)
+    return not _is_held(cutoff, size // 2, X)
 
 
 def _no_decay(band: Band, limits: Limits, found: _TooNarrow) -> Obstacle:
@@ -123,7 +140,7 @@ def _solve_strip(
     count = min(max(2, _BATCH_ENTRIES // size**2), (n - first_row) // core + 3, most_windows)
     firsts = np.clip(first_row - core + core * np.arange(count), 0, n - size)
 
-    windows, distinct = solve_windows(be, band, firsts, size)
+    windows, distinct = solve_windows(be, band, firsts, size, partial(_is_held, cutoff, bandwidth))
     failure = first_failure(windows)
     if failure is not None:
         status, row = failure
@@ -162,6 +179,10 @@ def _as_rows(diagonals: np.ndarray, first_row: int, n: int, cutoff: float) -> Sp
     is_kept = sizes > cutoff / length * sizes.max(axis=1, keepdims=True)
     pointers = np.r_[0, np.cumsum(np.count_nonzero(is_kept, axis=1))].astype(index)
     return scipy.sparse.csr_array((diagonals[is_kept], columns[is_kept], pointers), (count, n))
+
+
+def _is_held(cutoff: float, bandwidth: int, X: np.ndarray) -> bool:
+    return _needed_bandwidth(X, cutoff, bandwidth)[0] <= bandwidth
 
 
 def _needed_bandwidth(X: np.ndarray, cutoff: float, tried: int) -> tuple[float, int]:

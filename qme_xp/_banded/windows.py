@@ -5,7 +5,7 @@ because of where it was cut off, since a cut may bind a state of its own. So its
 blamed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import NamedTuple
 
@@ -15,10 +15,12 @@ from qme_backends import Backend
 
 from .._batch import Status, log, succeeded
 from .._linalg import Sparse
-from .._solvent import Options, minimal_solvent
+from .._solvent import Control, Options, minimal_solvent, set_up
 from .band import Band
 
+FIRST_BANDWIDTH = 24  # which holds a solvent that falls by a factor of five with each diagonal
 _MOVES = 6  # places tried for each of the two cuts: all that there are, in a chain whose period is no longer
+_UNCHECKED_STEPS = 12  # of doubling, which follow paths through thousands of sites
 
 
 class Windows(NamedTuple):
@@ -36,10 +38,13 @@ class _Retry(NamedTuple):
     may_use_host: bool = False
 
 
-def solve_windows(be: Backend, band: Band, firsts: np.ndarray, size: int) -> tuple[Windows, np.ndarray]:
+def solve_windows(
+    be: Backend, band: Band, firsts: np.ndarray, size: int, is_held: Callable[[np.ndarray], bool]
+) -> tuple[Windows, np.ndarray]:
     """The distinct windows, and the place among them of each that was asked for.
 
-    It stops at the first window that nothing mends.
+    It stops at the first window that nothing mends. If one is mended but its X fails `is_held`, all must widen, and
+    that one comes back alone.
     """
     blocks = [_diagonals(M, firsts, size, band.bandwidth) for M in band.coefficients]
     is_new = np.zeros(len(firsts), bool)
@@ -47,9 +52,26 @@ def solve_windows(be: Backend, band: Band, firsts: np.ndarray, size: int) -> tup
     for block in blocks:
         is_new[1:] |= (block[1:] != block[:-1]).any(axis=(1, 2))
     windows = _solved(be, [block[is_new] for block in blocks], firsts[is_new], may_use_host=False)
-    while not succeeded(windows.status).all() and _mend(be, band, windows):
-        pass
+    while not succeeded(windows.status).all():
+        failed = np.flatnonzero(~succeeded(windows.status))
+        first, others = failed[:1], failed[1:]
+        retry = _mend(be, band, windows, first)
+        if retry is None:
+            break
+        if not is_held(windows.X[first]):
+            return Windows(*(field[first] for field in windows)), np.zeros(len(firsts), int)
+        if len(others) > 0:
+            _retry(be, band, windows, others, retry)
     return windows, np.cumsum(is_new) - 1
+
+
+def unchecked_window(be: Backend, band: Band, first: int, size: int) -> np.ndarray:
+    """A stack of one iterate. It shows how far the solvent spreads at least, without the cost of verifying it."""
+    A, B, C = (be.asarray(_dense(_diagonals(M, np.array([first]), size, band.bandwidth))) for M in band.coefficients)
+    with log.muted(), be.scope():
+        task, problem = set_up(be, Options(), A, B, C)
+        proposal = task.options.iteration.propose(be, problem, Control(max_iter=_UNCHECKED_STEPS))
+        return be.to_host(problem.to_given(proposal.X))
 
 
 def _solved(be: Backend, blocks: list[np.ndarray], firsts: np.ndarray, *, may_use_host: bool) -> Windows:
@@ -60,19 +82,32 @@ def _solved(be: Backend, blocks: list[np.ndarray], firsts: np.ndarray, *, may_us
     return Windows(np.require(X, requirements="W"), np.array(status), np.array(steps), firsts)
 
 
-def _mend(be: Backend, band: Band, windows: Windows) -> bool:
-    """Look for a retry that serves the first failed window, and give it to all that failed, in place."""
-    failed = np.flatnonzero(~succeeded(windows.status))
-    first, others = failed[:1], failed[1:]
-    for retry in _retries(band, windows.X.shape[-1]):
-        status = _retry(be, band, windows, first, retry)
+def _mend(be: Backend, band: Band, windows: Windows, chosen: np.ndarray) -> _Retry | None:
+    """The retry that serves one failed window, which is mended in place."""
+    size = windows.X.shape[-1]
+    failure = _failure_within(be, band, int(windows.firsts[chosen[0]]), size)
+    if failure is not None:
+        windows.status[chosen], windows.firsts[chosen] = failure
+        return None
+    for retry in _retries(band, size):
+        way = "with a Schur form" if retry.may_use_host else "with other cuts"
+        log.info(f"band: trying the window at row {windows.firsts[chosen[0]]} again, {way}")
+        status = _retry(be, band, windows, chosen, retry)
         if succeeded(status).all():
-            if len(others) > 0:
-                _retry(be, band, windows, others, retry)
-            return True
+            return retry
         if retry.may_use_host:
-            windows.status[first] = status  # the roots name the cause best
-    return False
+            windows.status[chosen] = status  # the roots name the cause best
+    return None
+
+
+def _failure_within(be: Backend, band: Band, first: int, size: int) -> tuple[Status, int] | None:
+    """That of a narrow window inside a wide one. No cut mends it, and the search for one would be slow."""
+    narrow = max(2 * FIRST_BANDWIDTH, 4 * band.bandwidth)
+    if size <= 2 * narrow:
+        return None
+    firsts = np.arange(first, first + size - narrow + 1, narrow // 2)
+    windows, _ = solve_windows(be, band, firsts, narrow, is_held=lambda X: True)
+    return first_failure(windows)
 
 
 def _retries(band: Band, size: int) -> Iterator[_Retry]:

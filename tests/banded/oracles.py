@@ -17,6 +17,8 @@ Sparse = scipy.sparse.csr_array
 
 # A family whose solvent is computed as a dense matrix stops at this order.
 _DENSE_ORDER = 1500
+# And one whose solvent grows off its diagonal stops here, before its norm overflows.
+_GROWING_ORDER = 600
 # What a fast Fourier transform leaves below this share of the largest entry is its own rounding.
 _FOURIER_NOISE = 1e-15
 # Roots within this factor of a tie are drawn again, so that rounding has no say in whether there is a solvent.
@@ -197,6 +199,19 @@ def slow_growth(draw: Draw) -> Equation:
     return Equation(Sparse((n, n)), B, B / 2 + delta * identity, -identity / 2 - delta * inverse)
 
 
+def one_way_chain(draw: Draw) -> Equation:
+    """A = C = I and B = 4 I − g Sᵀ. X is a power series in Sᵀ. Its terms go as (g / 2)ᵏ, so they may grow."""
+    n = min(draw.n, _GROWING_ORDER)
+    g = draw.rng.choice([0.5, 1, 1.25, 2, 2.5, 3.25])
+    column = np.zeros(n)
+    column[0] = _small_root(4.0)
+    for k in range(1, n):
+        column[k] = (g * column[k - 1] - column[1:k] @ column[k - 1 : 0 : -1]) / (4 + 2 * column[0])
+    identity = _identity(n)
+    B = 4 * identity - g * Sparse(scipy.sparse.eye_array(n, k=-1))
+    return Equation(identity, B, identity, Sparse(np.tril(scipy.linalg.toeplitz(column))))
+
+
 def jumps_in_units(draw: Draw) -> Equation:
     """A well-conditioned problem under a similarity by powers of two.
 
@@ -234,6 +249,7 @@ FAMILIES: dict[str, Callable[[Draw], Equation]] = {
     "shuffled": shuffled,
 }
 KINDS = tuple(FAMILIES)
+FAMILIES["one-way chain"] = one_way_chain  # for `solve_banded` alone, as a dense solve takes long over it
 
 
 def case(seed: int, kind: str, n: int, dtype: str) -> Case:

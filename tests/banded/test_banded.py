@@ -5,10 +5,10 @@ import scipy.linalg
 import scipy.sparse
 
 from qme_xp import SolveError, Status, examples, solve, solve_banded
-from qme_xp._banded import strips
+from qme_xp._banded import strips, windows
 
 from ..libraries import library
-from ..reference import error, nres
+from ..reference import error, nres, qz
 
 N = 400
 
@@ -155,3 +155,37 @@ def test_an_edge_state_at_a_cut_is_not_the_problems_failure():
     values, vectors = np.linalg.eigh(B)
     roots = (np.sign(values) * np.sqrt(values**2 - 4) - values) / 2
     assert error(solve_banded(1, B, 1).X.toarray(), vectors * roots @ vectors.T) < 1e-13
+
+
+def one_way(couplings, n, dtype=float):
+    return scipy.sparse.diags_array([4.0, couplings], offsets=[0, -1], shape=(n, n), dtype=dtype)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_solvent_that_grows_is_refused_before_any_wide_window_is_verified(dtype, monkeypatch, capsys):
+    sizes = []
+    solved = windows._solved
+    monkeypatch.setattr(
+        windows, "_solved", lambda be, blocks, *a, **k: sizes.append(blocks[0].shape[1]) or solved(be, blocks, *a, **k)
+    )
+    assert solve_banded(1, one_way(-3.3, 3000, dtype), 1, throw=False, verbose=True).status == Status.NO_DECAY
+    assert max(sizes) == 48
+    assert "decays slowly near row 0" in capsys.readouterr().err
+
+
+def test_a_decay_that_sets_in_late_is_not_given_up():
+    B = one_way(np.where(np.arange(N - 1) % 40 == 39, 0, -2.1), N)
+    identity = np.eye(40)
+    block = qz(identity, B.toarray()[:40, :40], identity)
+    assert error(solve_banded(1, B, 1, max_bandwidth=96).X.toarray(), np.kron(np.eye(N // 40), block)) < 1e-10
+
+
+@pytest.mark.parametrize(("b", "c"), [(1e18, 1e-18), (1e20, 1e-24), (1e25, 1e-25), (1e30, 1e-13)])
+def test_scaling_hides_no_underflow(b, c):
+    B = scipy.sparse.diags_array([-b, 6 * b, -b], offsets=[-1, 0, 1], shape=(200, 200), dtype="float32")
+    solution = solve_banded(1, B, np.float32(c), max_bandwidth=64, throw=False)
+    expected = -c * np.linalg.inv(B.toarray().astype(float))
+    if c / b > np.finfo("float32").tiny.item():
+        assert error(solution.X.toarray(), expected) < 1e-6
+    else:
+        assert solution.status == Status.INACCURATE

@@ -9,10 +9,14 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from qme_backends import Array, Backend
+import numpy as np
 
-from .._batch import Demand
+from qme_backends import HOST, Array, Backend
+
+from .. import _crossovers as crossovers
+from .._batch import Demand, for_each_member
 from .._linalg import (
+    EPS,
     FULL_GAIN,
     by_columns,
     compiled,
@@ -23,12 +27,15 @@ from .._linalg import (
     eye,
     scalars,
     times,
+    to_double,
     with_derivative,
 )
 from .._stein import Linear, linear_tangent
 from .check.correction import by_series
 from .check.refine import refine
+from .check.schur_correction import corrector
 from .check.verdict import Verdict
+from .companion import ordered_qz, pencil_problem
 from .options import Task
 from .problem import Problem, Units, equation
 from .structure import Structure
@@ -64,6 +71,7 @@ def _tangent(
     """dX for the `changes` dA, dB and dC, of which None is zero. It is NaN for a failed member."""
     xp = be.xp
     structure = task.structure
+    may_use_host = task.is_eager or task.options.method == "qz"
     A, B, C = coefficients
     dA, dB, dC = changes
     if units is not None:
@@ -80,7 +88,8 @@ def _tangent(
     if task.options.precision != "entrywise":
         constants = tuple(map(be.detach, (A, B, C, X)))
         is_sensitive = _is_sensitive(be, X.shape[-1], error, log_ratio)
-        X = X + be.repair(success & is_sensitive, partial(_last_digits, be, structure), constants, xp.zeros_like(X))
+        last_digits = partial(_last_digits, be, structure, may_use_host=may_use_host)
+        X = X + be.repair(success & is_sensitive, last_digits, constants, xp.zeros_like(X))
 
     # A failed member is replaced by a harmless one, so that its NaN reaches only those who ask for its derivative.
     good = each(success)
@@ -95,7 +104,6 @@ def _tangent(
         return xp.zeros_like(X)
 
     left = Linear(W, A, X)
-    may_use_host = task.is_eager or task.options.method == "qz"
     dX = linear_tangent(be, left, _in_cheaper_form(be, structure, left), -R, success, may_use_host=may_use_host)
     return dX if units is None else units.inverse().solvent(dX)
 
@@ -111,12 +119,30 @@ def _is_sensitive(be: Backend, n: int, error: Array, log_ratio: Array) -> Array:
     return ~(log_ratio < -1 / most) | (error > most * n**2 * eps)
 
 
-def _last_digits(be: Backend, structure: Structure, A: Array, B: Array, C: Array, X: Array) -> Array:
+def _last_digits(
+    be: Backend, structure: Structure, A: Array, B: Array, C: Array, X: Array, *, may_use_host: bool
+) -> Array:
     """The minimal solvent less X, or zero where corrections do not find it."""
     correct = partial(by_series, gain=FULL_GAIN, columns=structure.few_columns)
     problem = Problem.unscaled(equation(be, A, B, C))
     refined, error, _ = refine(be, problem, X, scalars(be, X, True, be.xp.bool), correct, goal=2 * epsilon(be, X))
-    return be.xp.where(each(error < math.inf), refined - X, 0.0)
+    D = be.xp.where(each(error < math.inf), refined - X, 0.0)
+    if not may_use_host or X.shape[-1] > crossovers.QZ_MAX_ORDER:
+        return D
+    return for_each_member(be, ~(error < math.inf), _last_digits_by_qz, (A, B, C, X), D)
+
+
+def _last_digits_by_qz(A: np.ndarray, B: np.ndarray, C: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """The same, where the gap is too narrow for a series."""
+    if not all(np.isfinite(M).all() for M in (A, B, C, X)):
+        return np.zeros_like(X)
+    problem = pencil_problem(A, B, C)
+    form = ordered_qz(problem.scaled)
+    if form is None:
+        return np.zeros_like(X)
+    start = problem.to_scaled(to_double(HOST, X))
+    refined, error, _ = refine(HOST, problem, start, np.True_, corrector(problem.scaled, form), goal=2 * EPS)
+    return problem.to_given(refined) - X if error < math.inf else np.zeros_like(X)
 
 
 def _in_cheaper_form(be: Backend, structure: Structure, left: Linear) -> Linear:

@@ -118,6 +118,31 @@ def of_long_layers(basis: np.ndarray, length: int, blocks: Blocks, z: complex) -
     return basis @ inverse(closed) @ adjoint(basis)
 
 
+def of_folded_cells(width: int, of_one_cell: Callable, blocks: Blocks, z: complex) -> np.ndarray:
+    """For a layer that holds several cells of that `width`. The rest of the lead acts on the last one."""
+    first = slice(width)
+    last = slice(-width, None)
+    cell = Blocks(blocks.H0[first, first], blocks.H1[last, first], blocks.S0[first, first], blocks.S1[last, first])
+    closed = blocks.S0 * z - blocks.H0
+    closed[last, last] -= cell.H1 @ of_one_cell(cell, z) @ adjoint(cell.H1)
+    return inverse(closed)
+
+
+def strip(width: int) -> tuple[np.ndarray, np.ndarray]:
+    return -np.eye(width, k=1) - np.eye(width, k=-1), -np.eye(width)
+
+
+def tube(width: int) -> tuple[np.ndarray, np.ndarray]:
+    ring = -np.roll(np.eye(width), 1, axis=1)
+    return ring + ring.T, -np.eye(width)
+
+
+def folded(H0: np.ndarray, H1: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    along = np.eye(cells, k=1)
+    inside = np.kron(np.eye(cells), H0) + np.kron(along, H1) + np.kron(along.T, H1.conj().T)
+    return inside, np.kron(np.eye(cells, k=1 - cells), H1)
+
+
 # The families. `digits` is the number that the dtype has.
 
 
@@ -253,6 +278,32 @@ def low_rank_crossing(rng: np.random.Generator, digits: int) -> Lead:
 def low_rank_pole(rng: np.random.Generator, digits: int) -> Lead:
     return _long_layers(rng, digits, rng.choice([0.25, 0.75]), lambda length: 10 ** -rng.uniform(1, 0.7 * digits))
 
+
+def folded_lattice(rng: np.random.Generator, digits: int) -> Lead:
+    """Strips and tubes, at and beside the round energies where folding makes edges and crossings coincide."""
+    width = rng.integers(2, 7)
+    cell = tube(width) if width > 2 and rng.integers(2) else strip(width)
+    blocks = orthogonal(*folded(*cell, rng.integers(2, 18 // width + 1)))
+    energy = _near(rng, float(rng.integers(-3, 4)), digits)
+    return Lead(blocks, energy, _eta(rng, digits), partial(of_folded_cells, width, of_a_strip))
+
+
+def folded_ribbon(rng: np.random.Generator, digits: int) -> Lead:
+    blocks = orthogonal(*folded(*zigzag(4), rng.integers(2, 5)))
+    energy = _near(rng, rng.choice([-2, -0.5, 0.5, 1.5, 2]), digits)
+    return Lead(blocks, energy, _eta(rng, digits), partial(of_folded_cells, 4, by_decimation))
+
+
+def narrow_gap(rng: np.random.Generator, digits: int) -> Lead:
+    """Beside the edge of a gap that a weak pairing opens. The energy is a short fraction, so H0 − E is not rounded."""
+    gap = 2.0 ** -rng.integers(10, 2.5 * digits)
+    blocks = orthogonal(np.array([[-0.25, gap], [gap, 0.25]]), np.diag([-1.0, 1.0]))
+    grain = 2.0 ** -int(3.3 * digits)
+    energy = grain * np.round(gap * (1 + rng.choice([-1, 1]) * 10 ** -rng.uniform(0, 6)) / grain)
+    return Lead(blocks, energy, _eta(rng, digits), by_decimation)
+
+
+FOLDED_FAMILIES = {"folded lattice": folded_lattice, "folded ribbon": folded_ribbon, "narrow gap": narrow_gap}
 
 LOW_RANK_FAMILIES = {
     "low rank": low_rank,

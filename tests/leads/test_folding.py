@@ -7,15 +7,7 @@ import pytest
 from qme_xp import leads
 
 from ..solvent.fields import by_mpmath, zigzag
-
-
-def strip(width):
-    return -np.eye(width, k=1) - np.eye(width, k=-1), -np.eye(width)
-
-
-def tube(width):
-    ring = -np.roll(np.eye(width), 1, axis=1)
-    return ring + ring.T, -np.eye(width)
+from .oracles import folded, strip, tube
 
 
 def armchair_tube(m):
@@ -24,12 +16,6 @@ def armchair_tube(m):
     H0 = np.array(H0)
     H0[0, -1] = H0[-1, 0] = H0[1, 2]
     return H0, H1
-
-
-def folded(H0, H1, cells):
-    along = np.eye(cells, k=1)
-    inside = np.kron(np.eye(cells), H0) + np.kron(along, H1) + np.kron(along.T, H1.conj().T)
-    return inside, np.kron(np.eye(cells, k=1 - cells), H1)
 
 
 def g_of_chains(H0, energy):
@@ -94,3 +80,8 @@ def test_beside_an_edge_that_coincides_with_a_crossing(offset):
         halves = [(mpmath.mpf(float(energy)) - level) / 2 for level in (-1, 1)]
         even, odd = (complex(x - 1j * mpmath.sqrt(1 - x**2) if x <= 1 else x - mpmath.sqrt(x**2 - 1)) for x in halves)
     assert abs(leads.solve(*folded(H0, H1, 2), energy).g[0, 0] - (even + odd) / 2) < 6e-8
+
+
+@pytest.mark.parametrize("gap", [2.0**-4, 2.0**-13, 2.0**-20])
+def test_an_edge_at_which_g_is_infinite_is_refused(gap):
+    assert not leads.solve([[-0.25, gap], [gap, 0.25]], np.diag([-1.0, 1.0]), gap, throw=False).success

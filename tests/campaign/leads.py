@@ -1,4 +1,4 @@
-"""Hard walls, band edges, poles, noisy blocks and low rank: each result of `leads` is held to its promise."""
+"""Hard walls, band edges, poles, noisy blocks, low rank and folding: each result of `leads` is held to its promise."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,23 +7,38 @@ from typing import NamedTuple
 
 import mpmath
 import numpy as np
+import scipy.linalg
 
 import qme_xp
 
-from ..leads.oracles import DIGITS, FAMILIES, LOW_RANK_FAMILIES, VANISHING_ETA, Blocks, Lead, adjoint, exact
+from ..leads.oracles import (
+    DIGITS,
+    FAMILIES,
+    FOLDED_FAMILIES,
+    LOW_RANK_FAMILIES,
+    VANISHING_ETA,
+    Blocks,
+    Lead,
+    adjoint,
+    exact,
+)
+from ..reference import companion
+from .judge import by_qz, promise
 from .results import Finding, Outcome, Result, Section
 
 # The families with a closed form are drawn more often, as decimation takes most of the time.
 _KINDS = (*FAMILIES, *("hard wall", "band edge", "band edge", "band crossing", "edge state") * 2)
 _LOW_RANK_KINDS = (*LOW_RANK_FAMILIES, "low rank")
 _LOW_RANK_SEEDS = range(72_090, 72_410)
-_DOUBLE_ROOTS = ("band edge", "band crossing", "low rank, crossing")
+_FOLDED_KINDS = (*FOLDED_FAMILIES, "folded lattice")
+_FOLDED_SEEDS = range(72_410, 72_650)
+_DOUBLE_ROOTS = ("band edge", "band crossing", "low rank, crossing", *FOLDED_FAMILIES)
 _AT_AN_EDGE = 1e-5  # the root of a long layer, a few hundred roundings from a band edge
 _NO_RANK = 1e-50  # of the largest entry: what elimination leaves of a matrix of low rank, in mpmath's digits
 _FEW_SITES = 8  # up to here mpmath's eigenvalues are quick
 _DIGITS = {"complex128": 16, "complex64": 7}
 _ROUNDINGS = 256  # of the energy, whose effect the promise allows on top, at a band edge
-_NO_CURRENT = 1e-10  # far above what the vanishing eta leaves, and below the velocity at one rounding from an edge
+_NO_DECAY = 1e-16  # far above what the vanishing eta leaves, and below the decay within the narrowest gap
 
 
 class _Expected(NamedTuple):
@@ -43,7 +58,7 @@ def _expected(lead: Lead, shift: float = 0.0) -> _Expected:
     T = g @ (adjoint(blocks.H1) - adjoint(blocks.S1) * z)
     core = T if len(T) <= _FEW_SITES else _core(T)
     roots = mpmath.eig(mpmath.matrix(core.tolist()), right=False) if len(core) > 1 else core[0]
-    channels = sum(abs(root) > 1 - _NO_CURRENT for root in roots) if _can_propagate(lead) else 0
+    channels = sum(1 - abs(root) < _NO_DECAY for root in roots) if _can_propagate(lead) else 0
     return _Expected(*(M.astype(complex) for M in (T, g, V @ T, V)), channels, np.array(roots, complex))
 
 
@@ -70,6 +85,34 @@ def _error(found: qme_xp.leads.Lead | _Expected, expected: _Expected) -> float:
     of_g = norm(found.g - expected.g) / norm(expected.g)
     of_sigma = norm(found.sigma - expected.sigma) / (norm(expected.V, 2) * norm(expected.T))
     return float(np.max([of_T, of_g, of_sigma]))
+
+
+def _by_scipy(lead: Lead, dtype: str) -> _Expected | None:
+    """By ordered QZ where every mode decays, and otherwise from the pencil's eigenvectors and their currents."""
+    H0, H1, S0, S1 = lead.blocks
+    z = complex(lead.energy, lead.eta)
+    V, B, C = (M.astype(dtype) for M in (H1 - z * S1, H0 + lead.noise - z * S0, adjoint(H1) - z * adjoint(S1)))
+    n = len(B)
+    roots = np.zeros(0)
+    try:
+        if _can_propagate(lead):
+            roots, U = scipy.linalg.eig(*companion(V, B, C))
+            is_undamped = np.abs(np.abs(roots) - 1) < promise(dtype)
+            currents = -np.sum(U[:n].conj() * (V @ U[n:]), axis=0).imag
+            U = U[:, np.where(is_undamped, currents > 0, np.abs(roots) < 1)]
+            roots = roots[is_undamped & (currents > 0)]
+            T = U[n:] @ np.linalg.inv(U[:n])
+        else:
+            T = by_qz(V, B, C)
+        return _Expected(T, np.linalg.inv(-B - V @ T), V @ T, V, len(roots), roots)
+    except np.linalg.LinAlgError:  # also where there are not n modes
+        return None
+
+
+def _scipy_solves(lead: Lead, dtype: str, expected: _Expected) -> bool:
+    with np.errstate(all="ignore"):
+        found = _by_scipy(lead, dtype)
+        return found is not None and found.channels == expected.channels and _error(found, expected) <= promise(dtype)
 
 
 def _arguments(lead: Lead, dtype: str) -> dict[str, np.ndarray | float]:
@@ -123,10 +166,10 @@ def judge_modes(lead: Lead, dtype: str, shifted: Callable[[float], _Expected]) -
 def draw(seed: int) -> tuple[str, str, Lead]:
     """The kind, the dtype, and the lead as that dtype stores it."""
     rng = np.random.default_rng(seed)
-    kinds = _LOW_RANK_KINDS if seed in _LOW_RANK_SEEDS else _KINDS
+    kinds = _LOW_RANK_KINDS if seed in _LOW_RANK_SEEDS else _FOLDED_KINDS if seed in _FOLDED_SEEDS else _KINDS
     kind = kinds[seed % len(kinds)]
     dtype = "complex64" if rng.random() < 0.2 else "complex128"
-    lead = (FAMILIES | LOW_RANK_FAMILIES)[kind](rng, _DIGITS[dtype])
+    lead = (FAMILIES | LOW_RANK_FAMILIES | FOLDED_FAMILIES)[kind](rng, _DIGITS[dtype])
     real = np.finfo(dtype).dtype.type
     blocks = Blocks(*(M.astype(dtype) for M in lead.blocks))
     return kind, dtype, lead._replace(blocks=blocks, energy=float(real(lead.energy)), eta=float(real(lead.eta)))
@@ -142,8 +185,9 @@ def _run(seed: int) -> Iterator[Result]:
         findings = {call: judge(lead, dtype, shifted, has_double_root=kind in _DOUBLE_ROOTS or meets_an_edge)}
         if _can_propagate(lead):
             findings["leads.modes"] = judge_modes(lead, dtype, shifted)
+        scipy_solves = _scipy_solves(lead, dtype, shifted(0.0))
     for call, finding in findings.items():
-        yield Result(seed, kind, dtype, len(lead.blocks.H0), call, finding)
+        yield Result(seed, kind, dtype, len(lead.blocks.H0), call, finding._replace(scipy_solves=scipy_solves))
 
 
-LEADS = Section(name="leads", run=_run, seeds=range(70_000, _LOW_RANK_SEEDS.stop))
+LEADS = Section(name="leads", run=_run, seeds=range(70_000, _FOLDED_SEEDS.stop), must_solve=False)

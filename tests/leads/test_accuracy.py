@@ -171,6 +171,6 @@ def test_the_current_counts_the_channels_and_not_the_proposal(monkeypatch):
 
 
 def test_a_slice_of_the_campaign_is_all_solved():
-    results = [result for seed in (*LEADS.seeds[:76], *LEADS.seeds[-8:]) for result in LEADS.run(seed)]
+    results = [result for seed in (*LEADS.seeds[:76], *range(72_402, 72_414)) for result in LEADS.run(seed)]
     assert {result.finding.outcome for result in results} == {Outcome.RIGHT}
-    assert sum(result.call.startswith("leads.solve") for result in results) == 84
+    assert sum(result.call.startswith("leads.solve") for result in results) == 88

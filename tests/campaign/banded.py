@@ -43,13 +43,15 @@ def _judge(case: bands.Case, solution: qme_xp.Solution, tol: float | None) -> Fi
 
 
 def _decays(case: bands.Case, tol: float | None) -> bool:
-    """Whether X is negligible beyond the widest band, in the caller's order or in Cuthill and McKee's."""
+    """Whether X is negligible in norm beyond the widest band, in the caller's order or in Cuthill and McKee's."""
     X = case.solvent.tocoo()
     links = sum(abs(M) + abs(M.T) for M in case.coefficients).tocsr()
-    negligible = max(np.finfo(links.dtype).eps, _REFERENCE_NOISE, 0 if tol is None else tol) * np.abs(X.data).max()
+    sizes = np.abs(X.data)
+    sizes[sizes < _REFERENCE_NOISE * sizes.max()] = 0
+    negligible = max(np.finfo(links.dtype).eps, 0 if tol is None else tol) * np.bincount(X.row, sizes).max()
     for places in (np.arange(X.shape[0]), np.argsort(reverse_cuthill_mckee(links, symmetric_mode=True))):
         is_outside = np.abs(places[X.row] - places[X.col]) > _MAX_BANDWIDTH
-        if np.abs(X.data[is_outside]).max(initial=0) <= negligible:
+        if np.bincount(X.row, sizes * is_outside).max() <= negligible:
             return True
     return False
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple, get_args
 
-from qme_backends import Array, result_class
+from qme_backends import Array, map_arrays, result_class
 
 from .._batch import arguments, public
 from .._linalg import each, unboxed
@@ -88,15 +88,17 @@ def _matrices(reader: Reader, *, killing: bool, precision: _Precision) -> Matric
     validity = reader.validity
     chain = reader.chain(killing=killing)
     may_be_quick = validity.is_eager and precision == "standard" and not killing
+    unit = chain.time_unit(be)
+    chain = map_arrays(lambda rates: rates * each(unit), chain)
     passage, drift = find_passage(validity, chain, killing=killing, may_be_quick=may_be_quick)
-    U = generator(be, passage.censored.moves, passage.censored.exits)
+    U = generator(be, passage.censored.moves, passage.censored.exits) / each(unit)
     if not validity.is_eager or bool(be.xp.any(reader.is_discrete)):
-        U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.censored.returns, U)
+        U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.censored.returns / each(unit), U)
     return Matrices(
         G=validity.result(passage.G),
         R=validity.result(passage.R),
         U=validity.result(U),
-        drift=unboxed(validity.result(drift.value)),
+        drift=unboxed(validity.result(drift.value / unit)),
         iterations=passage.solution.iterations,
     )
 

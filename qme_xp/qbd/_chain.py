@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg import dense, differentiable_inverse, off_diagonal, row_sums
+from .._linalg import dense, differentiable_inverse, norm_inf, off_diagonal, power_of_two, row_sums, smaller
 from ._validity import Validity
 
 
@@ -19,6 +19,11 @@ class Chain(NamedTuple):
     def local(self, be: Backend) -> Array:
         """The local block of the generator."""
         return generator(be, self.moves, self.slack + totals(be, self.down) + totals(be, self.up))
+
+    def time_unit(self, be: Backend) -> Array:
+        """The power of two that multiplies slow rates up to about one, where no check takes them for underflow."""
+        fastest = norm_inf(be, self.down + self.moves + self.up)
+        return 1 / power_of_two(be, smaller(be, fastest, 1.0))
 
     def made_harmless(self, validity: Validity) -> "Chain":
         """With a stable queue in place of each member that has failed."""

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from qme_backends import Array
+from qme_backends import Array, map_arrays
 
-from .._linalg import off_diagonal
+from .._linalg import each, off_diagonal
 from ._chain import Chain
 from ._check import Level, judge_levels
 from ._drift import Drift, find_drift
@@ -30,9 +30,11 @@ def find_law(
 ) -> tuple[Series, Array]:
     """The law, and its mean level."""
     be = validity.be
+    unit = chain.time_unit(be)
+    chain, boundary = map_arrays(lambda rates: rates * each(unit), (chain, tuple(boundary)))
     drift = _checked_drift(validity, chain, may_be_quick=may_be_quick)
     rule = "the queue is unstable and has no stationary distribution: its drift must be negative beyond rounding"
-    validity.forbid(~drift.is_stable, rule, "drift", drift.value)
+    validity.forbid(~drift.is_stable, rule, "drift", drift.value / unit)
     chain = chain.made_harmless(validity)
     boundary = [_made_harmless(validity, level) for level in boundary]
 

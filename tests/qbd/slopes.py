@@ -1,5 +1,7 @@
 """Derivatives of a queue's results in one parameter, by a library and by differences in mpmath."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import mpmath
@@ -7,6 +9,7 @@ import numpy as np
 
 from qme_xp import qbd
 
+from ..libraries import Library
 from . import oracles
 from .oracles import DIGITS, Queue, Rates
 
@@ -58,19 +61,19 @@ def _local(xp: Any, level: Rates, down: Any, row_sum: int) -> Any:
     return level.moves + xp.diag(row_sum - leaving)
 
 
-def matrices(xp: Any, queue: Queue, row_sum: int, **options: Any) -> dict[str, Any]:
+def _matrices(xp: Any, queue: Queue, row_sum: int) -> dict[str, Any]:
     """The `row_sum` is 1 in discrete time and 0 in continuous time."""
     level = queue.repeating
-    found = qbd.solve(level.back, _local(xp, level, level.back, row_sum), level.up, **options)
+    found = qbd.solve(level.back, _local(xp, level, level.back, row_sum), level.up)
     return {"G": found.G, "R": found.R, "U": found.U, "drift": found.drift}
 
 
-def law(xp: Any, queue: Queue, row_sum: int, **options: Any) -> dict[str, Any]:
+def _law(xp: Any, queue: Queue, row_sum: int) -> dict[str, Any]:
     level = queue.repeating
     falls = [0 * queue.boundary[0].moves, *(below.back for below in queue.boundary[:-1])]
     boundary = [(_local(xp, k, down, row_sum), k.up, k.back) for k, down in zip(queue.boundary, falls, strict=True)]
     lowest = {"local0": boundary[0][0]} if len(boundary) == 1 else {"boundary": boundary}
-    found = qbd.stationary(level.back, _local(xp, level, level.back, row_sum), level.up, **lowest, **options)
+    found = qbd.stationary(level.back, _local(xp, level, level.back, row_sum), level.up, **lowest)
     return _of_law(found) | {"mean": found.mean_level}
 
 
@@ -83,21 +86,56 @@ def _of_law(found: Any) -> dict[str, Any]:
     }
 
 
-def exact_matrices(queue: Queue) -> dict[str, Any]:
+def _exact_matrices(queue: Queue) -> dict[str, Any]:
     rise, fall = oracles.flows(queue.repeating)
     return oracles.matrices(queue.repeating)._asdict() | {"drift": rise - fall}
 
 
-def exact_law(queue: Queue) -> dict[str, Any]:
+def _exact_law(queue: Queue) -> dict[str, Any]:
     found = oracles.textbook_law(queue)
     return _of_law(found) | {"mean": found.moment(1)}
 
 
-def errors(slopes: dict[str, Any], curve: Curve, exact: Any) -> dict[str, float]:
+class Results(NamedTuple):
+    found: Callable[[Any, Queue, int], dict[str, Any]]
+    exact: Callable[[Queue], dict[str, Any]]
+
+
+MATRICES = Results(_matrices, _exact_matrices)
+LAW = Results(_law, _exact_law)
+
+
+@functools.cache
+def _jitted(results: Results) -> Callable:
+    import jax
+
+    return jax.jit(jax.jacrev(lambda t, curve, row_sum: results.found(jax.numpy, curve.at(t), row_sum)))
+
+
+def by_library(lib: Library, results: Results, curve: Curve, row_sum: int) -> dict[str, Any]:
+    """The slopes at t = 0 in reverse mode, by JAX under jit or by PyTorch."""
+    t, row_sum = np.array([0, row_sum], curve.queue.repeating.up.dtype)
+    if lib.name == "jax":
+        return _jitted(results)(t, curve, row_sum)
+    import torch
+
+    curve = curve.converted(lambda level: Rates(*map(lib.put, level)))
+    names = []
+
+    def values(t: Any) -> tuple[Any, ...]:
+        found = results.found(torch, curve.at(t), float(row_sum))
+        names[:] = found
+        return tuple(found.values())
+
+    slopes = torch.autograd.functional.jacobian(values, torch.tensor(t))
+    return dict(zip(names, slopes, strict=True))
+
+
+def errors(slopes: dict[str, Any], results: Results, curve: Curve) -> dict[str, float]:
     """Relative, in norm. A slope that nearly vanishes, as that of a stochastic G can, is held to the value's size."""
     with mpmath.workdps(DIGITS):
         step = mpmath.mpf(10) ** -30
-        after, before = (exact(curve.converted(oracles.exact).at(t)) for t in (step, -step))
+        after, before = (results.exact(curve.converted(oracles.exact).at(t)) for t in (step, -step))
         expected = {name: np.asarray((after[name] - before[name]) / (2 * step), float) for name in after}
     sizes = {
         name: max(np.linalg.norm(expected[name]), np.linalg.norm(np.asarray(after[name], float))) for name in after

@@ -121,6 +121,14 @@ def test_a_batch_may_mix_stiff_and_mild_members(eager):
     assert eager.call(qbd.stationary, *stacks).mean_level == pytest.approx([3, 1], rel=1e-13)
 
 
+@pytest.mark.parametrize("speed", [1e-35, 1e-20, 1e20, 1e35])
+def test_the_unit_of_time_does_not_matter(eager, speed):
+    down, local, up, lowest = (np.float32([[rate * speed]]) for rate in (1.3, -2, 0.7, -0.7))
+    assert eager.call(qbd.stationary, down, local, up, lowest).mean_level == pytest.approx(0.7 / 0.6, rel=1e-5)
+    found = eager.call(qbd.solve, down, local, up)
+    assert [found.U.item() / speed, found.drift.item() / speed] == pytest.approx([-1.3, -0.6], rel=1e-5)
+
+
 def test_nothing_is_returned_without_the_check(monkeypatch):
     monkeypatch.setattr(verdict, "PROMISE", -1)  # which no error keeps
     for call in (lambda: qbd.solve(2, -3, 1), lambda: qbd.stationary(2, -3, 1, -1)):

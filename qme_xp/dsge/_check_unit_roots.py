@@ -8,7 +8,7 @@ from .._batch import Demand
 
 _LEAK = 1000  # in eps: the share of one variable that the rounding of P may put into another
 _SHARE = 7 / 8  # a variance that grows by less than eps to this power in each period has stopped
-_DOUBT = 16  # and one that grows this many times faster is not moved by rounding
+CANCELLATION = 16  # times its rounding: a sum that is smaller is taken for zero
 
 
 class Sums(NamedTuple):
@@ -26,6 +26,12 @@ class Variables(NamedTuple):
     is_reached: np.ndarray
 
 
+def cancels(P: np.ndarray, variances: np.ndarray, eps: float) -> np.ndarray:
+    """Whether each variable is nothing but the rounding of the terms that it is the sum of."""
+    deviations = np.sqrt(variances)
+    return (deviations > 0) & (deviations < CANCELLATION * eps * np.sum(np.abs(P) * deviations, axis=1))
+
+
 def sort_variables(sums: Sums, eps: float) -> Variables:
     acceptable = Demand(eps).acceptable_error
     variances = np.abs(sums.covariance.diagonal())
@@ -37,7 +43,7 @@ def sort_variables(sums: Sums, eps: float) -> Variables:
     leak = (_LEAK * eps) ** 2
     fastest = np.max(sums.added / sums.early, where=sums.early > 0, initial=0)
     is_tiny = sums.early < leak * sums.early.max()
-    is_reached = (sums.added > _DOUBT * most_added) & (growth > leak * fastest) & ~is_tiny
+    is_reached = (sums.added > most_added) & (growth > leak * fastest) & ~is_tiny
 
     # The moments that have settled must be those of the next period.
     sizes = np.sqrt(np.maximum(variances, leak * sums.early.max()))

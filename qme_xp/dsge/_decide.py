@@ -40,6 +40,7 @@ class Decision(NamedTuple):
     status: Array  # of the solve that gave P
     counted: Count
     is_singular: Array  # whether the equations were shown to be dependent
+    may_have_unit_root: Array
 
 
 def decide(
@@ -48,7 +49,8 @@ def decide(
     """P, which is differentiable and of no use unless the model is determinate; its scaling; and what was found."""
     task, problem = set_up(be, options._replace(may_use_host=False), *given)
     best = solve_dense(be, task, problem).X
-    counted, is_complete = count_stable(be, problem, best, threshold=threshold, columns=task.structure.few_columns)
+    columns = task.structure.few_columns
+    counted, is_complete, may_have_unit_root = count_stable(be, problem, best, threshold=threshold, columns=columns)
     is_singular = scalars(be, best.X, False, be.xp.bool)
 
     if task.is_eager and not is_complete:
@@ -69,7 +71,7 @@ def decide(
         best = best._replace(status=first_that_holds(be, [(is_cleared, Status.INACCURATE)], best.status))
 
     P = differentiable(be, task, given, problem.units, best, succeeded(best.status))
-    return P, problem.units, Decision(best.status, counted, is_singular)
+    return P, problem.units, Decision(best.status, counted, is_singular, may_have_unit_root)
 
 
 def _of_scaled_model(be: Backend, options: Options, problem: Problem, wanted: Array) -> Any:

@@ -26,6 +26,7 @@ from .._linalg import (
     stacked_like,
 )
 from .._solvent import Columns, Equation, Problem, Verdict, distance_to_instability, equation, linear_factor
+from ._unit_roots import unit_root_margin
 
 NEAREST = 4  # roots whose distance from the circle is tested
 PATTERN_ROUNDING = 16  # in eps, entry by entry, where only the pattern of the entries keeps a root off the circle
@@ -53,8 +54,11 @@ class _Split(NamedTuple):
 @compiled
 def count_stable(
     be: Backend, problem: Problem, solvent: Verdict, *, threshold: float, columns: Columns | None
-) -> tuple[Count, Array]:
-    """By products if the count is n, with some room, and else by eigenvalues; and whether every draw was counted."""
+) -> tuple[Count, Array, Array]:
+    """By products if the count is n, with some room, and else by eigenvalues.
+
+    It also says whether every draw was counted, and which of them may have a unit root.
+    """
     xp = be.xp
     A, B, C = (dense(be, M) for M in problem.scaled.coefficients)
     n = B.shape[-1]
@@ -63,14 +67,15 @@ def count_stable(
 
     blocks = _blocks(be, columns, split)
     radius = each(split.radius)
-    inner_vanish = _powers_vanish(be, blocks.inner / radius, blocks.inner_change / split.radius)
-    outer_vanish = _powers_vanish(be, blocks.outer * radius, blocks.outer_change * split.radius)
+    inner_vanish, log_ratio = _powers_vanish(be, blocks.inner / radius, blocks.inner_change / split.radius)
+    outer_vanish, _ = _powers_vanish(be, blocks.outer * radius, blocks.outer_change * split.radius)
     is_solved = succeeded(solvent.status)
     is_shown = is_solved & inner_vanish & outer_vanish
 
     count = Count(xp.where(is_shown, n, scalars(be, B, -1, xp.int32)), scalars(be, B, math.nan))
     count = be.repair(is_solved & ~is_shown, partial(_by_eigenvalues, be), (split, blocks), count)
-    return count._replace(nearest=count.nearest * scale), ~xp.any(count.stable < 0)
+    is_stationary = is_shown & (log_ratio < -math.log(threshold) - unit_root_margin(epsilon(be, B)))
+    return count._replace(nearest=count.nearest * scale), ~xp.any(count.stable < 0), ~is_stationary
 
 
 class _Blocks(NamedTuple):
@@ -105,15 +110,15 @@ def _blocks(be: Backend, columns: Columns | None, split: _Split) -> _Blocks:
     return _Blocks(inner, xp.take(F, of_A, axis=-2), inner_change, outer_change)
 
 
-def _powers_vanish(be: Backend, M: Array, change: Array) -> Array:
-    """Whether every matrix within `change` of M has a spectral radius below one.
+def _powers_vanish(be: Backend, M: Array, change: Array) -> tuple[Array, Array]:
+    """Whether every matrix within `change` of M has a spectral radius below one, and a bound on log ρ(M).
 
     The sum of the norms of the powers bounds the resolvent on the unit circle. The squares' rounding is a change too.
     """
     eps = epsilon(be, M)
     end = square_until_small(be, Powers.start(be, M, None, total=None), small=_VANISHED, most_growth=1 / eps)
     is_safe = _CAUTION * (1 + end.growth) * (change + eps * end.peak**2) < 1
-    return (end.size <= _VANISHED) & is_safe
+    return (end.size <= _VANISHED) & is_safe, end.log_ratio(be)
 
 
 def _by_eigenvalues(be: Backend, split: _Split, blocks: _Blocks) -> Count:

@@ -6,7 +6,20 @@ from functools import partial
 from qme_backends import Array, Backend
 
 from .._batch import Demand, broadcast, harmless_unless, nan_unless, succeeded, underflows
-from .._linalg import compiled, epsilon, eye, first_that_holds, relative, unboxed, with_derivative
+from .._linalg import (
+    compiled,
+    each,
+    epsilon,
+    eye,
+    first_that_holds,
+    larger,
+    norm_inf,
+    power_of_two,
+    relative,
+    smallest_normal,
+    unboxed,
+    with_derivative,
+)
 from .._solvent import Units
 from ._decide import Coefficients, Decision, verdict_of
 from ._model import Model, Verdict
@@ -20,8 +33,6 @@ def finished_model(
     P: Array,
     units: Units | None,
     decision: Decision,
-    *,
-    is_vector: bool,
 ) -> Model:
     verdict = verdict_of(be, P.shape[-1], decision)
     Q = None
@@ -29,7 +40,6 @@ def finished_model(
         Q, is_right = _impact(be, given, shock, P, units, succeeded(verdict))
         verdict = first_that_holds(be, [(succeeded(verdict) & ~is_right, Verdict.UNDECIDED)], verdict)
         Q = nan_unless(be, be.xp.broadcast_to(succeeded(verdict), Q.shape[:-2]), Q)
-        Q = Q[..., 0] if is_vector else Q
     success = succeeded(verdict)
     return Model(nan_unless(be, success, P), Q, unboxed(verdict), unboxed(decision.counted.stable), unboxed(success))
 
@@ -48,30 +58,37 @@ def _impact(
 
     # In the solve's units, pivoting does not depend on the caller's.
     inputs = [given.lead, given.current, P, -shock]
+    size = columns = 1.0
     if units is not None:
         A = units.coefficient(given.lead, 1)
         B = units.coefficient(given.current, 0)
-        inputs = [A, B, units.solvent(P), shock * -units.rows[..., None]]
+        size = each(power_of_two(be, norm_inf(be, shock)))
+        columns = units.columns[..., None]
+        inputs = [A, B, units.solvent(P), shock / size * -units.rows[..., None]]
     flags = success if whole == batch else xp.broadcast_to(success, whole)
     inputs = [*map(stacked, inputs)]
-    Q, is_accurate = _solved(be, *map(be.detach, inputs))
-    is_right = flags & is_accurate
+    Q, is_accurate = _solved(be, *map(be.detach, inputs), columns=columns)
+    is_right = flags & (is_accurate | xp.all(shock == 0, axis=(-2, -1)))
     (Q,) = with_derivative(be, (Q,), partial(_tangent, be), inputs, is_right)
     if units is not None:
-        Q = Q * units.columns[..., None]
+        Q = Q * columns * size
+    is_right = is_right & xp.all(xp.isfinite(Q), axis=(-2, -1))
     is_right = is_right & ~underflows(be, be.detach(Q), be.detach(shock))
     return Q, _in_all_that_share(be, is_right, batch)
 
 
-def _solved(be: Backend, A: Array, B: Array, P: Array, F: Array) -> tuple[Array, Array]:
+def _solved(be: Backend, A: Array, B: Array, P: Array, F: Array, *, columns: Array | float) -> tuple[Array, Array]:
     """The Q with (A P + B) Q = F, and whether a correction shows it to be accurate.
 
     The residual is formed without A P + B, so that it shows the rounding of that sum as well as of the solve.
+    The `columns` take Q to the caller's units, where they magnify its error, and what has underflowed.
     """
     solve = be.factor(be.matmul(A, P) + B)
     Q = solve(F)
     residual = F - be.matmul(A, be.matmul(P, Q)) - be.matmul(B, Q)
-    return Q, relative(be, solve(residual), Q) <= Demand(epsilon(be, Q)).acceptable_error
+    error = be.xp.abs(solve(residual)) + smallest_normal(be, Q)
+    worst = larger(be, relative(be, error, Q), relative(be, error * columns, Q * columns))
+    return Q, worst <= Demand(epsilon(be, Q)).acceptable_error
 
 
 def _tangent(

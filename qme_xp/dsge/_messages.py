@@ -38,7 +38,7 @@ _LISTED = 12
 def cause_of(call: Call, threshold: float, decision: Decision, verdict: Verdict, draw: tuple[int, ...]) -> Cause:
     be = call.be
     n = call.order
-    status, (stable, nearest), is_singular = map_arrays(lambda values: be.to_host(values)[draw], decision)
+    status, (stable, nearest), is_singular, _ = map_arrays(lambda values: be.to_host(values)[draw], decision)
     if status == Status.NONFINITE_INPUT:
         flaws = call.flaws()
         return Cause(_NOT_FINITE if flaws.flushed is None else str(flaws))

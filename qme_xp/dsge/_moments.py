@@ -20,7 +20,21 @@ from .._batch import (
     nan_unless,
     require_finite,
 )
-from .._linalg import adjoint, epsilon, eye, is_complex, is_single, norm_inf, real_part, to_complex, without
+from .._linalg import (
+    adjoint,
+    diagonal,
+    each,
+    epsilon,
+    eye,
+    is_complex,
+    is_single,
+    norm_inf,
+    power_of_two,
+    real_part,
+    smallest_normal,
+    to_complex,
+    without,
+)
 from .._stein import solve_stein_equation
 from ._unit_roots import beside_unit_roots, unit_root_margin
 
@@ -42,21 +56,27 @@ def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> 
     S = _covariance_of_shocks(be, Q, shocks)
     batch = broadcast(tuple(Q.shape[:-2]), tuple(S.shape[:-2]))
     P, Q, success = _harmless(be, P, xp.astype(Q, S.dtype), success, batch)
-    R = be.matmul(be.matmul(Q, xp.broadcast_to(S, (*batch, *S.shape[-2:]))), adjoint(be, Q))
+    S = xp.broadcast_to(S, (*batch, *S.shape[-2:]))
+    size = each(power_of_two(be, norm_inf(be, Q)))  # keeps the squares in range
+    R = be.matmul(be.matmul(Q / size, S), adjoint(be, Q / size))
     solution, verdict = solve_stein_equation(be, P, R, adjoint(be, P))
 
     # The sum may converge only because a unit root was rounded down.
     is_stationary = solution.success & (verdict.log_ratio < -2 * unit_root_margin(epsilon(be, P)))
+    # Doubling gives up on powers that could revive what has underflowed in R, but Schur forms do not.
+    has_underflowed = xp.any((xp.abs(diagonal(be, R)) < smallest_normal(be, R)) & xp.any(Q != 0, axis=-1), axis=-1)
+    is_known = success & is_stationary & ~(has_underflowed & ~xp.isnan(verdict.radii[..., 0]))
     X = harmless_unless(be, solution.success, solution.X, 0.0)
-    result = nan_unless(be, success & is_stationary, _with_no_negative_variance(be, (X + adjoint(be, X)) / 2))
+    X = _with_no_negative_variance(be, (X + adjoint(be, X)) / 2) * size * size
+    result = nan_unless(be, is_known & xp.all(xp.isfinite(X), axis=(-2, -1)), X)
     is_differentiated = be.detach(result) is not result
     if is_differentiated or not be.can_read(result):
         return result
 
-    wanted = success & ~is_stationary & (norm_inf(be, R) < math.inf)
+    wanted = success & ~is_known & (norm_inf(be, R) < math.inf)
     if not xp.any(wanted):
         return result
-    result = _with_no_negative_variance(be, for_each_member(be, wanted, beside_unit_roots, (P, R), result))
+    result = for_each_member(be, wanted, beside_unit_roots, (P, Q, S), result)
     is_unknown = be.to_host(wanted & xp.any(xp.isnan(xp.linalg.diagonal(result)), axis=-1))
     if is_unknown.any():
         message = "are NaN: this precision cannot tell the unit roots from the others, or the moments are too sensitive"

@@ -27,6 +27,10 @@ class Shock(NamedTuple):
             return columns * eye(be, self.call.order, columns.dtype)
         return columns[:, None] if columns.ndim == 1 else columns
 
+    def shaped(self, Q: Array) -> Array:
+        """A vector of shocks has a vector for its impact."""
+        return Q[..., 0] if np.ndim(self.call.values["shock"]) == 1 else Q
+
     def with_own_axes_last(self, Q: Array) -> Array:
         """Chunks are gathered along the first axes, which have to be those of the draws."""
         return self._rolled(Q, self.own_axes)

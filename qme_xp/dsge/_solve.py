@@ -6,8 +6,6 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from .._batch import Call, Chunk, arguments, as_numbers, backend_for, public
 from .._solve import assumption, with_known_structure
 from .._solvent import SOLVE_MATRICES, Assumption, Options, equilibrate_thoroughly
@@ -16,6 +14,7 @@ from ._impact import finished_model
 from ._messages import cause_of
 from ._model import Model, Verdict
 from ._shock import read_shock
+from ._zeros import with_exact_zeros
 
 _MATRICES = SOLVE_MATRICES + 4  # with the model in the units of the solve, and the powers that count its stable roots
 
@@ -79,10 +78,13 @@ def solve(
         given = Coefficients(*call.matrices(chunk))
         columns = None if given_shock is None else given_shock.columns(chunk)
         P, units, decision = decide(be, options, threshold, given)
-        model = finished_model(be, given, columns, P, units, decision, is_vector=np.ndim(shocks.get("shock")) == 1)
-        if given_shock is not None:
-            model = replace(model, Q=given_shock.with_own_axes_last(model.Q))
-        return model, decision
+        model = finished_model(be, given, columns, P, units, decision)
+        if given_shock is None:
+            return model, decision
+        wanted = decision.may_have_unit_root & model.success if call.is_eager else None
+        if wanted is not None and bool(be.xp.any(wanted)):
+            model = with_exact_zeros(be, model, given, columns, units, wanted)
+        return replace(model, Q=given_shock.with_own_axes_last(given_shock.shaped(model.Q))), decision
 
     model, decision = call.run(solve_chunk, matrices=matrices, results=results)
     if given_shock is not None:

@@ -36,3 +36,30 @@ def economies(members: list[Model], *, trade: float = 0.0, contagion: float = 0.
 def in_units(model: Model, rows: np.ndarray, columns: np.ndarray) -> Model:
     lead, current, lag = (rows[:, None] * M * columns for M in model)
     return lead, current, lag
+
+
+def with_trends(rng: np.random.Generator) -> tuple[Model, np.ndarray, np.ndarray]:
+    """A model with unit roots, its shocks, and its variances. Its equations may be mixed with each other."""
+    rho, decay = rng.uniform(-0.9, 0.9, 2)
+    a, b = rng.uniform(0.1, 3, 2)
+    size = 10 ** rng.uniform(-5, 2)  # of the walk's steps
+    beta = rng.uniform(0.1, 0.9)
+    walk, cycle, level, growth, multiple, spread, nothing, echo, constant, price = np.eye(10)
+    none = 0 * walk
+    of_cycle = 1 / (1 - rho**2)
+    equations = [  # lead, current, lag, shocks, and the variance of the variable that it determines
+        (none, -walk, walk, [size, 0], np.inf),
+        (none, -cycle, rho * cycle, [0, 1], of_cycle),
+        (none, a * walk + cycle - level, none, [0, 0], np.inf),
+        (none, level - growth, -level, [0, 0], (a * size) ** 2 + 2 / (1 + rho)),
+        (none, b * walk - multiple, none, [0, 0], np.inf),
+        (none, level - a / b * multiple - spread, none, [0, 0], of_cycle),
+        (none, multiple / b - walk - nothing, none, [0, 0], 0),
+        (none, -echo, decay * echo + nothing, [0, 0], 0),
+        (none, -constant, constant, [0, 0], 0),
+        (beta * price, spread + constant - price, none, [0, 0], of_cycle / (1 - beta * rho) ** 2),
+    ]
+    *matrices, variances = map(np.array, zip(*equations, strict=True))
+    mixing = np.eye(10)[rng.permutation(10)] + rng.choice([0, 0.1]) * rng.standard_normal((10, 10))
+    lead, current, lag, shock = (mixing @ M for M in matrices)
+    return (lead, current, lag), shock, variances

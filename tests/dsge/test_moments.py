@@ -6,8 +6,8 @@ import scipy.linalg
 
 from qme_xp import dsge
 
-from ..reference import EPS, error, stack
-from .oracles import economies, impact, in_units, keynesian
+from ..reference import error, stack
+from .oracles import economies, impact, in_units, keynesian, with_trends
 
 SHOCK = np.eye(4)[:, 3:]
 
@@ -90,6 +90,39 @@ def test_every_finite_variance_of_sigma(public):
     assert variances[231] == pytest.approx(9883.49735, rel=1e-8)
 
 
+def test_no_variance_of_the_area_wide_model_is_left_open(public):
+    data = public("dsge_awm05")
+    assert np.all(dsge.solve(data["A"], data["B"], data["C"], data["shock"]).covariance().diagonal() >= 0)
+
+
+def test_constants_and_differences_beside_a_random_walk(eager):
+    for seed in range(6):
+        blocks, shock, expected = with_trends(np.random.default_rng(seed))
+        covariance = eager.get(dsge.solve(*map(eager.put, (*blocks, shock))).covariance())
+        assert covariance.diagonal() == pytest.approx(expected, rel=1e-9, abs=1e-20)
+
+
+def test_the_difference_of_two_walks_in_step_is_constant_and_so_is_its_average():
+    P = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0.7, -0.1, 0, 0], [0, 0, 1, 0.9]])
+    variances = of_policy(P, [0.3, 2.1, 0, 0]).covariance().diagonal()
+    assert variances.tolist() == pytest.approx([np.inf, np.inf, 0, 0], abs=1e-20)
+
+
+@pytest.mark.parametrize(("impacts", "link"), [([1e-25, 0], 1e15), ([1e-25, 1], 1e25)])
+def test_a_shock_whose_variance_underflows_still_reaches_a_large_variable(eager, impacts, link):
+    P, Q = np.float32([[0.5, 0], [link, 0]]), np.diag(np.float32(impacts))
+    model = dsge.Model(*map(eager.put, (P, Q, np.int32(0), np.int32(2), np.True_)))
+    expected = (link * impacts[0]) ** 2 / 0.75 + impacts[1] ** 2
+    assert eager.get(model.covariance())[1, 1] == pytest.approx(expected, rel=1e-5, abs=0)
+
+
+def test_an_impact_does_not_underflow_in_the_units_of_the_solve(eager):
+    rows, columns = np.array([1e15, 1e15, 1e15, 1e15]), np.array([1e-12, 1, 1e12, 1e-15])
+    given = (*in_units(keynesian(1.5, 0.8), rows, columns), 1e-18 * rows * SHOCK[:, 0])
+    model = dsge.solve(*(eager.put(M.astype("float32")) for M in given))
+    assert error(eager.get(model.Q)[[0, 3]] * columns[[0, 3]] * 1e18, np.array(impact(1.5, 0.8))[[0, 3]]) < 1e-5
+
+
 def test_a_unit_root_that_no_shock_drives_adds_nothing():
     assert of_policy([[1, 0], [1, 0.5]], np.eye(2)).covariance([0, 1]) == pytest.approx(np.diag([0, 4 / 3]))
 
@@ -107,7 +140,6 @@ def test_a_root_within_a_millionth_of_the_circle_is_a_unit_root(root):
     assert of_policy(1 - 4e-6, 1).covariance() == pytest.approx(1 / (1 - (1 - 4e-6) ** 2), rel=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:variances are NaN")
 def test_published_models(public):
     data = public("dsge_gnss10")
     P, Q = data["expected"], data["expected_Q"]
@@ -121,7 +153,7 @@ def test_published_models(public):
     sums = (model.impulse(3000) ** 2).sum(axis=(0, 2))
     assert is_stationary.any() and np.isinf(variances).any()
     assert error(variances[is_stationary], sums[is_stationary]) < 1e-8
-    assert np.all(sums[np.isnan(variances)] < EPS**2)  # only a variable that is nothing but rounding is left open
+    assert variances[95] == 0  # a constant
 
 
 def test_gradients_under_jit_with_bad_draws_masked_or_not(jax):

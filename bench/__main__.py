@@ -14,6 +14,7 @@ SECTIONS = {
         speed.methods,
         speed.growth,
         estimation.models,
+        estimation.against_qz,
         estimation.compiling,
         estimation.draws,
         estimation.processes,

@@ -10,11 +10,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 import qme_xp
 from qme_xp import dsge
 from tests.dsge.oracles import keynesian
 from tests.public import VARIABLE, load
+from tests.reference import companion
 
 from .harness import Device, goal, race, seconds, table
 from .rivals import geconpy_kernels, plain_loop
@@ -84,6 +86,22 @@ def models(_: Device, n: int) -> None:
                 yield row("NumPy solve", "solve", "gEconpy", goal(times["gEconpy"] / times["solve"], 1.3))
 
     table(["model", "case", "qme-xp", "other", "speed-up"], rows())
+
+
+def against_qz(_: Device, n: int) -> None:
+    """dsge.solve on large models with unit roots, against SciPy's ordqz on the companion pencil."""
+    if _model("awm05") is None:
+        print(_ABSENT)
+        return
+
+    def row(name: str) -> list[str]:
+        model = _model(name)
+        pencil = companion(*model[:3])
+        by_qz = partial(scipy.linalg.ordqz, *pencil, sort=lambda alpha, beta: abs(alpha) <= (1 + 1e-6) * abs(beta))
+        times, _ = race({"dsge": partial(dsge.solve, *model), "ordqz": by_qz})
+        return [name, *map(seconds, times.values()), goal(times["dsge"] / times["ordqz"], 1, most=True)]
+
+    table(["model", "dsge.solve", "ordqz", "ratio"], map(row, ["frbus03", "awm05", "sigma08"]))
 
 
 def compiling(_: Device, n: int) -> None:

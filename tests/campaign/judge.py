@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -38,6 +40,31 @@ def judge_error(error: float, bound: float) -> Finding:
     return Finding(Outcome.RIGHT if error <= bound else Outcome.WRONG, error)
 
 
+def judge_array(found: np.ndarray, expected: np.ndarray, by_scipy: Callable[[], np.ndarray]) -> Finding:
+    """An answer that is NaN if it was refused, and is held to the promise in norm. So is SciPy's."""
+    bound = promise(found.dtype)
+    scipy_solves = bool(error_in_norm(or_nan(by_scipy), expected) <= bound)
+    if np.isnan(found).all():
+        return Finding(Outcome.REFUSED, scipy_solves=scipy_solves)
+    return judge_error(error_in_norm(found, expected), bound)._replace(scipy_solves=scipy_solves)
+
+
+def error_in_norm(found: np.ndarray, expected: np.ndarray) -> float:
+    size = np.abs(expected).max()  # the squares may be out of range
+    with np.errstate(all="ignore"):
+        return float(np.linalg.norm((found - expected) / size) / np.linalg.norm(expected / size))
+
+
+def or_nan(by_scipy: Callable[[], Any]) -> Any:
+    """What a plain SciPy route gives, or NaN where it breaks down."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return by_scipy()
+        except ValueError:
+            return math.nan
+
+
 def judge_refusal(case: Case, bound: float | None = None) -> Finding:
     """The refusal of a problem that has a solvent."""
     if not qz_solves(case, bound):
@@ -56,9 +83,4 @@ def qz_solves(case: Case, bound: float | None = None) -> bool:
 
 def by_qz(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     """What SciPy's plain ordered QZ gives, or NaN where it breaks down."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            return qz(A, B, C)
-        except ValueError:
-            return np.full_like(B, np.nan)
+    return or_nan(lambda: qz(A, B, C)) + np.zeros_like(B)

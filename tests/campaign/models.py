@@ -1,14 +1,20 @@
-"""Chains of New Keynesian economies in wild units, whose verdict and impact are known in closed form."""
+"""Chains of New Keynesian economies in wild units, whose verdict and impact are known in closed form.
 
+So are the variances of models that have unit roots beside stationary variables.
+"""
+
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 
 from qme_xp import dsge
 from qme_xp.dsge import Verdict
 
-from ..dsge.oracles import economies, impact, in_units, keynesian
-from .judge import judge_error, promise
+from ..dsge.oracles import economies, impact, in_units, keynesian, with_trends
+from ..reference import companion
+from .judge import error_in_norm, judge_error, or_nan, promise
 from .results import Finding, Outcome, Result, Section
 
 _VERDICTS = {
@@ -21,7 +27,7 @@ _VERDICTS = {
 }
 
 
-def run(seed: int) -> Iterator[Result]:
+def verdicts(seed: int) -> Iterator[Result]:
     rng = np.random.default_rng(seed)
     kind = list(_VERDICTS)[seed % len(_VERDICTS)]
     count = int(rng.choice([1, 2, 3, 6, 12]))
@@ -47,20 +53,25 @@ def run(seed: int) -> Iterator[Result]:
 
     bits = rng.choice([0, 10, 26, 50])
     rows, columns = 2.0 ** rng.uniform(-bits, bits, (2, n))
-    found = dsge.solve(*in_units(model, rows, columns), rows * np.eye(n)[3], throw=False)
+    given = (*in_units(model, rows, columns), rows * np.eye(n)[3])
+    found = dsge.solve(*given, throw=False)
 
-    if found.verdict == Verdict.UNDECIDED:
-        finding = Finding(Outcome.REFUSED)
-    elif found.verdict != _VERDICTS[kind]:
-        finding = Finding(Outcome.WRONG)
-    elif not found.success:
-        finding = Finding(Outcome.RIGHTLY_REFUSED)
-    else:
+    def judged(verdict: Verdict, P: np.ndarray, Q: np.ndarray) -> Finding:
+        if verdict == Verdict.UNDECIDED:
+            return Finding(Outcome.REFUSED)
+        if verdict != _VERDICTS[kind]:
+            return Finding(Outcome.WRONG)
+        if verdict != Verdict.DETERMINATE:
+            return Finding(Outcome.RIGHTLY_REFUSED)
         expected = _response(phis if contagion == 0 else phis[:1], rhos[0], trade)
-        Q = columns * found.Q
-        P = columns * found.P[:, 3] / columns[3] / rhos[0]  # the shock's own lag acts as rho times the shock
+        Q = columns * Q
+        P = columns * P[:, 3] / columns[3] / rhos[0]  # the shock's own lag acts as rho times the shock
         errors = [np.linalg.norm(v[: len(expected)] - expected) / np.linalg.norm(expected) for v in (P, Q)]
-        finding = judge_error(max(errors), promise("float64"))
+        return judge_error(max(errors), promise("float64"))
+
+    by_qz = or_nan(lambda: judged(*_by_qz(*given)).outcome)
+    scipy_solves = by_qz in (Outcome.RIGHT, Outcome.RIGHTLY_REFUSED)
+    finding = judged(found.verdict, found.P, found.Q)._replace(scipy_solves=scipy_solves)
     yield Result(seed, kind, "float64", n, "dsge.solve", finding)
 
 
@@ -72,4 +83,56 @@ def _response(phis: np.ndarray, rho: float, trade: float) -> np.ndarray:
     return (demand[:, None] * response).ravel()
 
 
-MODELS = Section(name="models", run=run, seeds=range(2400))
+def _by_qz(lead: np.ndarray, current: np.ndarray, lag: np.ndarray, shock: np.ndarray) -> tuple[Verdict, ...]:
+    """The verdict, P and Q, by Klein's method."""
+    n = len(lead)
+
+    def is_stable(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        return np.abs(alpha) <= (1 + 1e-6) * np.abs(beta)
+
+    _, _, alpha, beta, _, Z = scipy.linalg.ordqz(*companion(lead, current, lag), sort=is_stable)
+    stable = is_stable(alpha, beta).sum()
+    if stable != n:
+        return Verdict.INDETERMINATE if stable > n else Verdict.NO_STABLE_SOLUTION, None, None
+    P = np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T).T
+    return Verdict.DETERMINATE, P, -np.linalg.solve(lead @ P + current, shock)
+
+
+def variances(seed: int) -> Iterator[Result]:
+    """Each finite variance is held to the promise in natural units. SciPy gets the stationary ones by a long sum."""
+    rng = np.random.default_rng(seed)
+    model, shock, expected = with_trends(rng)
+    n = len(shock)
+    bits = rng.choice([0, 5, 10])
+    rows, columns = 2.0 ** rng.uniform(-bits, bits, (2, n))
+    given = (*in_units(model, rows, columns), rows[:, None] * shock)
+    is_finite = np.isfinite(expected)
+
+    def error_of(found: np.ndarray) -> float:
+        return error_in_norm((found * columns**2)[is_finite], expected[is_finite])
+
+    def by_scipy() -> float:
+        _, P, Q = _by_qz(*given)
+        if P is None:
+            return np.nan
+        return error_of(sum(np.sum((np.linalg.matrix_power(P, t) @ Q) ** 2, axis=1) for t in range(200)))
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "variances are NaN")
+        found = dsge.solve(*given, throw=False).covariance().diagonal()
+    if np.any(found < 0) or np.any(np.isfinite(found[~is_finite])):
+        finding = Finding(Outcome.WRONG)
+    elif np.isnan(found).any():
+        finding = Finding(Outcome.REFUSED)
+    else:
+        finding = judge_error(error_of(found), promise("float64"))
+    finding = finding._replace(scipy_solves=bool(or_nan(by_scipy) <= promise("float64")))
+    yield Result(seed, "variances beside unit roots", "float64", n, "Model.covariance", finding)
+
+
+def run(seed: int) -> Iterator[Result]:
+    yield from verdicts(seed)
+    yield from variances(seed)
+
+
+MODELS = Section(name="models", run=run, seeds=range(2400), problems_per_seed=2, must_solve=False)

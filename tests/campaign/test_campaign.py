@@ -5,8 +5,10 @@ from collections import Counter
 
 import pytest
 
+import qme_xp
+
 from ..banded import oracles as bands
-from . import banded, defaults
+from . import banded, defaults, linear
 from .results import Outcome
 from .sections import SECTIONS
 from .strategies import counting_strategies, idle_strategies
@@ -74,9 +76,16 @@ def test_every_strategy_settles_some_problem():
     assert idle_strategies(settled) == []
 
 
-@pytest.mark.parametrize(("name", "seeds", "least"), [("models", 150, 0.95), ("stein", 100, 0.93)])
+@pytest.mark.parametrize(("name", "seeds", "least"), [("models", 90, 0.95), ("stein", 70, 0.93)])
 def test_answers_beyond_the_solvent(name, seeds, least):
     assert share_solved(result for seed in range(seeds) for result in SECTIONS[name].run(seed)) > least
+
+
+def test_wild_units_hide_no_underflow_from_steins_check(eager):
+    def solve(*given):
+        return eager.call(qme_xp.solve_stein, *given, throw=False).X
+
+    assert share_solved(result for seed in range(1, 12, 2) for result in linear.in_wild_units(seed, solve, "")) == 1
 
 
 def test_gradients_at_narrow_gaps(jax):

@@ -39,6 +39,8 @@ from .exact import (
     doubled_terms_right,
     exact_product,
     exact_terms,
+    exact_times,
+    rounded_entries,
     slicing,
 )
 from .guard import guarded, unguarded

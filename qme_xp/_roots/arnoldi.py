@@ -5,8 +5,6 @@ In t = z − σ the quadratic is A t² + B t + C, and the operator (v, w) → (�
 projected out, and the search starts afresh until what remains is known to lie further away.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,15 +16,21 @@ from .._linalg import EPS, Sparse, dot
 from .sparse_quadratic import SparseQuadratic
 from .staircase import Pairs
 
+SWAMPING = 1e3  # a root this many times nearer than the last one wanted costs that one too many digits
+
 _PIVOT_SHARE = 0.1  # a diagonal entry this large against its column is kept as the pivot, which keeps the fill low
-_POWER_STEPS = 4  # towards the nearest root, and away from the infinite ones
+_POWER_STEPS = 3  # towards the nearest root
 _SPARE_VECTORS = 16  # in the Krylov space, beyond twice those wanted
 _RESTART_WORK = 3e8  # entries of Krylov vectors that the restarts may make: some seconds
 _FEWEST_RESTARTS = 10
-_MOST_RESTARTS = 300
+_MOST_RESTARTS = 100
 _MOST_WIDENINGS = 3
+_SPARE_ROOTS = 2  # asked for beyond those wanted, so that a rough look can tell that the rest lie further
+_SPARE_SEARCHES = 8  # beyond one for each root wanted
+_TIED = 1e-7  # distances that differ by a smaller share are one, as rounding splits a double root by nearly that
 _CONVERGED = 64 * EPS  # to ask for less is to wait on rounding
-_ROUGH = 1e-2  # the relative accuracy of a look at what remains
+_LOOKS = (1e-2, 1e-3, 1e-4)  # the relative accuracies of ever closer looks at what remains
+_ROUNDING = 8 * EPS  # terms that are this small against the others could be anything
 _DEPENDENT = 1e-13  # a vector that adds less than this to the others adds only rounding
 _CONDITION_RESERVE = 16
 _LONGEST_CHAIN = 4  # of Jordan blocks at infinity, as constraints make them
@@ -36,45 +40,66 @@ class Stalled(Exception):
     """Arnoldi's iteration did not converge in the time allowed."""
 
 
-class Inverted:
-    """The operator. Building it raises `RuntimeError` if the shift is exactly a root."""
+class Inverted(NamedTuple):
+    """The operator."""
 
-    def __init__(self, quadratic: SparseQuadratic, shift: complex) -> None:
-        self.local = quadratic.around(shift)
-        self.shift = shift
-        self.order = quadratic.order
-        self.dtype = self.local.C.dtype
-        self.gamma = 1.0
-        self._solve = _factored(self.local.C)
+    local: SparseQuadratic  # in the variable t
+    shift: complex
+    factors: linalg.SuperLU
+    gamma: float = 1.0
+    is_transposed: bool = False  # whether the factors are those of the transpose
+
+    @classmethod
+    def at(cls, quadratic: SparseQuadratic, shift: complex) -> "Inverted":
+        """It raises `RuntimeError` if the shift is exactly a root."""
+        local = quadratic.around(shift)
+        return cls(local, shift, _factored(local.C))
+
+    @property
+    def order(self) -> int:
+        return self.local.order
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.local.C.dtype
+
+    def transposed(self) -> "Inverted":
+        return self._replace(local=self.local.transposed(), is_transposed=not self.is_transposed)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return self.factors.solve(b, "T" if self.is_transposed else "N")
 
     def __call__(self, state: np.ndarray) -> np.ndarray:
         v = state[: self.order]
         w = state[self.order :]
-        u = self._solve(dot(self.local.B, v) + dot(self.local.A, self.gamma * w))
+        u = self.solve(dot(self.local.B, v) + dot(self.local.A, self.gamma * w))
         return np.concatenate([-u, v / self.gamma])
 
-    def weakest_direction(self, rng: np.random.Generator) -> np.ndarray:
-        """A vector that Q(σ) makes about as small as any, by two steps of inverse iteration."""
-        x = self._solve(rng.standard_normal(self.order).astype(self.dtype))
-        return self._solve(x / np.abs(x).max())
+    def is_on_a_root(self, rng: np.random.Generator) -> bool:
+        """Whether rounding cannot tell the shift from a root, by two steps of inverse iteration."""
+        x = self.solve(rng.standard_normal(self.order).astype(self.dtype))
+        x = self.solve(x / np.abs(x).max())
+        C = self.local.C
+        return not np.abs(C @ x).max() > _ROUNDING * (abs(C) @ np.abs(x)).max()
 
-    def nearest_distance(self, rng: np.random.Generator) -> float:
-        """Roughly that of the nearest root. Two steps are taken together, as roots come in pairs."""
-        state = rng.standard_normal(2 * self.order).astype(self.dtype)
+    def natural_distance(self, rng: np.random.Generator) -> float:
+        """Roughly that of the nearest root without B, which one strong damper does not change; or else without A."""
+        A, B, _ = self.local
+        M, power = (A, -0.5) if A.count_nonzero() > 0 else (B, -1)
+        x = rng.standard_normal(self.order).astype(self.dtype)
         growths = []
         for _ in range(_POWER_STEPS):
-            state = self(state)
-            growths.append(float(scipy.linalg.norm(state[: self.order], check_finite=False)))
-            state /= growths[-1]
-        return 1 / np.sqrt(growths[-1]) / np.sqrt(growths[-2])
+            x = self.solve(M @ (x / np.abs(x).max()))
+            growths.append(np.abs(x).max())
+        return float(np.nanmax(growths) ** power)
 
 
-def _factored(M: Sparse) -> Callable[[np.ndarray], np.ndarray]:
+def _factored(M: Sparse) -> linalg.SuperLU:
     M = scipy.sparse.csc_array(M)
     if np.any(M.diagonal() == 0):
-        return linalg.splu(M).solve
+        return linalg.splu(M)
     # A finite-element matrix has a symmetric pattern, for which this order has half the fill.
-    return linalg.splu(M, "MMD_AT_PLUS_A", _PIVOT_SHARE, options={"SymmetricMode": True}).solve
+    return linalg.splu(M, "MMD_AT_PLUS_A", _PIVOT_SHARE, options={"SymmetricMode": True})
 
 
 class Subspace(NamedTuple):
@@ -101,12 +126,33 @@ class Subspace(NamedTuple):
         vectors = dot(self.image[: operator.order], right)
         if is_infinite.any():
             vectors[:, is_infinite] = dot(self.basis[operator.order :], right[:, is_infinite])
-        return Pairs(np.where(is_infinite, np.inf, operator.shift + 1 / values), vectors)
+        roots = operator.shift + 1 / values
+        roots[roots == 0] = EPS * operator.shift  # cancellation does not show that a root is zero
+        return Pairs(np.where(is_infinite, np.inf, roots), vectors)
 
 
-def extended(operator: Inverted, known: Subspace, count: int, rng: np.random.Generator) -> tuple[Subspace, float]:
-    """With about `count` more of the nearest roots, and the distance to the first of those."""
-    values, vectors = _largest(operator, known, count, rng, _CONVERGED)
+def nearest_pairs(operator: Inverted, count: int, near: complex, rng: np.random.Generator) -> Pairs:
+    """Every root within a circle about the shift that holds the `count` nearest to `near`, and perhaps a few more.
+
+    If the nearest root swamps a wanted one, the search ends at once, and the caller has to move the shift.
+    """
+    known, _ = _extended(operator, Subspace.empty(operator), count + _SPARE_ROOTS, rng)
+    cleared = 0.0  # no root that is not known lies nearer to the shift
+    for _ in range(count + _SPARE_SEARCHES):
+        pairs = known.pairs(operator)
+        if len(pairs.values) >= count:
+            last = pairs.values[pairs.nearest(near, count)[-1]]
+            needed = (abs(last - near) + abs(operator.shift - near)) * (1 - _TIED)
+            is_swamped = abs(last - operator.shift) > SWAMPING * np.abs(pairs.values - operator.shift).min()
+            if is_swamped or cleared >= needed or _rest_lies_beyond(operator, known, needed, rng):
+                return pairs
+        known, cleared = _extended(operator, known, max(_SPARE_ROOTS, count // 4), rng)
+    raise Stalled
+
+
+def _extended(operator: Inverted, known: Subspace, count: int, rng: np.random.Generator) -> tuple[Subspace, float]:
+    """With about `count` more of the nearest roots, and a distance within which there was no other."""
+    values, vectors, is_complete = _largest(operator, known, count, rng, _CONVERGED)
     if not np.iscomplexobj(known.basis):
         is_first_of_pair = (values.imag > 0) | ((values.imag < 0) & ~np.isin(values.conj(), values))
         vectors = np.c_[vectors[:, is_first_of_pair | (values.imag == 0)].real, vectors[:, is_first_of_pair].imag]
@@ -115,30 +161,39 @@ def extended(operator: Inverted, known: Subspace, count: int, rng: np.random.Gen
     Q, R, _ = scipy.linalg.qr(known.without(vectors), mode="economic", pivoting=True)
     new = known.without(Q[:, np.abs(R.diagonal()) > _DEPENDENT])
     larger = Subspace(np.c_[known.basis, new], np.c_[known.image, operator(new)])
-    return larger, float(1 / np.abs(values).max())
+    return larger, float(1 / np.abs(values).max()) if is_complete else 0.0
 
 
-def distance_to_the_rest(operator: Inverted, known: Subspace, rng: np.random.Generator) -> float:
-    """From the shift, to the nearest root that is not known. It errs on the short side."""
-    values, _ = _largest(operator, known, 1, rng, _ROUGH)
-    return float((1 - 4 * _ROUGH) / np.abs(values).max())
+def _rest_lies_beyond(operator: Inverted, known: Subspace, distance: float, rng: np.random.Generator) -> bool:
+    """Whether every root that is not known lies that far from the shift. None of them has to converge for that."""
+    for tolerance in _LOOKS:
+        values, _, _ = _largest(operator, known, 1, rng, tolerance)
+        nearest = 1 / np.abs(values).max()
+        if (1 - 4 * tolerance) * nearest >= distance:
+            return True
+        if (1 - 4 * _LOOKS[-1]) * nearest < distance:
+            break
+    return False
 
 
 def _largest(
     operator: Inverted, known: Subspace, count: int, rng: np.random.Generator, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The eigenpairs that converged, and whether all did. Those beyond the wanted roots may lie in a cluster."""
     size = 2 * operator.order
     deflated = linalg.LinearOperator((size, size), lambda v: known.without(operator(v)), dtype=operator.dtype)
-    work = _RESTART_WORK
-    for _ in range(_MOST_WIDENINGS):
-        width = min(2 * count + _SPARE_VECTORS, size)
-        restarts = int(np.clip(work / (size * width), _FEWEST_RESTARTS, _MOST_RESTARTS))
+    for widening in range(_MOST_WIDENINGS):
+        width = min((2 * count + _SPARE_VECTORS) * 2**widening, size)
+        restarts = int(np.clip(_RESTART_WORK / (size * width), _FEWEST_RESTARTS, _MOST_RESTARTS // 2**widening))
         start = known.without(rng.standard_normal(size).astype(operator.dtype))
-        with suppress(linalg.ArpackError):
-            return linalg.eigs(deflated, count, v0=start, ncv=width, maxiter=restarts, tol=tolerance)
+        try:
+            values, vectors = linalg.eigs(deflated, count, v0=start, ncv=width, maxiter=restarts, tol=tolerance)
+            return values, vectors, True
+        except linalg.ArpackNoConvergence as partial:
+            if len(partial.eigenvalues) > 0:
+                return partial.eigenvalues, partial.eigenvectors, False
+        except linalg.ArpackError:
+            pass
         # ARPACK can also stall where its count cuts through roots of one modulus, so it is asked for more.
-        work -= restarts * size * width
         count = min(2 * count + 1, size - 2)
-        if work <= 0:
-            break
     raise Stalled

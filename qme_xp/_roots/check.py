@@ -70,9 +70,8 @@ def backward_errors(quadratic: Quadratic, pairs: Pairs) -> Errors:
     for scale in np.unique(bands).tolist():
         which = ordinary[bands == scale]
         local = quadratic.at(scale)
-        values = ldexp(pairs.values[which], -scale)
-        vectors = unit_columns(pairs.vectors[:, which], -local.scaling.columns)
-        scaled[which] = normwise_errors(local.coefficients, Pairs(values, vectors))
+        scaled[which] = normwise_errors(local.coefficients, local.to_scaled(pairs.take(which)))
+
     for M, is_end in ((quadratic.C, moduli == 0), (quadratic.A, moduli == np.inf)):
         if is_end.any():
             scaled[is_end] = _null_errors(quadratic, M, pairs.vectors[:, is_end])
@@ -146,7 +145,7 @@ def _is_complete(quadratic: Quadratic, values: np.ndarray, eps: float) -> bool:
     quotients = np.zeros(len(radii), complex)
     doubts = np.zeros(len(radii))
     for k, radius in enumerate(radii.tolist()):
-        z = _clear_point(radius, finite)
+        z = clear_point(radius, finite)
         determinant = _determinant(quadratic, z)
         quotients[k] = determinant.logarithm - np.log(z - finite.astype(complex)).sum()
         doubts[k] = min(1, backward_error * determinant.condition + math.sqrt(eps))
@@ -175,7 +174,7 @@ def _radii(quadratic: Quadratic, values: np.ndarray) -> np.ndarray:
     return radii[(radii > 0) & (radii < np.inf)]
 
 
-def _clear_point(radius: float, roots: np.ndarray) -> complex:
+def clear_point(radius: float, roots: np.ndarray) -> complex:
     """One of that modulus. It is real where that is as good, since real factors cost a quarter."""
     distances = np.abs(radius * _DIRECTIONS[:, None] - roots).min(axis=1, initial=np.inf)
     if distances[0] >= distances.max() / 2:

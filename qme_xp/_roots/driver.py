@@ -9,9 +9,11 @@ import numpy as np
 from qme_backends import HOST
 
 from .. import _crossovers as crossovers
+from .._linalg import EPS
 from .._solvent import is_singular
 from . import methods
 from .check import LEEWAY, Errors, Spectrum, backward_errors, judge_pairs, rounding_level
+from .forward import is_ordinary
 from .methods import Ends
 from .nullity import Rounding, chains_at_zero
 from .quadratic import BAND, Quadratic, ScaledQuadratic
@@ -41,10 +43,11 @@ class _Candidate(NamedTuple):
     errors: Errors
 
 
-def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Spectrum | None:
+def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray, eps: float = EPS) -> Spectrum | None:
     """The best pairs that were found, in double precision and by ascending modulus; None for a singular problem.
 
     Of a conjugate pair, the root below the real axis comes first. The caller looks at `is_accepted`.
+    With a larger `eps` the search ends sooner, as if the arithmetic had that precision.
     """
     quadratic = Quadratic(A, B, C)
     with HOST.scope():
@@ -52,13 +55,13 @@ def eigenpairs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Spectrum | None:
             return None
         best = None
         for ends in _possible_ends(quadratic):
-            spectrum = _with_ends(quadratic, ends)
+            spectrum = _with_ends(quadratic, ends, eps)
             best = spectrum if best is None else min(best, spectrum, key=_rank)
             if best.is_accepted:
                 break
     if best is None:
         return None  # more than 2n roots, however the entries are read
-    order = np.lexsort((best.values.imag, best.values.real, np.abs(best.values)))
+    order = Pairs(best.values, best.vectors).nearest()
     return best._replace(values=best.values[order], vectors=best.vectors[:, order])
 
 
@@ -77,21 +80,21 @@ def _possible_ends(quadratic: Quadratic) -> Iterator[Ends]:
             yield Ends(zero, infinite)
 
 
-def _with_ends(quadratic: Quadratic, ends: Ends) -> Spectrum:
+def _with_ends(quadratic: Quadratic, ends: Ends, eps: float) -> Spectrum:
     """The best spectrum that has these zero and infinite roots."""
     n = quadratic.order
     outer_values = np.repeat([0j, np.inf], [ends.zero.multiplicity, ends.infinite.multiplicity])
     outer = Pairs(outer_values, np.c_[ends.zero.vectors, ends.infinite.vectors].astype(complex))
     if len(outer_values) == 2 * n:
-        return judge_pairs(quadratic, outer)
+        return judge_pairs(quadratic, outer, eps)
 
     parts = [_Candidate(outer, backward_errors(quadratic, outer))] if len(outer_values) > 0 else []
     best = Spectrum(np.full(2 * n, complex(np.nan, np.nan)), np.full((n, 2 * n), np.nan), np.inf, is_accepted=False)
     for proposal in _proposals(quadratic, ends):
         whole = _joined([*parts, proposal])
-        spectrum = judge_pairs(quadratic, whole.pairs, errors=whole.errors)
+        spectrum = judge_pairs(quadratic, whole.pairs, eps, errors=whole.errors)
         best = min(best, spectrum, key=_rank)
-        if spectrum.is_accepted and proposal.errors.worse.max() <= rounding_level(n):
+        if spectrum.is_accepted and proposal.errors.worse.max() <= rounding_level(n, eps):
             break
     return best
 
@@ -152,11 +155,7 @@ def _attempt(
 def _with_errors(quadratic: Quadratic, pairs: Pairs) -> _Candidate:
     """Of a proposal. A zero or infinite root in it is one that was lost, since the true ones are set apart."""
     given, scaled = backward_errors(quadratic, pairs)
-    return _Candidate(pairs, Errors(given, np.where(_is_ordinary(pairs.values), scaled, np.inf)))
-
-
-def _is_ordinary(values: np.ndarray) -> np.ndarray:
-    return np.isfinite(values) & (values != 0)
+    return _Candidate(pairs, Errors(given, np.where(is_ordinary(pairs.values), scaled, np.inf)))
 
 
 def _next_scale(quadratic: Quadratic, current: _Candidate, tried: list[int]) -> int | None:
@@ -164,7 +163,7 @@ def _next_scale(quadratic: Quadratic, current: _Candidate, tried: list[int]) -> 
     values = current.pairs.values
     missed = np.flatnonzero(_misses(quadratic, current))
     missed = missed[np.argsort(-current.errors.scaled[missed])]
-    scales = quadratic.bands_of(values[missed][_is_ordinary(values[missed])]).tolist()
+    scales = quadratic.bands_of(values[missed][is_ordinary(values[missed])]).tolist()
     if len(missed) > 0:
         scales += quadratic.tropical_scales
     if len(tried) > 2 * quadratic.order + len(quadratic.tropical_scales):
@@ -185,7 +184,7 @@ def _polished(quadratic: Quadratic, current: _Candidate) -> Iterator[_Candidate]
     """Newton's method, for the pairs that still miss."""
     latest = current.pairs
     for _ in range(_NEWTON_STEPS):
-        missed = (current.errors.worse > rounding_level(quadratic.order)) & _is_ordinary(latest.values)
+        missed = (current.errors.worse > rounding_level(quadratic.order)) & is_ordinary(latest.values)
         if not missed.any():
             return
         stepped = methods.by_newton(quadratic, latest.take(missed))

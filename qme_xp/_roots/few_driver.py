@@ -8,41 +8,34 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 
 from qme_backends import HOST
 
 from .._batch import Status, log, succeeded
 from .._linalg import unit_columns
-from .arnoldi import Inverted, Stalled, Subspace, distance_to_the_rest, extended
-from .few_check import is_on_a_root, judge_few, tidied
+from .arnoldi import SWAMPING, Inverted, Stalled, nearest_pairs
+from .few_check import is_backward_stable, judge_few, with_real_double_roots
+from .forward import TWO_DIGITS, Estimate, is_ordinary, with_forward_errors
+from .rigid import with_zero_roots
 from .sparse_quadratic import SparseQuadratic, equilibrated
 from .staircase import Pairs
 
-_MOST_SHIFTS = 5
-_FIRST_STEP = 1e-6  # off a root, as a share of the largest roots' modulus: its square is still well above rounding
-_LONGER_STEP = 100  # times the last, if that has not got off the root
-_SWAMPING = 1e3  # a root this many times nearer than the last one wanted costs that one too many digits
+_MOST_SHIFTS = 8
+_FIRST_STEP = 1e-7  # off a root, as a share of the largest roots' modulus: its square is still above rounding
+_LONGER_STEP = 10  # times the last, if that has not got off the root
 _ASIDE = 1 / 16  # of the distance to the last root wanted
-_SPARE_ROOTS = 2  # asked for beyond those wanted, so that a rough look can tell that the rest lie further
-_SPARE_SEARCHES = 8  # beyond one for each root wanted
-_TIED = 1e-9  # distances that differ by a smaller share are one
 
 
 class FewRoots(NamedTuple):
     status: Status  # MAX_ITER if the search stalled, and BREAKDOWN if every number is a root
-    pairs: Pairs | None = None
-    error: float = math.nan
-
-
-def nearest_first(pairs: Pairs, near: complex, count: int) -> Pairs:
-    """Of a conjugate pair, the root below the real axis comes first."""
-    values = pairs.values
-    return pairs.take(np.lexsort((values.imag, values.real, np.abs(values - near)))[:count])
+    found: Estimate | None = None
 
 
 def few_roots(given: SparseQuadratic, count: int, near: complex) -> FewRoots:
     rng = np.random.default_rng(0)
-    best = FewRoots(Status.BREAKDOWN)
+    status = Status.BREAKDOWN
+    found = None
     step = 0.0
     with HOST.scope():
         for _ in range(_MOST_SHIFTS):
@@ -52,21 +45,67 @@ def few_roots(given: SparseQuadratic, count: int, near: complex) -> FewRoots:
                 step = max(_LONGER_STEP * step, _FIRST_STEP * _largest_modulus(scaled, near))
                 continue
             try:
-                found = _search(operator, count, near, rng)
+                latest = _estimated(given, scaled, columns, operator, count, near, rng)
             except Stalled:
-                return best if succeeded(best.status) else FewRoots(Status.MAX_ITER)
+                return FewRoots(Status.MAX_ITER)
 
-            pairs = nearest_first(tidied(scaled, found), near, count)
-            status, error = judge_few(given, scaled, columns, pairs)
-            if succeeded(status) or not succeeded(best.status):
-                best = FewRoots(status, Pairs(pairs.values, unit_columns(columns[:, None] * pairs.vectors)), error)
-            distances = np.abs(found.values - operator.shift)
+            found = latest if found is None else _merged(found, latest, near)
+            status = judge_few(given, found.pairs)
+            distances = np.abs(latest.pairs.values - operator.shift)
             furthest = distances.max(where=np.isfinite(distances), initial=0)
-            is_swamped = furthest > _SWAMPING * distances.min()
-            if (succeeded(status) and not is_swamped) or step > _ASIDE * furthest / 2:
+            if np.isinf(distances).any() and not succeeded(status):  # they are so swamped that they look infinite
+                step = max(SWAMPING * furthest, _ASIDE * operator.gamma)
+            elif furthest > SWAMPING * distances.min() or (not succeeded(status) and step < _ASIDE * furthest / 2):
+                status = Status.INACCURATE
+                step = max(_ASIDE * furthest, 2 * step)
+            else:
                 break
-            step = _ASIDE * furthest
-    return best
+            found = found.take(distances <= SWAMPING * distances.min())
+    return FewRoots(status, found)
+
+
+def _merged(earlier: Estimate, later: Estimate, near: complex) -> Estimate:
+    """The later roots, and in their place any earlier one that is more accurate. A shift blurs those far below it."""
+    sound = np.flatnonzero(is_ordinary(earlier.pairs.values) & (earlier.errors < TWO_DIGITS))
+    candidates = np.flatnonzero(is_ordinary(later.pairs.values))
+    distances = np.abs(earlier.pairs.values[sound, None] - later.pairs.values[candidates])
+    rows, columns = scipy.optimize.linear_sum_assignment(distances)
+    is_better = earlier.errors[sound[rows]] < later.errors[candidates[columns]]
+    old = sound[rows[is_better]]
+    new = candidates[columns[is_better]]
+    values, vectors = later.pairs
+    values[new], vectors[:, new] = earlier.pairs.take(old)
+    later.errors[new] = earlier.errors[old]
+    return later.take(later.pairs.nearest(near))
+
+
+def _estimated(
+    given: SparseQuadratic,
+    scaled: SparseQuadratic,
+    columns: np.ndarray,
+    operator: Inverted,
+    count: int,
+    near: complex,
+    rng: np.random.Generator,
+) -> Estimate:
+    """The wanted pairs in the caller's units, nearest first, from one shift."""
+
+    def search(quadratic: SparseQuadratic, operator: Inverted) -> Pairs:
+        pairs = nearest_pairs(operator, count, near, rng)
+        # Roots beyond the wanted ones help to refine them, unless they are swamped.
+        distances = np.abs(pairs.values - operator.shift)
+        is_kept = distances <= SWAMPING * distances.min()
+        is_kept[pairs.nearest(near, count)] = True
+        return with_zero_roots(quadratic, operator, pairs.take(is_kept), rng)
+
+    def to_given(pairs: Pairs) -> Pairs:
+        return Pairs(pairs.values, unit_columns(columns[:, None] * pairs.vectors))
+
+    right = search(scaled, operator)
+    left = right if scaled.is_symmetric else search(scaled.transposed(), operator.transposed())
+    pairs, errors = with_forward_errors(scaled, right, left, lambda pairs: is_backward_stable(given, to_given(pairs)))
+    pairs = with_real_double_roots(given, to_given(pairs))
+    return Estimate(pairs, errors).take(pairs.nearest(near, count))
 
 
 def _operator(quadratic: SparseQuadratic, shift: complex, count: int, rng: np.random.Generator) -> Inverted | None:
@@ -75,16 +114,17 @@ def _operator(quadratic: SparseQuadratic, shift: complex, count: int, rng: np.ra
         f"Arnoldi: one long call to SuperLU at the shift {shift:.6g} follows, which cannot be interrupted from Python"
     )
     try:
-        operator = Inverted(quadratic, shift)
+        operator = Inverted.at(quadratic, shift)
     except RuntimeError as error:
         if "singular" not in str(error):
             raise MemoryError(f"the sparse LU at n = {quadratic.order} failed: {error}") from None
         return None
-    distance = operator.nearest_distance(rng)
-    if not 0 < distance < math.inf or is_on_a_root(operator.local, operator.weakest_direction(rng)):
+    if operator.is_on_a_root(rng):
         return None
-    operator.gamma = distance * math.sqrt(count)  # the middle of those wanted, as they lie in a membrane
-    return operator
+    distance = operator.natural_distance(rng)
+    if not 0 < distance < math.inf:  # every root is infinite
+        return operator
+    return operator._replace(gamma=distance * math.sqrt(count))  # the middle of those wanted, as they lie in a membrane
 
 
 def _largest_modulus(quadratic: SparseQuadratic, near: complex) -> float:
@@ -95,19 +135,3 @@ def _largest_modulus(quadratic: SparseQuadratic, near: complex) -> float:
     if b > 0 and c > 0:
         return c / b
     return b / a if a > 0 and b > 0 else 1.0
-
-
-def _search(operator: Inverted, count: int, near: complex, rng: np.random.Generator) -> Pairs:
-    """The `count` pairs nearest to `near`. Every root within a circle about the shift that holds them is found."""
-    known, _ = extended(operator, Subspace.empty(operator), count + _SPARE_ROOTS, rng)
-    cleared = 0.0  # no root that is not known lies nearer to the shift
-    for _ in range(count + _SPARE_SEARCHES):
-        pairs = nearest_first(known.pairs(operator), near, count)
-        if len(pairs.values) == count:
-            if np.isinf(pairs.values[-1]):
-                return pairs
-            needed = (abs(pairs.values[-1] - near) + abs(operator.shift - near)) * (1 - _TIED)
-            if cleared >= needed or distance_to_the_rest(operator, known, rng) >= needed:
-                return pairs
-        known, cleared = extended(operator, known, max(_SPARE_ROOTS, count // 4), rng)
-    raise Stalled

@@ -19,13 +19,15 @@ from .._batch import (
     common_backend,
     common_dtype,
     common_shape,
+    log,
+    memory,
     require_concrete,
     succeeded,
 )
 from .._linalg import as_sparse, first_nonfinite_entry
 from .few_driver import few_roots
+from .forward import Estimate
 from .sparse_quadratic import SparseQuadratic
-from .staircase import Pairs
 
 _ROOM = 4  # times the roots wanted: the order that Arnoldi's basis needs
 
@@ -76,15 +78,22 @@ def read_few(given: Mapping[str, Any], count: Any, near: Any) -> Few:
     return Few(be, dtype, n, count, point, SparseQuadratic(*matrices))
 
 
-def by_arnoldi(quadratic: SparseQuadratic, count: int, near: complex, advice: str) -> Pairs:
-    """`advice` says what to try where the roots cluster."""
-    found = few_roots(quadratic, count, near)
-    if found.pairs is not None and succeeded(found.status):
-        return found.pairs
-    if found.status == Status.BREAKDOWN:
+def by_arnoldi(few: Few, advice: str) -> Estimate | None:
+    """None if all roots are to be found instead. `advice` says what to try where the roots cluster."""
+    if few.quadratic is None:
+        return None
+    status, found = few_roots(few.quadratic, few.wanted, few.near)
+    if succeeded(status):
+        return found
+    if status == Status.BREAKDOWN:
         raise np.linalg.LinAlgError(f"the problem is singular: {SINGULAR}")
-    if found.status == Status.MAX_ITER:
-        cause = f"the roots around {near:g} cluster so tightly that Arnoldi's iteration stalled. {advice}"
+
+    needed = memory.SCHUR_MATRICES * few.order**2 * few.quadratic.B.dtype.itemsize
+    if few.order <= crossovers.SCHUR_MAX_ORDER and memory.fits(HOST, needed):
+        log.info(f"Arnoldi: {status.name}, so all roots are found")
+        return None
+    if status == Status.MAX_ITER:
+        cause = f"the roots around {few.near:g} cluster so tightly that Arnoldi's iteration stalled. {advice}"
     else:
-        cause = f"the roots that were found have a backward error of {found.error:.1e}. Ask for fewer. {advice}"
-    raise SolveError(f"{found.status.name}: {cause}.", None)
+        cause = f"the roots that were found have too large a backward error. Ask for fewer. {advice}"
+    raise SolveError(f"{status.name}: {cause}.", None)

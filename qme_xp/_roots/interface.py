@@ -25,9 +25,12 @@ from .._batch import (
     report,
     require_concrete,
 )
+from .._linalg import EPS
+from .dense_forward import estimated
 from .driver import eigenpairs
-from .few_driver import nearest_first
 from .few_interface import SINGULAR, Few, by_arnoldi, read_few
+from .forward import Estimate, warn_of_lost_digits
+from .quadratic import Quadratic
 from .staircase import Pairs
 
 _NAN = complex(math.nan, math.nan)
@@ -57,6 +60,7 @@ class Roots(Result):
 class _Found(NamedTuple):
     values: np.ndarray
     vectors: np.ndarray
+    forward_errors: np.ndarray
     error: np.ndarray  # the largest backward error
     is_accepted: np.ndarray
     is_singular: np.ndarray
@@ -64,6 +68,7 @@ class _Found(NamedTuple):
 
 class _Checks(NamedTuple):
     success: np.ndarray
+    forward_errors: np.ndarray
     error: np.ndarray
     is_accepted: np.ndarray
     is_singular: np.ndarray
@@ -75,7 +80,7 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = 
 
     The coefficients are as for `solve`, stacks included. Each eigenpair, zero and infinite ones too, is checked to
     have a backward error below 8 (n + 2) eps, and the list to be complete. The work is done on the host, and the
-    results go to the inputs' device.
+    results go to the inputs' device. A root whose condition could cost it half of its digits is refined.
 
     With `count`, only that many roots are found: those nearest to `near`, nearest first. Sparse coefficients then stay
     sparse, so n may be in the millions.
@@ -88,6 +93,11 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = 
         If the check fails. Its `solution` is the `Roots`, with NaN for the members that failed. Also if the
         `count` roots cluster too tightly to be told apart from `near`.
 
+    Warns
+    -----
+    scipy.linalg.LinAlgWarning
+        If a root is so ill-conditioned that it may have fewer than two correct digits. The message lists them.
+
     Examples
     --------
     >>> roots([1, 0], [3, 1], [2, 4]).values.real
@@ -95,15 +105,20 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = 
     """
     wants_vectors = arguments.flag("vectors", vectors)
     given = {"A": A, "B": B, "C": C}
-    if count is None:
-        if near != 0:
-            raise ValueError("near needs count, the number of roots to find there")
-        return _all_roots(given, wants_vectors)
+    if count is None and near != 0:
+        raise ValueError("near needs count, the number of roots to find there")
 
-    few = read_few(given, count, near)
-    if few.quadratic is None:
-        return _all_roots(given, wants_vectors, few)
-    pairs = by_arnoldi(few.quadratic, few.wanted, few.near, "Pass a value of near that lies among the roots wanted")
+    few = None if count is None else read_few(given, count, near)
+    found = None if few is None else by_arnoldi(few, "Pass a value of near that lies among the roots wanted")
+    if few is None or found is None:
+        result, errors = _all_roots(given, wants_vectors, few)
+    else:
+        result, errors = _on_device(few, found.pairs, wants_vectors), found.errors
+    warn_of_lost_digits(result.values, errors)
+    return result
+
+
+def _on_device(few: Few, pairs: Pairs, wants_vectors: bool) -> Roots:
     dtype = np.result_type(few.dtype, np.complex64)
     if not fits_in(dtype, pairs.values):
         raise SolveError(f"INACCURATE: a root lies beyond the range of {dtype}.", None)
@@ -112,7 +127,8 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = 
         return Roots(few.be.asarray(pairs.values.astype(dtype)), columns)
 
 
-def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None = None) -> Roots:
+def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None) -> tuple[Roots, np.ndarray]:
+    """With the forward error of each."""
     call = Call.of("roots", given)
     be = call.be
     require_concrete(be, "roots", *call.values.values())
@@ -131,7 +147,7 @@ def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None = Non
     result = Roots(values, columns)
     if not checks.success.all():
         raise SolveError(_complaint(checks, dtype), result)
-    return result
+    return result, checks.forward_errors
 
 
 def _of_chunk(
@@ -144,7 +160,7 @@ def _of_chunk(
     found = for_each_member(HOST, np.ones(chunk.batch, bool), partial(_of_member, few), matrices, nothing)
     success = np.asarray(found.is_accepted & fits_in(dtype, found.values))
     values = be.asarray(np.where(success[..., None], found.values, _NAN).astype(dtype))
-    checks = _Checks(success, found.error, found.is_accepted, found.is_singular)
+    checks = _Checks(success, found.forward_errors, found.error, found.is_accepted, found.is_singular)
     if not wants_vectors:
         return values, None, checks
     return values, be.asarray(np.where(success[..., None, None], found.vectors, _NAN).astype(dtype)), checks
@@ -163,6 +179,7 @@ def _nothing(batch: tuple[int, ...], n: int, few: Few | None) -> _Found:
     return _Found(
         values=np.full((*batch, count), _NAN),
         vectors=np.full((*batch, n, count), _NAN),
+        forward_errors=np.zeros((*batch, count)),
         error=np.full(batch, math.inf),
         is_accepted=np.zeros(batch, bool),
         is_singular=np.ones(batch, bool),
@@ -174,11 +191,14 @@ def _of_member(few: Few | None, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> 
     if spectrum is None:
         return _nothing((), len(B), few)
     pairs = Pairs(spectrum.values, spectrum.vectors)
-    if few is not None:
-        pairs = nearest_first(pairs, few.near, few.wanted)
+    found = Estimate(pairs, np.zeros(len(pairs.values)))
+    if spectrum.is_accepted:
+        found = estimated(Quadratic(A, B, C), pairs, EPS)
+    pairs, errors = found.take(found.pairs.nearest() if few is None else found.pairs.nearest(few.near, few.wanted))
     return _Found(
         values=pairs.values,
         vectors=pairs.vectors,
+        forward_errors=errors,
         error=np.array(spectrum.error),
         is_accepted=np.array(spectrum.is_accepted),
         is_singular=np.array(False),

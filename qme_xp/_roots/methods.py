@@ -8,7 +8,7 @@ import scipy.linalg
 
 from qme_backends import HOST
 
-from .._linalg import EPS, dot, ldexp, unit_columns
+from .._linalg import EPS, dot
 from .._solve import solve_equation
 from .._solvent import Control, Options, companion, inversion
 from .nullity import Chains
@@ -81,14 +81,12 @@ def by_newton(quadratic: Quadratic, pairs: Pairs) -> Pairs:
     for scale in np.unique(bands).tolist():
         local = quadratic.at(scale)
         which = np.flatnonzero(bands == scale)
-        roots = ldexp(values[which], -scale)
-        columns = unit_columns(vectors[:, which], -local.scaling.columns)
+        roots, columns = local.to_scaled(pairs.take(which))
         for k in range(len(which)):
             step = _newton_step(local, roots[k], columns[:, k])
             columns[:, k] -= step[:-1]
             roots[k] -= step[-1]
-        values[which] = ldexp(roots, scale)
-        vectors[:, which] = unit_columns(columns, local.scaling.columns)
+        values[which], vectors[:, which] = local.to_given(Pairs(roots, columns))
     return Pairs(values, vectors)
 
 
@@ -134,5 +132,4 @@ def _in_given_units(local: ScaledQuadratic, pairs: Pairs) -> Pairs:
     if len(vectors) > n:
         # A linearisation gives x and z x, and the longer of the two has the smaller relative error.
         vectors = np.where(np.abs(values) > 1, vectors[n:], vectors[:n])
-    values = ldexp(values.astype(complex), local.scale)
-    return Pairs(values, unit_columns(vectors.astype(complex), local.scaling.columns))
+    return local.to_given(Pairs(values.astype(complex), vectors.astype(complex)))

@@ -11,9 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from qme_backends import HOST
-
-from .._linalg import EPS, Scaling, dot, exact_product, exponents, ldexp, matching_scaling, unit_columns
+from .._linalg import EPS, Scaling, dot, exact_times, exponents, ldexp, matching_scaling, rounded_entries, unit_columns
 
 _SUSPECT = 32  # a singular value below this many n eps of the matrix gets a closer look
 _CORRECTIONS = 3  # of a null vector: one finds it, and each further one squares its error
@@ -60,7 +58,8 @@ def chains_at_zero(coefficients: Sequence[np.ndarray], start: Scaling, rounding:
     while sum(nullities) < 2 * n:
         roundings = rounding.roundings * (1 + _PASSED_ON * len(nullities))
         start = matching_scaling(exponents(sizes[0]), start)
-        null = _null_space(terms[0], sizes[0], start, rounding._replace(roundings=roundings))
+        uncertain = sizes[0] if len(nullities) > 0 or rounding.moves_vectors else rounded_entries(terms[0])
+        null = _null_space(terms[0], uncertain, start, rounding._replace(roundings=roundings))
         if null is None or (len(nullities) > 0 and len(null.pivots) > nullities[-1]):
             break  # chains cannot grow in number as they get longer
         if len(nullities) == 0:
@@ -90,7 +89,7 @@ def _null_space(P: np.ndarray, sizes: np.ndarray, scaling: Scaling, rounding: Ro
     inverse = scipy.linalg.pinv(P[:, others], rtol=EPS**2, check_finite=False)
     basis = np.eye(n, dtype=P.dtype)[:, pivots]
     for _ in range(_CORRECTIONS):
-        basis[others] -= dot(inverse, _exactly(P, basis))
+        basis[others] -= dot(inverse, exact_times(P, basis))
     cleaned = np.where(np.abs(basis) < (EPS if rounding.roundings > 0 else EPS**2), 0, basis)
 
     uncertain = np.abs(cleaned)
@@ -103,7 +102,7 @@ def _null_space(P: np.ndarray, sizes: np.ndarray, scaling: Scaling, rounding: Ro
 def _null_vectors(P: np.ndarray, sizes: np.ndarray, roundings: float) -> np.ndarray:
     """Orthonormal columns x that have a y with |yᴴ P x| below the rounding of |y|ᵀ sizes |x|."""
     n = len(P)
-    norm = sizes.sum(axis=1).max()
+    norm = np.maximum(sizes, np.abs(P)).sum(axis=1).max()
     suspicious = _SUSPECT * n * EPS * norm
     if scipy.linalg.svdvals(P, check_finite=False)[-1] > suspicious:
         return np.zeros((n, 0))
@@ -113,7 +112,7 @@ def _null_vectors(P: np.ndarray, sizes: np.ndarray, roundings: float) -> np.ndar
     X = right[is_suspect].conj().T
 
     # The decomposition's own rounding is of the second order in these values.
-    left, small, right = scipy.linalg.svd(dot(Y.conj().T, _exactly(P, X)), check_finite=False)
+    left, small, right = scipy.linalg.svd(dot(Y.conj().T, exact_times(P, X)), check_finite=False)
     Y = dot(Y, left)
     X = dot(X, right.conj().T)
     condition = norm / values[~is_suspect].min(initial=np.inf)
@@ -122,7 +121,3 @@ def _null_vectors(P: np.ndarray, sizes: np.ndarray, roundings: float) -> np.ndar
     is_null = small <= roundings * EPS * bounds + max(second_order, n * EPS * small.max(initial=0))
     # Rounding mixes the vectors of the least values, so one that is null vouches for all below it.
     return X[:, np.logical_or.accumulate(is_null)]
-
-
-def _exactly(P: np.ndarray, X: np.ndarray) -> np.ndarray:
-    return exact_product(HOST, np.zeros_like(X), [(P, X)])

@@ -17,7 +17,9 @@ from .._linalg import (
     least_squares_scaling,
     matching_scaling,
     no_scaling,
+    unit_columns,
 )
+from .staircase import Pairs
 
 BAND = 4  # bits. Moduli that lie this close share their units, at the cost of about as many bits of accuracy
 _EVEN = 32  # a diagonal within this factor of the largest entry shows that the caller's units are good
@@ -40,6 +42,12 @@ class ScaledQuadratic(NamedTuple):
 
     def evaluate(self, z: complex) -> np.ndarray:
         return (self.A * z + self.B) * z + self.C
+
+    def to_scaled(self, pairs: Pairs) -> Pairs:
+        return Pairs(ldexp(pairs.values, -self.scale), unit_columns(pairs.vectors, -self.scaling.columns))
+
+    def to_given(self, pairs: Pairs) -> Pairs:
+        return Pairs(ldexp(pairs.values, self.scale), unit_columns(pairs.vectors, self.scaling.columns))
 
 
 class _Term(NamedTuple):

@@ -22,6 +22,13 @@ class SparseQuadratic(NamedTuple):
     def is_real(self) -> bool:
         return not np.iscomplexobj(self.B)
 
+    @property
+    def is_symmetric(self) -> bool:
+        return all((M != M.T).nnz == 0 for M in self)
+
+    def transposed(self) -> "SparseQuadratic":
+        return SparseQuadratic(*(M.T.tocsr() for M in self))
+
     def norms(self) -> list[float]:
         """The largest row sums."""
         return [float(abs(M).sum(axis=1).max()) for M in self]

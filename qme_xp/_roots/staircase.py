@@ -19,6 +19,10 @@ class Pairs(NamedTuple):
     def take(self, which: np.ndarray | slice) -> "Pairs":
         return Pairs(self.values[which], self.vectors[:, which])
 
+    def nearest(self, point: complex = 0, count: int | None = None) -> np.ndarray:
+        """The places of the roots, nearest first. Of a conjugate pair, that below the real axis comes first."""
+        return np.lexsort((self.values.imag, self.values.real, np.abs(self.values - point)))[:count]
+
 
 class Stair(NamedTuple):
     """Qᴴ (M − z N) Z = [[R, upper_M − z upper_N], [0, M' − z N']], with R triangular."""

@@ -14,8 +14,17 @@ import scipy.sparse
 from qme_backends import HOST, Array, Backend
 
 from .._batch import SolveError, Status, arguments, as_numbers, public, require_real
-from .._linalg import unit_columns
-from .._roots import Pairs, SparseQuadratic, by_arnoldi, fits_in, nearest_first, read_few, tidied
+from .._roots import (
+    Estimate,
+    Pairs,
+    SparseQuadratic,
+    by_arnoldi,
+    estimated,
+    fits_in,
+    read_few,
+    warn_of_lost_digits,
+    with_real_double_roots,
+)
 from . import _nonsymmetric, _symmetric
 from ._inputs import System, read_system, read_vector
 from ._response import free_response
@@ -62,22 +71,23 @@ def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over", c
     SolveError
         If the modes fail their check.
 
+    Warns
+    -----
+    scipy.linalg.LinAlgWarning
+        If a root is so ill-conditioned that it may have fewer than two correct digits. The message lists them.
+
     Examples
     --------
     >>> modes(1, 5, 4).eigenvalues
     array([-4., -1.])
     """
-    if count is not None:
-        return _slowest_modes(M, D, K, count, must_decay=arguments.choice("damping", damping, _DAMPINGS) == "over")
-    system = read_system(M, D, K)
-    with HOST.scope():
-        if arguments.choice("damping", damping, _DAMPINGS) == "over":
-            pairs = _overdamped_modes(system)
-        else:
-            spectrum = checked_spectrum(system.host)
-            pairs = Pairs(spectrum.values, spectrum.vectors).take(np.isfinite(spectrum.values))
-        ascending = np.argsort(pairs.values.astype(_complex(system.dtype)), kind="stable")
-        return _as_modes(system.be, system.dtype, pairs.take(ascending))
+    must_decay = arguments.choice("damping", damping, _DAMPINGS) == "over"
+    if count is None:
+        found, errors = _all_modes(read_system(M, D, K), must_decay=must_decay)
+    else:
+        found, errors = _slowest_modes(M, D, K, count, must_decay=must_decay)
+    warn_of_lost_digits(found.eigenvalues, errors)
+    return found
 
 
 @public
@@ -132,27 +142,42 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Liter
         return system.be.asarray(x)
 
 
-def _slowest_modes(M: Any, D: Any, K: Any, count: int, *, must_decay: bool) -> Modes:
+def _all_modes(system: System, *, must_decay: bool) -> tuple[Modes, np.ndarray]:
+    """With the forward error of each root."""
+    with HOST.scope():
+        found = estimated(system.host, _overdamped_modes(system), system.eps) if must_decay else _finite_modes(system)
+        ascending = np.argsort(found.pairs.values.astype(_complex(system.dtype)), kind="stable")
+        pairs, errors = found.take(ascending)
+        return _as_modes(system.be, system.dtype, pairs), errors
+
+
+def _finite_modes(system: System) -> Estimate:
+    spectrum = checked_spectrum(system.host)
+    found = estimated(system.host, Pairs(spectrum.values, spectrum.vectors), system.eps)
+    return found.take(np.isfinite(spectrum.values))
+
+
+def _slowest_modes(M: Any, D: Any, K: Any, count: int, *, must_decay: bool) -> tuple[Modes, np.ndarray]:
     given = {"M": as_numbers("M", M), "D": as_numbers("D", D), "K": as_numbers("K", K)}
     require_real(given)
     few = read_few(given, count, near=0)
     with HOST.scope():
-        if few.quadratic is None:
-            quadratic = read_system(M, D, K).host
-            spectrum = checked_spectrum(quadratic)
-            sparse = SparseQuadratic(*map(scipy.sparse.csr_array, quadratic.coefficients))
-            pairs = nearest_first(tidied(sparse, Pairs(spectrum.values, spectrum.vectors)), 0, few.wanted)
-        else:
-            pairs = by_arnoldi(few.quadratic, few.wanted, 0, "qme_xp.roots takes near, a point among the roots wanted")
-        pairs = pairs.take(np.isfinite(pairs.values))
-        found = _as_modes(few.be, few.dtype, Pairs(pairs.values, unit_columns(pairs.vectors)))
+        nearest = by_arnoldi(few, "qme_xp.roots takes near, a point among the roots wanted")
+        if nearest is None:
+            system = read_system(M, D, K)
+            every = _finite_modes(system)
+            pairs, errors = every.take(every.pairs.nearest(0, few.wanted))
+            sparse = SparseQuadratic(*map(scipy.sparse.csr_array, system.host.coefficients))
+            nearest = Estimate(with_real_double_roots(sparse, pairs), errors)
+        pairs, errors = nearest.take(np.isfinite(nearest.pairs.values))
+        found = _as_modes(few.be, few.dtype, pairs)
 
     swinging = np.count_nonzero(pairs.values.imag)
     growing = np.count_nonzero(pairs.values.real > 0)
     if must_decay and (swinging > 0 or growing > 0):
         flaw = f"of its {len(pairs.values)} slowest modes, {swinging} swing and {growing} grow"
         raise NotOverdampedError(f"the system is not overdamped: {flaw}. damping='any' takes every system", found)
-    return found
+    return found, errors
 
 
 def _flaw_of(system: System) -> str | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._linalg import EPS, dot, exact_product, exponents, ldexp, linsolve, matching_scaling, no_scaling
+from .._linalg import EPS, dot, exact_times, exponents, ldexp, linsolve, matching_scaling, no_scaling
 from .._roots import Quadratic
 from ._basis import Basis
 from ._check_motion import Start
@@ -42,8 +42,8 @@ class Functionals(NamedTuple):
 def functionals(system: Quadratic, left: Basis) -> Functionals:
     """From a basis of the transposed system."""
     M, D, _ = system.coefficients
-    of_v = _exactly(M.T, left.U).T
-    return Functionals(left.U.T, dot(left.Z.T, of_v) + _exactly(D.T, left.U).T, of_v)
+    of_v = exact_times(M.T, left.U).T
+    return Functionals(left.U.T, dot(left.Z.T, of_v) + exact_times(D.T, left.U).T, of_v)
 
 
 def project(start: Start, basis: Basis, seen: Functionals) -> Projection:
@@ -55,7 +55,7 @@ def project(start: Start, basis: Basis, seen: Functionals) -> Projection:
     scaling = matching_scaling(exponents(gram), no_scaling(len(gram)))
     inverse = ldexp(HOST.inv(ldexp(gram, scaling.of_entries)), scaling.of_entries.T)
 
-    residual = dot(dot(_exactly(M, U), Z) + _exactly(D, U), Z) + _exactly(K, U)
+    residual = dot(dot(exact_times(M, U), Z) + exact_times(D, U), Z) + exact_times(K, U)
     residual[:, : basis.rigid] = 0  # there it is the rounding of K, which must not make a free body drift
     couplings = dot(-inverse, dot(seen.of_force, residual))
 
@@ -66,10 +66,6 @@ def project(start: Start, basis: Basis, seen: Functionals) -> Projection:
     terms = np.c_[seen.of_x * start.x0, seen.of_v * start.v0, gram * w]
     doubt = dot(EPS * np.abs(inverse), np.hypot.reduce(terms, axis=1))
     return Projection(basis, Z + couplings, w, doubt, residual, couplings)
-
-
-def _exactly(N: np.ndarray, X: np.ndarray) -> np.ndarray:
-    return exact_product(HOST, np.zeros_like(X), [(N, X)])
 
 
 class _Modes(NamedTuple):

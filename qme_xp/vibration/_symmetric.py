@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse.csgraph
 
-from qme_backends import HOST, Array, Backend
+from qme_backends import Array, Backend
 
 from .._batch import Solution
-from .._linalg import EPS, dot, unit_columns
-from .._roots import Pairs, Quadratic, judge_pairs
+from .._linalg import EPS, dot, exact_times, unit_columns
+from .._roots import Pairs, Quadratic, judge_pairs, newton_step, stores_no_energy
 from . import _check_overdamping as overdamping
 from ._inputs import System
 from ._spectrum import checked_spectrum, refuse_modes
@@ -20,8 +19,6 @@ WEAK_DAMPING = "xᵀDx > 2 √(xᵀMx · xᵀKx) fails for some x, or holds only
 
 _BISECTIONS = 64  # of the logarithm of a rate, which exhaust double precision
 _PROPOSALS = 4  # the solvents' own modes, and three corrections, which take two correct digits to sixteen
-_SMALL_TURN = 1 / 64  # modes that would turn further towards each other are too near for first-order theory
-_RIGID = 2  # a mode whose strain energy is below this many roundings of its terms is a rigid-body one
 
 
 class _Rates(NamedTuple):
@@ -91,14 +88,13 @@ def real_modes(system: System) -> Pairs:
         proposal = _of_solvents(source, solution)
         for _ in range(_PROPOSALS):
             pairs = _with_rigid_modes(system, proposal)
-            if judge_pairs(system.host, pairs, system.eps).is_accepted:
+            if judge_pairs(system.host, pairs).is_accepted:
                 return pairs
-            proposal = _corrected(system.host, proposal)
+            # A solvent has its eigenvalues only to eps of the largest, too little for the fastest modes of a fine mesh.
+            proposal = _real(newton_step(system.host.coefficients, proposal, proposal))
 
-    # Rounding may have made a conjugate pair of two equal roots. Their vectors span the same plane as its parts.
     found = checked_spectrum(system.host)
-    vectors = unit_columns(np.where(found.values.imag > 0, found.vectors.imag, found.vectors.real))
-    pairs = _with_rigid_modes(system, Pairs(found.values.real, vectors))
+    pairs = _with_rigid_modes(system, _real(Pairs(found.values, found.vectors)))
     spectrum = judge_pairs(system.host, pairs, system.eps)
     if not spectrum.is_accepted:
         refuse_modes(f"the best real one has a backward error of {spectrum.error:.1e}")
@@ -128,40 +124,24 @@ def _of_solvent(be: Backend, M: Array, D: Array, X: Array) -> Pairs:
     return Pairs(be.to_host(values).astype(float), be.to_host(vectors).astype(float, copy=False))
 
 
-def _corrected(system: Quadratic, pairs: Pairs) -> Pairs:
-    """After a step of Newton's method on all pairs at once, by Q(z)⁻¹ = Σ x xᵀ / (xᵀQ′x (z − root)).
-
-    A solvent has its eigenvalues only to eps of the largest, which is too little for the fastest modes of a fine mesh.
-    """
-    z, X = pairs.take(np.argsort(pairs.values))
-    MX, DX, KX = (HOST.matmul(N, X) for N in system.coefficients)
-    slopes = np.sum(X * (2 * z * MX + DX), axis=0)
-    lengths = np.sqrt(np.abs(slopes))
-    X = X / lengths
-    couplings = np.sign(slopes)[:, None] * HOST.matmul(X.T, ((MX * z + DX) * z + KX) / lengths)
-    if not np.isfinite(couplings).all():
-        return pairs
-
-    gaps = z - z[:, None]
-    is_near = np.abs(couplings) >= _SMALL_TURN * np.abs(gaps)
-    _, clusters = scipy.sparse.csgraph.connected_components(scipy.sparse.csr_array(is_near), directed=False)
-    X = X - HOST.matmul(X, np.where(clusters[:, None] == clusters, 0, couplings / gaps))
-    values = z - couplings.diagonal()
-    for cluster in np.flatnonzero(np.bincount(clusters) > 1):
-        own = np.flatnonzero(clusters == cluster)
-        values[own], turn = HOST.xp.linalg.eigh(np.diag(z[own]) - couplings[np.ix_(own, own)])
-        X[:, own] = dot(X[:, own], turn)
-    return Pairs(values, unit_columns(X))
+def _real(pairs: Pairs) -> Pairs:
+    """Rounding may have made a conjugate pair of two equal roots. Their vectors span the same plane as its parts."""
+    values, vectors = pairs
+    return Pairs(values.real, unit_columns(np.where(values.imag > 0, vectors.imag, vectors.real)))
 
 
 def _with_rigid_modes(system: System, pairs: Pairs) -> Pairs:
-    """With zero for each root that only rounding keeps from it."""
+    """With zero for the root of each rigid-body motion."""
     K = system.host.C
     if overdamping.is_supported(K, system.eps):
         return pairs
-    values, vectors = pairs
-    energies = np.sum(vectors * HOST.matmul(K, vectors), axis=0)
-    terms = np.sum(np.abs(vectors) * HOST.matmul(np.abs(K), np.abs(vectors)), axis=0)
-    is_slow = np.abs(values) <= np.sort(np.abs(values))[len(K) - 1]
-    is_rigid = is_slow & ((energies <= _RIGID * system.eps * terms) | (values > 0))
-    return Pairs(np.where(is_rigid, 0, values), vectors)
+    slow = np.argsort(np.abs(pairs.values))[: len(K)]
+    X = pairs.vectors[:, slow]
+    forces = exact_times(K, X)
+    energies = np.maximum(np.sum(X * forces, axis=0), 0)
+    # By Temple's bound, the error of a vector adds up to this much to its energy.
+    gap = energies.min(where=energies > EPS * np.abs(K).max(), initial=np.inf)
+    is_rigid = stores_no_energy(K, X, X, energies, np.sum(forces**2, axis=0) / gap * (energies < gap), system.eps)
+    values = np.array(pairs.values)
+    values[slow[is_rigid]] = 0
+    return Pairs(values, pairs.vectors)

@@ -1,6 +1,20 @@
 """Every section of the campaign. Those with the longest tasks come first, so that the processes finish together."""
 
-from . import banded, defaults, dual, leads, linear, models, options, precision, queues, roots, structured, vibration
+from . import (
+    banded,
+    defaults,
+    dual,
+    few_roots,
+    leads,
+    linear,
+    models,
+    options,
+    precision,
+    queues,
+    roots,
+    structured,
+    vibration,
+)
 
 _ALL = (
     defaults.JIT,
@@ -11,6 +25,7 @@ _ALL = (
     structured.STRUCTURED,
     vibration.VIBRATION,
     roots.ROOTS,
+    few_roots.FEW_ROOTS,
     options.NAMED,
     options.AUTOMATIC,
     leads.LEADS,

@@ -19,7 +19,9 @@ from . import (
 _ALL = (
     defaults.JIT,
     defaults.JAX,
+    queues.SLOPES,
     linear.GRADIENTS,
+    linear.TRACED_STEIN,
     banded.PLAIN,
     banded.SOLVE_BANDED,
     structured.STRUCTURED,

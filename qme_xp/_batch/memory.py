@@ -17,6 +17,7 @@ from .context import setting
 
 FALLBACK_MATRICES = 15  # that iterative refinement or a fallback needs, beside those of a first attempt
 SCHUR_MATRICES = 50  # in double precision, on the host, for the Schur form or the eigenvalues of a pencil of order 2n
+ROOT_MATRICES = 100  # likewise, for all roots with their vectors on both sides, and their refinement
 
 _NEGLIGIBLE = 2**26  # bytes that are not worth asking the system about
 _USABLE = 15 / 16  # of what the system reports. The rest is for the libraries' handles and buffers, and for gaps

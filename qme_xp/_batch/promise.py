@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._linalg import epsilon, first_that_holds, flushes, norm_inf, scalars, smallest_normal
+from .._linalg import epsilon, first_that_holds, flushes, norm_inf, smallest_normal
 from .results import Status
 
 PROMISE = 4  # success means a relative error below this many √eps, or √tol
@@ -60,10 +60,10 @@ def judge(be: Backend, eps: float, residual: Array, error: Array, noise: float =
 
 
 def underflows(be: Backend, X: Array, source: Array) -> Array:
-    """Whether the entries that a flushing device takes from X could be √eps of it. X is zero only if `source` is."""
-    if not flushes(be, X):
-        return scalars(be, X, False, be.xp.bool)
+    """Whether what underflow takes from the entries of X could be √eps of it. X is zero only if `source` is."""
+    eps = epsilon(be, X)
     rows, columns = X.shape[-2:]
-    # Each entry loses less than the smallest normal number, and ‖X‖_F ≥ ‖X‖_∞ / √columns.
-    least = smallest_normal(be, X) * math.sqrt(rows) * columns / math.sqrt(epsilon(be, X))
+    # Each entry loses less than the least number that the device has, and ‖X‖_F ≥ ‖X‖_∞ / √columns.
+    loss = smallest_normal(be, X) * (1 if flushes(be, X) else eps)
+    least = loss * math.sqrt(rows) * columns / math.sqrt(eps)
     return (norm_inf(be, X) < least) & (norm_inf(be, source) > 0)

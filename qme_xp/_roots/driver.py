@@ -94,7 +94,8 @@ def _with_ends(quadratic: Quadratic, ends: Ends, eps: float) -> Spectrum:
         whole = _joined([*parts, proposal])
         spectrum = judge_pairs(quadratic, whole.pairs, eps, errors=whole.errors)
         best = min(best, spectrum, key=_rank)
-        if spectrum.is_accepted and proposal.errors.worse.max() <= rounding_level(n, eps):
+        is_stable = proposal.errors.worse.max() <= rounding_level(n, eps)
+        if spectrum.is_accepted and (is_stable or n > crossovers.MODES_QZ_MAX_ORDER):  # where QZ is too slow to try
             break
     return best
 

@@ -88,7 +88,7 @@ def by_arnoldi(few: Few, advice: str) -> Estimate | None:
     if status == Status.BREAKDOWN:
         raise np.linalg.LinAlgError(f"the problem is singular: {SINGULAR}")
 
-    needed = memory.SCHUR_MATRICES * few.order**2 * few.quadratic.B.dtype.itemsize
+    needed = memory.ROOT_MATRICES * few.order**2 * few.quadratic.B.dtype.itemsize
     if few.order <= crossovers.SCHUR_MAX_ORDER and memory.fits(HOST, needed):
         log.info(f"Arnoldi: {status.name}, so all roots are found")
         return None

@@ -141,7 +141,7 @@ def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None) -> t
     results = 2 * (2 * n if few is None else few.wanted) * (n + 1 if wants_vectors else 1) / n**2
     work = partial(_of_chunk, call, few, dtype, wants_vectors)
     with be.scope():
-        values, columns, checks = on_host.run(work, matrices=memory.SCHUR_MATRICES, results=results)
+        values, columns, checks = on_host.run(work, matrices=memory.ROOT_MATRICES, results=results)
     if checks.is_singular.any():
         raise np.linalg.LinAlgError(f"the problem is singular{members(checks.is_singular)}: {SINGULAR}")
     result = Roots(values, columns)

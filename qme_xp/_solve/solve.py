@@ -26,7 +26,7 @@ from .._batch import (
     succeeded,
     underflows,
 )
-from .._linalg import Complaints
+from .._linalg import Complaints, flushes
 from .._solvent import (
     ITERATIONS,
     METHODS,
@@ -302,5 +302,6 @@ def _detail(call: Call, solution: Solution, status: Status, member: tuple[int, .
         return next(iter(complaints.sentences()), "")
     pairs = [(solution.X, C), (solution.Y, A)]
     if any(bool(be.xp.any(underflows(be, chunk.of(X), source))) for X, source in pairs if X is not None):
-        return f"the solvent is too small for {be.device_info.describe()}, {FLUSHING}"
+        limit = f"{be.device_info.describe()}, {FLUSHING}" if flushes(be, B) else call.dtype
+        return f"the solvent is too small for {limit}"
     return ""

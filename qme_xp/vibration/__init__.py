@@ -13,7 +13,7 @@ import scipy.sparse
 
 from qme_backends import HOST, Array, Backend
 
-from .._batch import SolveError, Status, arguments, as_numbers, public, require_real
+from .._batch import SolveError, Status, arguments, as_numbers, memory, public, require_real
 from .._roots import (
     Estimate,
     Pairs,
@@ -144,6 +144,7 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Liter
 
 def _all_modes(system: System, *, must_decay: bool) -> tuple[Modes, np.ndarray]:
     """With the forward error of each root."""
+    memory.require_on_host(system.host.order, "all modes", memory.ROOT_MATRICES)
     with HOST.scope():
         found = estimated(system.host, _overdamped_modes(system), system.eps) if must_decay else _finite_modes(system)
         ascending = np.argsort(found.pairs.values.astype(_complex(system.dtype)), kind="stable")

@@ -82,3 +82,9 @@ def test_traced_code_refuses_double_precision_subnormals(jax):
     solution = jax.jit(qme_xp.solve)(scale, 2.5 * scale, scale)
     assert solution.success.tolist() == [True, False]
     assert np.isnan(solution.X[1])
+
+
+@pytest.mark.parametrize(("dtype", "size"), [("float32", 1e25), ("float32", 1e21), ("float64", 1e200)])
+def test_a_solvent_below_the_range_of_the_dtype_is_refused(dtype, size):
+    with pytest.raises(qme_xp.SolveError, match=f"INACCURATE .*too small for {dtype}"):
+        qme_xp.solve(*np.array([1, size, 1 / size], dtype))

@@ -13,7 +13,7 @@ import scipy.sparse
 from scipy.sparse import linalg
 
 from .._linalg import EPS, Sparse, dot
-from .sparse_quadratic import SparseQuadratic
+from .sparse_quadratic import SparseQuadratic, null_errors
 from .staircase import Pairs
 
 SWAMPING = 1e3  # a root this many times nearer than the last one wanted costs that one too many digits
@@ -121,11 +121,15 @@ class Subspace(NamedTuple):
         H = dot(self.basis.conj().T, self.image)
         values, left, right = scipy.linalg.eig(H, left=True)
         conditions = 1 / np.abs(np.sum(left.conj() * right, axis=0))
-        doubt = np.linalg.norm(H) * np.minimum(_CONDITION_RESERVE * EPS * conditions, EPS ** (1 / _LONGEST_CHAIN))
-        is_infinite = np.abs(values) <= doubt
+        shares = np.abs(values) / np.linalg.norm(H)
+        is_infinite = ~(shares > EPS ** (1 / _LONGEST_CHAIN))
         vectors = dot(self.image[: operator.order], right)
         if is_infinite.any():
-            vectors[:, is_infinite] = dot(self.basis[operator.order :], right[:, is_infinite])
+            W = dot(self.basis[operator.order :], right)
+            # A motion with neither mass nor damping starts a Jordan chain, whose condition H need not show.
+            is_static = np.maximum(null_errors(operator.local.A, W), null_errors(operator.local.B, W)) <= EPS**0.5
+            is_infinite &= is_static | ~(shares > _CONDITION_RESERVE * EPS * conditions)
+            vectors[:, is_infinite] = W[:, is_infinite]
         roots = operator.shift + 1 / values
         roots[roots == 0] = EPS * operator.shift  # cancellation does not show that a root is zero
         return Pairs(np.where(is_infinite, np.inf, roots), vectors)

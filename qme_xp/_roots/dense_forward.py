@@ -6,7 +6,7 @@ import numpy as np
 
 from qme_backends import HOST
 
-from .._linalg import EPS
+from .._linalg import EPS, ldexp, rounded_entries, unit_columns
 from .check import MOST_ROUNDINGS, backward_errors, clear_point, condition_at, rounding_level
 from .driver import eigenpairs
 from .forward import TWO_DIGITS, Estimate, with_forward_errors
@@ -18,26 +18,24 @@ _MOST_FAILURES = 8  # each test of a circle is a factorisation, and after so man
 
 
 def estimated(quadratic: Quadratic, pairs: Pairs, eps: float) -> Estimate:
-    """The same list, refined where it was poor. Its backward errors stay within the promise for `eps`."""
+    """The same list, refined where it was poor. `eps` is that of the caller's dtype."""
     with HOST.scope():
         local = quadratic.at(quadratic.centre)
         right = local.to_scaled(pairs)
-        left = right if _is_symmetric(local) else _left_pairs(quadratic, local)
+        left = _left_pairs(quadratic, local, pairs)
         is_backward_stable = partial(_is_backward_stable, quadratic, local, eps)
-        scaled, errors = with_forward_errors(local.coefficients, right, left, is_backward_stable)
+        scaled, errors = with_forward_errors(local.coefficients, eps, right, left, is_backward_stable)
 
         # The way through other units can underflow, so a pair that has not changed does not take it.
         is_refined = scaled.values != right.values
         refined = Pairs(*(np.where(is_refined, *choice) for choice in zip(local.to_given(scaled), pairs, strict=True)))
-        return Estimate(refined, _within_circles(quadratic, refined, errors))
+        return Estimate(refined, _within_circles(quadratic, refined, errors, eps))
 
 
-def _is_symmetric(local: ScaledQuadratic) -> bool:
-    return all(np.array_equal(M, M.T) for M in local.coefficients)
-
-
-def _left_pairs(quadratic: Quadratic, local: ScaledQuadratic) -> Pairs:
-    """In the scaled units. Even pairs that have failed their check tell the condition."""
+def _left_pairs(quadratic: Quadratic, local: ScaledQuadratic, right: Pairs) -> Pairs:
+    """In the scaled units, from the right ones in the caller's. Even pairs that fail their check tell the condition."""
+    if all(np.array_equal(M, M.T) for M in quadratic.coefficients):
+        return Pairs(ldexp(right.values, -local.scale), unit_columns(right.vectors, -local.scaling.rows))
     spectrum = eigenpairs(local.A.T, local.B.T, local.C.T, _LEFT_EPS)
     if spectrum is None:
         return Pairs(np.zeros(0), np.zeros((quadratic.order, 0)))
@@ -49,14 +47,16 @@ def _is_backward_stable(quadratic: Quadratic, local: ScaledQuadratic, eps: float
     return errors.worse <= MOST_ROUNDINGS * rounding_level(quadratic.order, eps)
 
 
-def _within_circles(quadratic: Quadratic, pairs: Pairs, errors: np.ndarray) -> np.ndarray:
+def _within_circles(quadratic: Quadratic, pairs: Pairs, errors: np.ndarray, eps: float) -> np.ndarray:
     """A defective root has no condition number. It keeps two digits if rounding cannot carry it that far."""
     doubtful = np.flatnonzero(errors > TWO_DIGITS)
     if len(doubtful) == 0:
         return errors
     errors = np.array(errors)
     finite = pairs.values[np.isfinite(pairs.values)]
-    backward = np.maximum(backward_errors(quadratic, pairs.take(doubtful)).scaled, rounding_level(0))
+    is_rounded = any(rounded_entries(M, eps).any() for M in quadratic.coefficients)
+    rounding = rounding_level(0, eps if is_rounded else EPS)
+    backward = np.maximum(backward_errors(quadratic, pairs.take(doubtful)).scaled, rounding)
     failures = 0
     for k, perturbation in zip(doubtful, backward, strict=True):
         z = pairs.values[k]

@@ -5,9 +5,8 @@ import numpy as np
 from qme_backends import HOST
 
 from .._batch import Status, grant
-from .._linalg import sparse_row_sums
 from .check import MOST_ROUNDINGS, normwise_errors, rounding_level
-from .sparse_quadratic import SparseQuadratic
+from .sparse_quadratic import SparseQuadratic, null_errors
 from .staircase import Pairs
 
 _LONGEST_ROW = 1000  # rounding grows with the length of a row, which in a sparse matrix does not follow its order
@@ -20,10 +19,7 @@ def is_backward_stable(quadratic: SparseQuadratic, pairs: Pairs) -> np.ndarray:
     # An infinite root has no forward error, so one large mass must not make the others look like none.
     is_infinite = np.isinf(pairs.values)
     if is_infinite.any():
-        X = pairs.vectors[:, is_infinite]
-        masses = sparse_row_sums(abs(quadratic.A))[:, None]
-        shares = np.abs(quadratic.A @ X) / np.where(masses > 0, masses, 1)
-        errors[is_infinite] = shares.max(axis=0) / np.abs(X).max(axis=0)
+        errors[is_infinite] = null_errors(quadratic.A, pairs.vectors[:, is_infinite])
     return errors <= limit
 
 

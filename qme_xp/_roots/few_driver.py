@@ -13,7 +13,7 @@ import scipy.optimize
 from qme_backends import HOST
 
 from .._batch import Status, log, succeeded
-from .._linalg import unit_columns
+from .._linalg import sparse_row_sums, unit_columns
 from .arnoldi import SWAMPING, Inverted, Stalled, nearest_pairs
 from .few_check import is_backward_stable, judge_few, with_real_double_roots
 from .forward import TWO_DIGITS, Estimate, is_ordinary, with_forward_errors
@@ -25,6 +25,7 @@ _MOST_SHIFTS = 8
 _FIRST_STEP = 1e-7  # off a root, as a share of the largest roots' modulus: its square is still above rounding
 _LONGER_STEP = 10  # times the last, if that has not got off the root
 _ASIDE = 1 / 16  # of the distance to the last root wanted
+_IN_SIGHT = 1e12  # times the nearest root's distance. A root beyond may pass for an infinite one
 
 
 class FewRoots(NamedTuple):
@@ -32,7 +33,8 @@ class FewRoots(NamedTuple):
     found: Estimate | None = None
 
 
-def few_roots(given: SparseQuadratic, count: int, near: complex) -> FewRoots:
+def few_roots(given: SparseQuadratic, eps: float, count: int, near: complex) -> FewRoots:
+    """`eps` is that of the caller's dtype."""
     rng = np.random.default_rng(0)
     status = Status.BREAKDOWN
     found = None
@@ -45,7 +47,7 @@ def few_roots(given: SparseQuadratic, count: int, near: complex) -> FewRoots:
                 step = max(_LONGER_STEP * step, _FIRST_STEP * _largest_modulus(scaled, near))
                 continue
             try:
-                latest = _estimated(given, scaled, columns, operator, count, near, rng)
+                latest = _estimated(given, eps, scaled, columns, operator, count, near, rng)
             except Stalled:
                 return FewRoots(Status.MAX_ITER)
 
@@ -53,8 +55,10 @@ def few_roots(given: SparseQuadratic, count: int, near: complex) -> FewRoots:
             status = judge_few(given, found.pairs)
             distances = np.abs(latest.pairs.values - operator.shift)
             furthest = distances.max(where=np.isfinite(distances), initial=0)
-            if np.isinf(distances).any() and not succeeded(status):  # they are so swamped that they look infinite
-                step = max(SWAMPING * furthest, _ASIDE * operator.gamma)
+            may_be_finite = not succeeded(status) or _has_row_beyond(given, _IN_SIGHT * distances.min())
+            if np.isinf(distances).any() and may_be_finite:  # they are so swamped that they look infinite
+                status = Status.INACCURATE
+                step = max(SWAMPING * min(furthest, distances.min()), _ASIDE * max(furthest, operator.gamma))
             elif furthest > SWAMPING * distances.min() or (not succeeded(status) and step < _ASIDE * furthest / 2):
                 status = Status.INACCURATE
                 step = max(_ASIDE * furthest, 2 * step)
@@ -62,6 +66,13 @@ def few_roots(given: SparseQuadratic, count: int, near: complex) -> FewRoots:
                 break
             found = found.take(distances <= SWAMPING * distances.min())
     return FewRoots(status, found)
+
+
+def _has_row_beyond(quadratic: SparseQuadratic, modulus: float) -> bool:
+    """Whether some row has mass or damping, but too little to match its stiffness at that modulus."""
+    a, b, c = (sparse_row_sums(abs(M)) for M in quadratic)
+    forces = (a * modulus + b) * modulus
+    return bool(np.any((forces > 0) & (forces < c)))
 
 
 def _merged(earlier: Estimate, later: Estimate, near: complex) -> Estimate:
@@ -81,6 +92,7 @@ def _merged(earlier: Estimate, later: Estimate, near: complex) -> Estimate:
 
 def _estimated(
     given: SparseQuadratic,
+    eps: float,
     scaled: SparseQuadratic,
     columns: np.ndarray,
     operator: Inverted,
@@ -101,9 +113,12 @@ def _estimated(
     def to_given(pairs: Pairs) -> Pairs:
         return Pairs(pairs.values, unit_columns(columns[:, None] * pairs.vectors))
 
+    def is_stable(pairs: Pairs) -> np.ndarray:
+        return is_backward_stable(given, to_given(pairs))
+
     right = search(scaled, operator)
     left = right if scaled.is_symmetric else search(scaled.transposed(), operator.transposed())
-    pairs, errors = with_forward_errors(scaled, right, left, lambda pairs: is_backward_stable(given, to_given(pairs)))
+    pairs, errors = with_forward_errors(scaled, eps, right, left, is_stable)
     pairs = with_real_double_roots(given, to_given(pairs))
     return Estimate(pairs, errors).take(pairs.nearest(near, count))
 

@@ -82,7 +82,7 @@ def by_arnoldi(few: Few, advice: str) -> Estimate | None:
     """None if all roots are to be found instead. `advice` says what to try where the roots cluster."""
     if few.quadratic is None:
         return None
-    status, found = few_roots(few.quadratic, few.wanted, few.near)
+    status, found = few_roots(few.quadratic, float(np.finfo(few.dtype).eps), few.wanted, few.near)
     if succeeded(status):
         return found
     if status == Status.BREAKDOWN:

@@ -17,13 +17,15 @@ from scipy.sparse.csgraph import connected_components
 
 from qme_backends import HOST, Array, backend_of
 
-from .._linalg import EPS, dot, exact_times, rounded_entries, unit_columns
+from .._linalg import EPS, dot, exact_times, unit_columns
+from .rounding import rounded_terms, terms
 from .staircase import Pairs
 
 TWO_DIGITS = 1e-2
 _POOR = EPS**0.5  # a root with a larger relative error is refined
 _NEWTON_STEPS = 4  # enough to take one correct digit to sixteen, and to see that
 _SMALL_TURN = 1 / 64  # vectors that would turn further towards each other are too near for first-order theory
+_CROWDED = 16  # an error this many times below the gap to the next root may be understated by as much
 _LISTED = 6  # roots that a warning names
 
 
@@ -36,9 +38,16 @@ class Estimate(NamedTuple):
 
 
 def with_forward_errors(
-    coefficients: Sequence[Any], right: Pairs, left: Pairs, is_backward_stable: Callable[[Pairs], np.ndarray]
+    coefficients: Sequence[Any],
+    eps: float,
+    right: Pairs,
+    left: Pairs,
+    is_backward_stable: Callable[[Pairs], np.ndarray],
 ) -> Estimate:
-    """`left` are pairs of the transposed quadratic. A refined pair is taken only if it `is_backward_stable`."""
+    """For coefficients that were rounded to `eps`. `left` are pairs of the transposed quadratic.
+
+    A refined pair is taken only if it `is_backward_stable`.
+    """
     values = right.values.astype(complex)
     vectors = right.vectors.astype(complex)
     errors = np.where(is_ordinary(values), np.inf, 0.0)
@@ -47,7 +56,7 @@ def with_forward_errors(
         # What Newton's method misses lies along the vectors of the other roots, and fades with their distance.
         moduli = np.abs(right.values[paired])
         nearness = np.ones_like(moduli) if np.any(values == 0) else moduli / moduli.max()
-        found = _refined(coefficients, right.take(paired), left.take(partners), nearness, is_backward_stable)
+        found = _refined(coefficients, eps, right.take(paired), left.take(partners), nearness, is_backward_stable)
         values[paired], vectors[:, paired] = found.pairs
         errors[paired] = found.errors
     return Estimate(Pairs(values, vectors), errors)
@@ -61,7 +70,7 @@ def _partners(right: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """The places of the ordinary roots in each list, for those on which the two agree."""
     of_right = np.flatnonzero(is_ordinary(right))
     of_left = np.flatnonzero(is_ordinary(left))
-    if left is right:
+    if np.array_equal(left, right):
         return of_right, of_left
     distances = np.fmin(np.abs(left[of_left] / right[of_right, None] - 1), 1)
     rows, columns = scipy.optimize.linear_sum_assignment(distances)
@@ -71,25 +80,27 @@ def _partners(right: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _refined(
     coefficients: Sequence[Any],
+    eps: float,
     first: Pairs,
     left: Pairs,
     nearness: np.ndarray,
     is_backward_stable: Callable[[Pairs], np.ndarray],
 ) -> Estimate:
     Y = _normalised(coefficients, first, left)
-    errors = _first_order_errors(coefficients, first, Y)
+    conditions = _conditions(coefficients, first, Y)
+    errors = _first_order_errors(coefficients, first, Y, conditions)
     is_stable = is_backward_stable(first)
     is_poor = ~(errors <= _POOR) | ~is_stable
-    if not is_poor.any():
-        return Estimate(first, errors)
-
     # No refinement brings back what the entries lost when they were rounded.
-    from_the_data = EPS / 2 * _conditions([rounded_entries(M) for M in coefficients], first, Y)
+    from_the_data = _errors_from_rounding(coefficients, eps, first, Y, conditions)
+    if not is_poor.any():
+        return Estimate(first, errors + from_the_data)
+
     best = current = first
     for _ in range(_NEWTON_STEPS):
         stepped, changes = _newton_step(coefficients, current, Y)
         moved = np.abs(stepped.values - first.values) / np.minimum(np.abs(stepped.values), np.abs(first.values))
-        measured = 2 * changes + nearness * moved**2 + from_the_data
+        measured = 2 * changes + nearness * moved**2
         is_better = is_poor & ((measured < errors) | ~is_stable) & is_backward_stable(current)
         is_stable = is_stable | is_better
         best = Pairs(*(np.where(is_better, new, old) for new, old in zip(current, best, strict=True)))
@@ -98,7 +109,14 @@ def _refined(
             break
         current = stepped
         Y = _normalised(coefficients, current, left)
-    return Estimate(best, errors)
+    return Estimate(best, _with_reserve(best.values, errors) + from_the_data)
+
+
+def _with_reserve(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Roots that rounding has pushed apart look better conditioned than they were."""
+    gaps = np.abs(values[:, None] / values - 1)
+    np.fill_diagonal(gaps, np.inf)
+    return np.where(_CROWDED * errors >= gaps.min(axis=0), _CROWDED * errors, errors)
 
 
 def newton_step(coefficients: Sequence[Any], right: Pairs, left: Pairs) -> Pairs:
@@ -112,7 +130,7 @@ def _normalised(coefficients: Sequence[Any], right: Pairs, left: Pairs) -> np.nd
     A, B, _ = coefficients
     z, X = right
     w, Y = left
-    sizes = np.sum(np.abs(Y) * (2 * np.abs(z) * dot(abs(A), np.abs(X)) + dot(abs(B), np.abs(X))), axis=0) ** 0.5
+    sizes = np.sqrt(2 * np.abs(z) * terms(abs(A), X, Y) + terms(abs(B), X, Y))
     products = (w[:, None] + z) * dot(Y.T, dot(A, X)) + dot(Y.T, dot(B, X))
     # A defective root makes the products singular. One rounding keeps that from the other roots.
     products = products / sizes[:, None] / sizes + EPS * np.eye(len(z))
@@ -121,14 +139,27 @@ def _normalised(coefficients: Sequence[Any], right: Pairs, left: Pairs) -> np.nd
 
 def _conditions(coefficients: Sequence[Any], pairs: Pairs, Y: np.ndarray) -> np.ndarray:
     moduli = np.abs(pairs.values)
-    a, b, c = (np.sum(np.abs(Y) * dot(abs(M), np.abs(pairs.vectors)), axis=0) for M in coefficients)
+    a, b, c = (terms(abs(M), pairs.vectors, Y) for M in coefficients)
     return a * moduli + b + c / moduli
 
 
-def _first_order_errors(coefficients: Sequence[Any], pairs: Pairs, Y: np.ndarray) -> np.ndarray:
-    terms = Y * _residuals(dot, coefficients, pairs)
-    second_order = np.abs(terms).sum(axis=0) ** 2
-    errors = np.abs(terms.sum(axis=0)) + second_order + EPS * _conditions(coefficients, pairs, Y)
+def _errors_from_rounding(
+    coefficients: Sequence[Any], eps: float, pairs: Pairs, Y: np.ndarray, conditions: np.ndarray
+) -> np.ndarray:
+    """The condition numbers bound them. The closer bound is dearer, so it is found only where it could matter."""
+    errors = eps / 2 * conditions
+    doubtful = errors > TWO_DIGITS / 2
+    if doubtful.any():
+        z, X = pairs.take(doubtful)
+        a, b, c = (rounded_terms(M, X, Y[:, doubtful], eps) for M in coefficients)
+        errors[doubtful] = eps / 2 * (a * np.abs(z) + b + c / np.abs(z))
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def _first_order_errors(coefficients: Sequence[Any], pairs: Pairs, Y: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+    products = Y * _residuals(dot, coefficients, pairs)
+    second_order = np.abs(products).sum(axis=0) ** 2
+    errors = np.abs(products.sum(axis=0)) + second_order + EPS * conditions
     return np.where(np.isnan(errors), np.inf, errors)
 
 

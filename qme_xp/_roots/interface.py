@@ -25,7 +25,6 @@ from .._batch import (
     report,
     require_concrete,
 )
-from .._linalg import EPS
 from .dense_forward import estimated
 from .driver import eigenpairs
 from .few_interface import SINGULAR, Few, by_arnoldi, read_few
@@ -157,7 +156,8 @@ def _of_chunk(
     be = call.be
     matrices = tuple(map(be.to_host, call.matrices(chunk)))
     nothing = _nothing(chunk.batch, call.order, few)
-    found = for_each_member(HOST, np.ones(chunk.batch, bool), partial(_of_member, few), matrices, nothing)
+    of_member = partial(_of_member, few, float(np.finfo(dtype).eps))
+    found = for_each_member(HOST, np.ones(chunk.batch, bool), of_member, matrices, nothing)
     success = np.asarray(found.is_accepted & fits_in(dtype, found.values))
     values = be.asarray(np.where(success[..., None], found.values, _NAN).astype(dtype))
     checks = _Checks(success, found.forward_errors, found.error, found.is_accepted, found.is_singular)
@@ -186,14 +186,14 @@ def _nothing(batch: tuple[int, ...], n: int, few: Few | None) -> _Found:
     )
 
 
-def _of_member(few: Few | None, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> _Found:
+def _of_member(few: Few | None, eps: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> _Found:
     spectrum = eigenpairs(A, B, C)
     if spectrum is None:
         return _nothing((), len(B), few)
     pairs = Pairs(spectrum.values, spectrum.vectors)
     found = Estimate(pairs, np.zeros(len(pairs.values)))
     if spectrum.is_accepted:
-        found = estimated(Quadratic(A, B, C), pairs, EPS)
+        found = estimated(Quadratic(A, B, C), pairs, eps)
     pairs, errors = found.take(found.pairs.nearest() if few is None else found.pairs.nearest(few.near, few.wanted))
     return _Found(
         values=pairs.values,

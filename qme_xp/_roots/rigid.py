@@ -13,6 +13,7 @@ import scipy.linalg
 from .._linalg import EPS, dot, exact_times, rounded_entries
 from .arnoldi import Inverted
 from .driver import eigenpairs
+from .rounding import rounded_terms, terms
 from .sparse_quadratic import SparseQuadratic
 from .staircase import Pairs
 
@@ -41,8 +42,8 @@ def with_zero_roots(quadratic: SparseQuadratic, operator: Inverted, pairs: Pairs
     A, B, _ = quadratic
     mass = dot(Y.T, A @ X)
     damping = dot(Y.T, exact_times(B, X))
-    doubt = _ROUNDINGS * EPS * _terms(rounded_entries(B), X, Y) + _EXACT * _terms(abs(B), X, Y)
-    damping[np.abs(damping) <= doubt] = 0
+    doubts = _ROUNDINGS * EPS * rounded_entries(B) + _EXACT * abs(B)
+    damping[np.abs(damping) <= dot(np.abs(Y).T, doubts @ np.abs(X))] = 0
     rigid = eigenpairs(mass, damping, np.zeros_like(mass))
     if rigid is None:
         return pairs
@@ -71,14 +72,26 @@ def _null_vectors(quadratic: SparseQuadratic, operator: Inverted, start: np.ndar
     C = quadratic.C
     X = _softest_motions(quadratic, operator, start)
     Y = X if quadratic.is_symmetric else _softest_motions(quadratic.transposed(), operator.transposed(), start)
-    left, energies, right = scipy.linalg.svd(dot(Y.T, exact_times(C, X)), check_finite=False)
-    X = dot(X, right.conj().T)
-    Y = dot(Y, left.conj())
+    X, Y, energies = _by_energy(C, X, Y)
 
-    is_null = stores_no_energy(C, X, Y, energies, rounding=len(energies) * EPS * (energies.max() + EPS * abs(C).max()))
+    # Each energy is known only to a rounding of the largest, so the least are found again on their own.
+    roundoff = len(energies) * EPS
+    is_soft = energies <= EPS**0.5 * energies.max()
+    from_the_others = (roundoff * energies.max()) ** 2 / energies[~is_soft].min(initial=np.inf)
+    if is_soft.any():
+        X[:, is_soft], Y[:, is_soft], energies[is_soft] = _by_energy(C, X[:, is_soft], Y[:, is_soft])
+    rounding = roundoff * (energies[is_soft].max(initial=0) + EPS * abs(C).max()) + from_the_others
+
+    is_null = stores_no_energy(C, X, Y, energies, rounding)
     if not is_null.any():
         return X[:, is_null], Y[:, is_null]
     return _softest_motions(quadratic, operator, X[:, is_null]), Y[:, is_null]
+
+
+def _by_energy(C: Any, X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The bases of the same two spaces in which Yᵀ C X is diagonal, and that diagonal."""
+    left, energies, right = scipy.linalg.svd(dot(Y.T, exact_times(C, X)), check_finite=False)
+    return dot(X, right.conj().T), dot(Y, left.conj()), energies
 
 
 def stores_no_energy(
@@ -88,10 +101,13 @@ def stores_no_energy(
 
     C is dense or sparse, and its entries were rounded to `eps`.
     """
-    terms = _terms(abs(C), X, Y).diagonal()
-    own_error = _EXACT * terms + rounding
-    is_null = energies <= own_error + _ROUNDINGS * eps * _terms(rounded_entries(C, eps), X, Y).diagonal()
-    is_clear = np.all(energies[~is_null] >= _CLEAR * _ROUNDINGS * eps * terms[~is_null])
+    sizes = terms(abs(C), X, Y)
+    own_error = _EXACT * sizes + rounding
+    from_the_data = _ROUNDINGS * eps * sizes
+    near = energies < _CLEAR * from_the_data
+    from_the_data[near] = _ROUNDINGS * eps * rounded_terms(C, X[:, near], Y[:, near], eps)
+    is_null = energies <= own_error + from_the_data
+    is_clear = np.all(energies[~is_null] >= _CLEAR * from_the_data[~is_null])
     return is_null if is_clear else energies <= own_error
 
 
@@ -103,7 +119,3 @@ def _softest_motions(quadratic: SparseQuadratic, operator: Inverted, X: np.ndarr
             X = X.real
         X, _ = scipy.linalg.qr(X, mode="economic", check_finite=False)
     return X
-
-
-def _terms(sizes: Any, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-    return dot(np.abs(Y).T, dot(sizes, np.abs(X)))

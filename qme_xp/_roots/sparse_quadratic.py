@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Sparse, exponents, ruiz_scaling, times_powers
+from .._linalg import Sparse, exponents, ruiz_scaling, sparse_row_sums, times_powers
 
 _ALIKE = 2  # bits. Rows and columns whose factors differ by no more are left as they are
 
@@ -37,6 +37,13 @@ class SparseQuadratic(NamedTuple):
         """The same in the variable z − shift."""
         A, B, C = self
         return self if shift == 0 else SparseQuadratic(A, 2 * shift * A + B, (shift * A + B) * shift + C)
+
+
+def null_errors(M: Sparse, X: np.ndarray) -> np.ndarray:
+    """‖M x‖ / ‖x‖ for each column, with each row of M scaled to one, so that a large row cannot hide the others."""
+    sizes = sparse_row_sums(abs(M))[:, None]
+    shares = np.abs(M @ X) / np.where(sizes > 0, sizes, 1)
+    return shares.max(axis=0) / np.abs(X).max(axis=0)
 
 
 def equilibrated(quadratic: SparseQuadratic, radius: float) -> tuple[SparseQuadratic, np.ndarray]:

@@ -21,6 +21,14 @@ def sparse_beam(count: int, h: float = 1, EI: float = 1, density: float = 420) -
     return [scipy.sparse.csr_array((np.tile(N.ravel(), count), places.reshape(2, -1))) for N in elements]
 
 
+def uneven_cantilever(count: int, h: float) -> list[scipy.sparse.csr_array]:
+    """Of the same length, with elements that differ by up to a tenth, so that no two are rounded alike."""
+    lengths = h * (1 + np.sin(2 * np.pi * 7 * (np.arange(count) + 0.3) / count) / 10)
+    places = 2 * np.arange(count)[:, None, None] + np.indices((4, 4))[:, None]
+    elements = np.array([beam(1, length, 1, 420) for length in lengths]).swapaxes(0, 1)
+    return [scipy.sparse.csr_array((N.ravel(), places.reshape(2, -1)))[2:, 2:] for N in elements]
+
+
 def cantilever(count: int, **properties: float) -> list[scipy.sparse.csr_array]:
     return [N[2:, 2:] for N in sparse_beam(count, **properties)]
 

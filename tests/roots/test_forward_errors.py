@@ -23,10 +23,27 @@ def test_a_fine_cantilever_keeps_its_lowest_frequency(elements, accuracy):
 
 
 def test_a_cantilever_whose_frequency_the_rounding_of_its_entries_decides_warns():
-    M, K = chains.cantilever(8000, h=np.pi / 100, EI=175.3, density=0.785)
+    M, K = chains.uneven_cantilever(8000, h=np.pi / 100)
     with pytest.warns(scipy.linalg.LinAlgWarning, match=r"INACCURATE: 2 of the 2 roots .* two correct digits"):
         values = vibration.modes(M, 0, K, count=2, damping="any").eigenvalues
     assert np.all(values != 0)
+
+
+@pytest.mark.parametrize(("elements", "h", "ratio"), [(6000, np.pi / 100, 0), (4000, 1 / 1700, 1e-3), (6000, 1, 1e-3)])
+def test_a_uniform_cantilever_keeps_its_frequency_with_rounded_entries_or_stiffness_damping(elements, h, ratio):
+    M, K = chains.cantilever(elements, h=h)
+    frequency = chains.CLAMPED / (elements * h) ** 2 / np.sqrt(420)
+    values = vibration.modes(M, 2 * ratio / frequency * K, K, count=2, damping="any").eigenvalues
+    np.testing.assert_allclose(np.abs(values), frequency, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("elements", "count"), [(30, None), (100, 6)])
+def test_rounding_to_single_precision_is_warned_of_only_where_it_decides_a_root(elements, count):
+    M, K = (N.astype("float32") for N in chains.sparse_beam(elements, h=0.023, EI=1753.3))
+    with pytest.warns(scipy.linalg.LinAlgWarning, match="INACCURATE: 2 of the"):
+        roots(M, 0, K, count=count)  # the free beam's rotation has become a slow mode
+    frequency = chains.CLAMPED / (elements * 0.023) ** 2 * np.sqrt(1753.3 / 420)
+    assert abs(roots(M[2:, 2:], 0, K[2:, 2:], count=count).values[0]) == pytest.approx(frequency, rel=5e-3)
 
 
 @pytest.mark.parametrize(("elements", "h", "alpha"), [(6000, 1, 0), (300, np.pi / 100, 0), (1000, 1, 1e-8)])
@@ -69,6 +86,35 @@ def test_the_roots_of_a_turned_convection_problem_are_right_or_warned_of(n, coun
     assert (forward_error(values, expected[: len(values)]) > 1e-2) == (len(recwarn) == 1) == (n == 80)
 
 
+@pytest.mark.parametrize(("peclet", "count"), [(40, 8), (44, 2), (50, 5)])
+def test_roots_that_rounding_has_pushed_apart_are_right_or_warned_of(peclet, count, recwarn):
+    n = 100
+    drift = peclet / n
+    K = scipy.sparse.diags_array([-1 - drift, 2, drift - 1], offsets=[-1, 0, 1], shape=(n, n))
+    squares = 2 - 2 * np.sqrt(1 - drift**2) * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))
+    moduli = np.abs(roots(1, 1e-3, K, count=count).values)
+    assert len(recwarn) == 1 or np.allclose(moduli, np.repeat(squares, 2)[:count] ** 0.5, rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize(("masses", "damping", "count"), [(1, 0, 6), (2, 0.1, 5), (5, 0, 14)])
+def test_a_count_beyond_the_finite_roots_of_a_large_problem(masses, damping, count):
+    n = 1500
+    places = np.arange(1, masses + 1) * (n // 7)
+    M = np.isin(np.arange(n), places).astype(float)
+    flexibility = np.minimum.outer(places + 1, places + 1) * (n - np.maximum.outer(places, places)) / (n + 1)
+    expected = np.concatenate([np.roots([f, damping * f, 1]) for f in np.linalg.eigvalsh(flexibility)])
+    values = roots(M, damping * M, chains.springs(n), count=count).values
+    assert forward_error(values[: 2 * masses], expected) < 1e-8
+    assert np.isinf(values[2 * masses :]).all()
+
+
+@pytest.mark.parametrize("capacity", [1e16, 1e25])
+def test_one_large_capacity_does_not_make_the_other_roots_infinite(capacity):
+    values = roots(0, 1 + capacity * (np.arange(120) == 40), chains.springs(120), count=3).values
+    expected = [(1 / 41 + 1 / 80) / capacity, *(2 * np.sin(np.pi / np.array([160, 82]))) ** 2]
+    np.testing.assert_allclose(-values, expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize("rate", [1, 0.1])
 def test_a_defective_root_with_half_of_its_digits_is_not_warned_of(rate):
     np.testing.assert_allclose(roots(np.eye(3), 2 * rate, rate**2).values, -rate, rtol=1e-7)
@@ -96,7 +142,9 @@ def test_with_no_stiffness_every_slow_root_is_zero(count):
     assert np.linalg.matrix_rank(found.vectors) == count
 
 
-@pytest.mark.parametrize(("n", "mass", "damper"), [(120, 0, 1e6), (3000, 0, 1e11), (3000, 1e14, 0)])
+@pytest.mark.parametrize(
+    ("n", "mass", "damper"), [(120, 0, 1e6), (3000, 0, 1e11), (3000, 1e14, 0), (1500, 0, 1e14), (2000, 1e20, 0)]
+)
 def test_one_strong_damper_or_large_mass(n, mass, damper):
     values = roots(*chains.with_one_heavy_point(n, n // 3, mass, damper), count=6).values
     assert campaign.error_of(values, chains.slowest_beside_a_heavy_point(n, n // 3, mass, damper, 6)) < 1e-8

@@ -43,7 +43,7 @@ def padded(cells: list[str], width: int) -> list[str]:
 
 def find_block(given: list[Row]) -> Block:
     data = _without_notes(given)
-    headings, rows = _split_off_headings(_with_index_first(data))
+    headings, rows = _split_off_headings(_with_index_first(_with_grand_total(data)))
     header = _header_among(headings, rows)
     width = _block_width(rows)
     is_labelled_column = width == 2 and (len(rows) > 2 or is_word(rows[-1].cells[0]))
@@ -123,6 +123,19 @@ def _without_notes(rows: list[Row]) -> list[Row]:
     # A header may have no cell above the labels.
     end = margin + len(body)
     return [Row(line, cells[: end if sorted(cells[margin:end]) == sorted(labels) else end + 1]) for line, cells in rows]
+
+
+def _with_grand_total(rows: list[Row]) -> list[Row]:
+    """The cell where a last row and column of totals meet may be blank. NaN fills it, as that cannot pass for data."""
+    if len(rows) <= _MIN_LABELS:
+        return rows
+    line, cells = rows[-1]
+    corner = _extent(cells)
+    is_short = _extent(rows[-2].cells) == corner + 1
+    has_column = any(is_total(cell) for row in rows for cell in row.cells[corner : corner + 1])
+    if not (is_short and has_column and any(map(is_total, cells[:corner]))):
+        return rows
+    return [*rows[:-1], Row(line, [*cells[:corner], "nan", *cells[corner + 1 :]])]
 
 
 def _with_index_first(rows: list[Row]) -> list[Row]:

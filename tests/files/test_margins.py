@@ -9,6 +9,8 @@ B = np.array([[4, -1, 0], [-1, 5, -2], [0, -1, 6]])
 TOTALS = ",x,y,z,{0}\nx,4,-1,0,3\ny,-1,5,-2,2\nz,0,-1,6,5\n{0},3,3,4,10\n"
 READ = {
     "totals": TOTALS.format("Total"),
+    "totals with a blank corner": TOTALS.format("Total").replace(",10", ","),
+    "totals with no corner": TOTALS.format("Total").replace(",10", ""),
     "totals first": ",Sum,x,y,z\nSum,10,3,3,4\nx,3,4,-1,0\ny,2,-1,5,-2\nz,5,0,-1,6\n",
     "totals above and to the right": ",x,y,z,Row total\n**Total**,3,3,4,10\nx,4,-1,0,3\ny,-1,5,-2,2\nz,0,-1,6,5\n",
     "totals under a header alone": "x,y,z,Total\n4,-1,0,3\n-1,5,-2,2\n0,-1,6,5\n3,3,4,10\n",

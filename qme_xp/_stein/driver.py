@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from qme_backends import HOST, Array, Backend
 
@@ -19,23 +18,22 @@ from .._linalg import (
     dense,
     each,
     epsilon,
-    exponents,
     first_that_holds,
     has,
-    ldexp,
     norm_inf,
     power_of_two,
+    smallest_normal,
     spectral_bound,
     times_right,
     to_double,
     triangular,
 )
+from .balancing import balanced
 from .check import SteinVerdict, bound_linear, refine_linear
 from .equation import Linear
 from .series import sum_series
 
 _DATA_ROUNDING = 8  # in eps. Spectral radii whose product is closer to one than this may only have been rounded so
-_LEAST_EXPONENT = -(2**12)  # below that of any number, in any units
 
 
 class _Stein(NamedTuple):
@@ -64,11 +62,11 @@ def solve_linear(be: Backend, left: Linear, F: Array, *, may_use_host: bool) -> 
     best = be.repair(has(best.status, Pending.REFINEMENT), partial(_refined, be), (*scaled, stein, best), best)
 
     retry = ~succeeded(best.status) & (norm_inf(be, F) < math.inf)
-    if not may_use_host:
-        best = be.repair(retry, partial(_in_doubled_precision, be), (*scaled, stein, best), best)
     best = best._replace(D=best.D * size)
     if may_use_host:
         best = be.repair(retry, partial(_on_host, be), (retry, left, F, best), best)
+    else:
+        best = be.repair(retry, partial(_in_doubled_precision, be), (left, F, best), best)
     return best, steps
 
 
@@ -105,12 +103,19 @@ def _refined(be: Backend, left: Linear, F: Array, stein: _Stein, earlier: SteinV
 
 
 @compiled
-def _in_doubled_precision(be: Backend, left: Linear, F: Array, stein: _Stein, earlier: SteinVerdict) -> SteinVerdict:
-    solve = partial(stein.correction, be, left.Q, is_doubled=True)
+def _in_doubled_precision(be: Backend, left: Linear, F: Array, earlier: SteinVerdict) -> SteinVerdict:
+    xp = be.xp
+    eps = epsilon(be, F)
+    new = balanced(be, Linear(left.W, dense(be, left.A), dense(be, left.Q)), F)
+    left, _ = _of_one_size(be, new.left)
+    weights = new.weights(be)
+    solve = partial(_as_stein(be, left).correction, be, left.Q, is_doubled=True)
     # The first correction of zero is the solution itself.
-    verdict = refine_linear(be, epsilon(be, F), left, F, earlier._replace(D=be.xp.zeros_like(F)), solve)
+    verdict = refine_linear(be, eps, left, new.F, earlier._replace(D=xp.zeros_like(F)), solve, weights)
     has_diverged = ~(norm_inf(be, verdict.D) < math.inf)
-    return verdict._replace(status=first_that_holds(be, [(has_diverged, Status.UNSTABLE)], verdict.status))
+    may_have_underflowed = norm_inf(be, verdict.D * weights) < smallest_normal(be, F) / eps * norm_inf(be, new.F)
+    cases = [(has_diverged, Status.UNSTABLE), (may_have_underflowed, Status.INACCURATE)]
+    return verdict._replace(D=new.to_given(be, verdict.D), status=first_that_holds(be, cases, verdict.status))
 
 
 def _on_host(be: Backend, wanted: Array, left: Linear, F: Array, earlier: SteinVerdict) -> SteinVerdict:
@@ -124,16 +129,11 @@ def _by_schur_forms(left: Linear, F: np.ndarray, earlier: SteinVerdict) -> Stein
     W = None if left.W is None else to_double(HOST, left.W)
     A, Q, F = (to_double(HOST, M) for M in (dense(HOST, left.A), dense(HOST, left.Q), F))
 
-    # Schur forms are right in norm only, so they are taken of balanced matrices. A derivative has a balanced W already.
-    rows = _balancing(A) if W is None else np.zeros(len(A), int)
-    columns = _balancing(Q)
-    balanced = Linear(W, ldexp(A, rows - rows[:, None]), ldexp(Q, columns - columns[:, None]))
-    balanced, balance = _of_one_size(HOST, balanced)
-    units = rows[:, None] - columns  # the powers of two that take D back to the caller's units
-    units += int(np.max(exponents(F) - units, where=F != 0, initial=_LEAST_EXPONENT))
-    F = ldexp(F, -units)
+    # Schur forms are right in norm only, so they are taken of balanced matrices.
+    new = balanced(HOST, Linear(W, A, Q), F)
+    left, balance = _of_one_size(HOST, new.left)
 
-    form = triangular(balanced.W, dense(HOST, balanced.A), dense(HOST, balanced.Q))
+    form = triangular(left.W, dense(HOST, left.A), dense(HOST, left.Q))
     radii = form.radii()
     given_radii = radii if balance is None else radii * [1 / balance, balance]
     verdict = earlier._replace(log_ratio=np.log(radii.prod()), radii=given_radii)
@@ -143,13 +143,6 @@ def _by_schur_forms(left: Linear, F: np.ndarray, earlier: SteinVerdict) -> Stein
     def solve(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return form.solve(residual), verdict.log_ratio
 
-    start = verdict._replace(D=form.solve(F))
-    found = refine_linear(HOST, eps, balanced, F, start, solve, weights=np.exp2(units - units.max()))
-    return found._replace(D=ldexp(found.D, units))
-
-
-def _balancing(M: np.ndarray) -> np.ndarray:
-    """The powers of two of a diagonal similarity."""
-    gebal = scipy.linalg.get_lapack_funcs("gebal", (M,))
-    *_, units, _ = gebal(M, scale=True, permute=False)
-    return np.log2(units).round().astype(int)
+    start = verdict._replace(D=form.solve(new.F))
+    found = refine_linear(HOST, eps, left, new.F, start, solve, new.weights(HOST))
+    return found._replace(D=new.to_given(HOST, found.D))

@@ -88,6 +88,13 @@ def test_wild_units(size):
     assert error(X / units / size**0.9, by_kronecker(P, R, Q)) < 1e-12
 
 
+def test_wild_units_in_traced_code(jax):
+    M = np.array([[0.5, 0.4], [0.4, 0.5]])
+    d = 10.0 ** np.array([[12, -12], [-15, 9], [0, 0]])[..., None]
+    X = jax.jit(solve_stein)((d * M / d.mT).astype("float32"), (d**2 * np.eye(2)).astype("float32")).X
+    assert np.abs(X / (d * d.mT) - np.linalg.inv(np.eye(2) - M @ M)).max() < 1e-5
+
+
 def test_bad_shapes_are_named():
     with pytest.raises(ValueError, match="R must be square unless Q"):
         solve_stein(np.eye(2), np.ones((2, 3)))

@@ -3,7 +3,7 @@
 import argparse
 import importlib.util
 
-from . import applications, derivatives, estimation, fast_paths, large, memory, speed
+from . import applications, derivatives, estimation, fast_paths, flops, large, memory, speed
 from .harness import Device, add_backend_option, describe
 
 SECTIONS = {
@@ -21,7 +21,8 @@ SECTIONS = {
         derivatives.gradient,
         fast_paths.fast_paths,
         memory.memory,
-        large.mixed,
+        flops.mixed,
+        flops.orders,
         large.banded,
         large.mesh,
         applications.modes,

@@ -10,7 +10,7 @@ import numpy as np
 
 import qme_xp
 from qme_xp import examples, leads
-from tests.reference import dense, heavy_queue, stack
+from tests.reference import dense, heavy_queue, large_problem, stack
 from tests.roots.membranes import membrane
 from tests.solvent.fields import strip
 
@@ -63,8 +63,8 @@ def _paths(n: int) -> Iterator[FastPath]:
     problem = f"a hopping of rank {rank}, n = {2 * small}"
     yield FastPath("a lead on its contacts", problem, call, threshold("CONTACTS_MIN_ORDER"))
 
-    call = partial(solve, *dense(n))
-    yield FastPath("error bound by probes", f"dense, n = {n}", call, threshold("GRAMIAN_MAX_ORDER"))
+    call = partial(solve, *large_problem("narrow", n)[0])
+    yield FastPath("error bound by 2-norms", f"narrow, n = {n}", call, threshold("FROBENIUS_MAX_ORDER"))
 
     call = partial(solve, *strip(2 * small, 0.37 + 1e-13j)[0])
     yield FastPath("Schur form for QZ", f"a strip at η = 1e-13, n = {2 * small}", call, threshold("SCHUR_MIN_ORDER"))

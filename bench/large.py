@@ -1,4 +1,4 @@
-"""Mixed precision, banded problems and the mesh."""
+"""Banded problems and the mesh."""
 
 import multiprocessing
 import re
@@ -15,47 +15,14 @@ import numpy as np
 
 import qme_xp
 from qme_xp import examples
-from tests.flops import count_flops
-from tests.reference import dense
 
 from .harness import Device, goal, race, seconds, table
-from .speed import ACCURACY, ours
+from .speed import ACCURACY
 
 
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
-
-
-def mixed(device: Device, n: int) -> None:
-    """Double-precision flops and time of precision="mixed" beside the standard solve."""
-
-    def row(name: str, problem: Any) -> list[str]:
-        precisions = ("standard", "mixed")
-        times, results = race({p: ours(device, problem, precision=p) for p in precisions})
-        standard, low = (count_flops(partial(qme_xp.solve, *problem, precision=p)) for p in precisions)
-        X, Y = map(device.get, results.values())
-        share = low["float64"] / standard["float64"]
-        counts = (f"{count / n**3:.0f}" for count in (standard["float64"], low["float64"], low["float32"]))
-        verdict = f"{share:.2f}" if name.startswith("Example") else goal(share, 0.25, most=True, unit="")
-        return [
-            name,
-            *counts,
-            verdict,
-            *map(seconds, times.values()),
-            f"{np.linalg.norm(X - Y) / np.linalg.norm(X):.0e}",
-        ]
-
-    families = {
-        "stochastic": examples.stochastic,
-        "dense": dense,
-        "Example 1": examples.example1,
-        "Example 2": examples.example2,
-    }
-    header = ["problem", "standard: double flops / n³", "mixed: double", "mixed: single", "share of double"]
-    table(
-        [*header, "standard time", "mixed time", "difference in X"], (row(name, f(n)) for name, f in families.items())
-    )
 
 
 def _peak_bytes() -> int:

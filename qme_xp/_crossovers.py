@@ -17,7 +17,9 @@ STACKED_COMPRESSION_MIN_ORDER = 16  # unless a stack shares them. Below this a s
 STACKED_COMPRESSION_MIN_ENTRIES = 2**15  # of such a stack
 
 # The error bound
-GRAMIAN_MAX_ORDER = 128  # up to here a full product costs little more than a thin one
+FROBENIUS_MAX_ORDER = 128  # up to here Frobenius norms are sharp enough, and far quicker than estimates of 2-norms
+SINGLE_MAX_STEPS = 13  # more doublings mean a gap below 1e-3, which the rounding of single precision can close
+SINGLE_SUMS_MIN_ORDER = 256  # from here a correction in single precision saves more than an attempt can waste
 GUARD_MIN_ORDER = 96  # from here an inverse can decay into subnormal numbers
 
 # Work on the host

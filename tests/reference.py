@@ -81,3 +81,31 @@ def heavy_queue(n: int, load: float = 0.999) -> tuple[np.ndarray, ...]:
     up, local, down = np.random.default_rng(0).random((3, n, n))
     up, local, down = load * up / up.sum(axis=1, keepdims=True), local / n, down / down.sum(axis=1, keepdims=True)
     return up, local - np.diag((up + local + down).sum(axis=1)), down
+
+
+def gaussian(n: int, spectral_radius: float, rng: np.random.Generator) -> np.ndarray:
+    """With that spectral radius; or for a large n, within about a percent below it."""
+    M = rng.standard_normal((n, n))
+    return M * spectral_radius / (radius(M) if n <= 1000 else 1.02 * n**0.5)
+
+
+def factored(W: np.ndarray, P: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The coefficients of W (I − z P)(z I − X)."""
+    A = -W @ P
+    return A, W - A @ X, -W @ X
+
+
+def large_problem(kind: str, n: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """A "dense", "narrow" or "Hermitian" one, and its minimal solvent."""
+    rng = np.random.default_rng(10**6)
+    if kind == "dense":
+        X = 0.9 / n**0.5 * rng.standard_normal((n, n))
+        return examples.planted(X), X
+    if kind == "narrow":
+        X = gaussian(n, 0.95, rng)
+        return factored(2 * np.eye(n) + gaussian(n, 1, rng), gaussian(n, 0.95, rng), X), X
+    # Three coefficients that commute, after a congruence.
+    S = np.eye(n) + gaussian(n, 0.3, rng)
+    a, x, outer = rng.uniform([0.5, -0.7, -4], [1.5, -0.1, -1.5], (n, 3)).T
+    coefficients = (S.T * d @ S for d in (a, -a * (x + outer), a * x * outer))
+    return tuple((M + M.T) / 2 for M in coefficients), np.linalg.solve(S, x[:, None] * S)

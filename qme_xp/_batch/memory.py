@@ -5,7 +5,8 @@ Work is measured in n × n matrices for each member of a batch, beside the calle
 
 import math
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
@@ -13,9 +14,10 @@ from qme_backends import HOST, Array, Backend
 
 from .. import _crossovers as crossovers
 from .._linalg import entry_bytes
+from . import log
 from .context import setting
 
-FALLBACK_MATRICES = 15  # that iterative refinement or a fallback needs, beside those of a first attempt
+FALLBACK_MATRICES = 8  # that a restart needs, beside those of a first attempt and its refinement
 SCHUR_MATRICES = 50  # in double precision, on the host, for the Schur form or the eigenvalues of a pencil of order 2n
 ROOT_MATRICES = 100  # likewise, for all roots with their vectors on both sides, and their refinement
 
@@ -52,7 +54,7 @@ class Need(NamedTuple):
     def peak_bytes(self) -> float:
         """With the probes or Gramians of a check, and with vectors and scalars."""
         n = self.order
-        small = 12 * n * min(n, crossovers.GRAMIAN_MAX_ORDER) + 100 * (n + 1)
+        small = 12 * min(n, crossovers.FROBENIUS_MAX_ORDER) ** 2 + 100 * (n + 1)
         return (self.matrices * n**2 + small) * self.entry_bytes
 
     @property
@@ -112,6 +114,21 @@ def members_that_fit(be: Backend, need: Need) -> int:
 def holding(held: float) -> AbstractContextManager[None]:
     """A context in which so many bytes are in use. The system sees that for itself, but a fixed setting does not."""
     return setting(_HELD, _HELD.get() + held)
+
+
+@contextmanager
+def optional(be: Backend, like: Array) -> Iterator[None]:
+    """For work that only improves a result. If one problem has no room for it, the result stays as it is.
+
+    A stack does raise, as it is then solved in smaller chunks.
+    """
+    try:
+        yield
+    except Exception as error:
+        is_shortage = isinstance(error, Shortage) or be.device_info.is_out_of_memory(error)
+        if not is_shortage or math.prod(like.shape[:-2]) > 1:
+            raise
+        log.info(f"a step was left out for lack of memory: {error}")
 
 
 def ran_out(shape: tuple[int, ...]) -> Shortage:

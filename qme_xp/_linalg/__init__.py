@@ -6,6 +6,7 @@ from .conditions import Complaints, Condition, first_flagged, holds, place, quot
 from .control import compiled, goes_on, is_first_pass, read, uncompiled, with_derivative
 from .dtypes import (
     EPS,
+    SINGLE_EPS,
     entry_bytes,
     epsilon,
     flushes,
@@ -33,6 +34,7 @@ from .equilibration import (
 from .exact import (
     FULL_GAIN,
     Doubled,
+    Slicing,
     compensated_sum,
     doubled_sum,
     doubled_terms,
@@ -78,6 +80,7 @@ from .probes import (
     host_probes,
     is_hermitian,
     noise,
+    norm_2,
     probes,
     rows_agree,
     spectral_bound,

@@ -8,6 +8,7 @@ import numpy as np
 from qme_backends import Array, Backend
 
 EPS = float(np.finfo(np.float64).eps)
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 class _Traits(NamedTuple):

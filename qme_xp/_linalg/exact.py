@@ -1,11 +1,11 @@
-"""Products in nearly doubled precision, from ordinary products alone (Ozaki, Ogita, Oishi and Rump, 2012).
+"""Products that are more precise than their arithmetic, from ordinary ones alone (Ozaki, Ogita, Oishi and Rump, 2012).
 
 Each factor is cut into slices so short that their products round nowhere. The exact products are then added
 with their rounding errors carried along.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -14,8 +14,8 @@ import numpy as np
 from qme_backends import HOST, Array, Backend
 
 from .arrays import power_of_two
-from .dtypes import EPS, epsilon, is_complex, smallest_normal
-from .matrix import Implicit, times
+from .dtypes import EPS, SINGLE_EPS, epsilon, is_complex, smallest_normal, to_single
+from .matrix import Operator, times
 from .scalars import larger
 from .sparse import as_operator, row_indices
 
@@ -24,9 +24,10 @@ _SHORT = 2**9  # in eps. Rounding leaves a multiple of this once in a thousand t
 
 
 class Slicing(NamedTuple):
-    bits: int  # of one slice
+    bits: int  # of one slice, beside its sign
     slices: int
     roundoff: float  # the unit roundoff of the products that they give
+    in_single: bool  # whether they are multiplied in single precision
 
 
 class Doubled(NamedTuple):
@@ -36,23 +37,25 @@ class Doubled(NamedTuple):
     low: Array
 
 
-class _Slice(NamedTuple):
-    part: Array
-    rest: Array  # what this slice and those before it leave
-
-
-def slicing(be: Backend, X: Array, gain: float, length: int | None = None) -> Slicing:
+def slicing(be: Backend, X: Array, gain: float, *, in_single: bool = False, length: int | None = None) -> Slicing:
     """For products with X, in sums of that `length` or else of its height.
 
-    `gain` is the least number of bits to gain, as a share of the dtype's own.
+    `gain` is the least number of bits to gain, as a share of the dtype's own. A negative one gives some up.
     """
     eps = epsilon(be, X)
-    digits = 1 - round(math.log2(eps))
-    # A dot product of two slices must fit in the dtype, with room for the sums within a complex product.
-    room = math.ceil(math.log2(X.shape[-2] if length is None else length)) + (2 if is_complex(be, X) else 0)
+    own_eps = SINGLE_EPS if in_single else eps
+    digits = 1 - round(math.log2(own_eps))
+    # A dot product of two slices must fit in the digits, with room for the sums within a complex product.
+    room = math.ceil(math.log2(X.shape[-2] if length is None else length)) + is_complex(be, X)
     bits = max(1, (digits - room) // 2)
-    count = math.ceil(gain * digits / bits)
-    return Slicing(bits, count, roundoff=eps * max(eps, 2.0 ** (-bits * count)))
+
+    # The later slices are full even where a matrix is nearly diagonal, which a plain product in double would gain by.
+    lost = room // 2 if in_single else 0
+    wanted = round((1 + gain) * (1 - math.log2(eps))) - digits + lost
+    # Each slice but the first gains one more bit, from the sign of what rounding leaves.
+    count = math.ceil((wanted + 1) / (bits + 1)) if wanted > 0 else 0
+    roundoff = own_eps * 2.0 ** (lost - max(0, count * (bits + 1) - 1))
+    return Slicing(bits, count, max(roundoff, eps**2 if gain > 0 else eps), in_single)
 
 
 def exact_product(be: Backend, start: Array, factors: Iterable[tuple[Array, Array]]) -> Array:
@@ -69,21 +72,27 @@ def exact_square(be: Backend, M: Doubled) -> Doubled:
 
 
 def compensated_sum(total: Array, terms: Iterable[Array]) -> Doubled:
-    """By Knuth's two-sum."""
+    """By Knuth's two-sum. It works in place where it can, as it sets the peak memory of a refinement."""
     low = 0.0
     for term in terms:
         new = total + term
         part = new - total
-        low = low + ((total - (new - part)) + (term - part))
+        excess = new - part
+        excess -= total
+        part -= term
         total = new
+        del term
+        excess += part
+        low = low - excess
+        del part, excess
     return Doubled(total, low)
 
 
 def exact_terms(be: Backend, M: Array, X: Array, cuts: Slicing | None = None) -> Iterator[Array]:
-    """Matrices that add up to M X: exact products of slices, then a small rounded remainder."""
+    """Matrices that add up to M X: exact products of slices, and small rounded products of what they leave."""
     if cuts is None:
         cuts = slicing(be, X, FULL_GAIN)
-    return _terms(be, _slices(be, M, _largest(be, M, -1), cuts), X, cuts)
+    return _terms(be, _slicer(be, M, _largest(be, M, -1), cuts), X, cuts)
 
 
 def exact_times(M: Any, X: np.ndarray) -> np.ndarray:
@@ -94,12 +103,12 @@ def exact_times(M: Any, X: np.ndarray) -> np.ndarray:
     if isinstance(M, np.ndarray):
         return exact_product(HOST, np.zeros((len(M), X.shape[1]), X.dtype), [(M, X)])
 
-    def with_entries(entries: np.ndarray) -> Implicit:
-        return as_operator(type(M)((entries, M.indices, M.indptr), M.shape))
-
     cuts = slicing(HOST, X, FULL_GAIN, length=max(1, np.diff(M.indptr).max()))
-    largest = abs(M).max(axis=1).toarray().ravel()[row_indices(M)]
-    of_M = (_Slice(*map(with_entries, entries)) for entries in _slices(HOST, M.data, largest, cuts))
+    of_entries = _slicer(HOST, M.data, abs(M).max(axis=1).toarray().ravel()[row_indices(M)], cuts)
+
+    def of_M(number: int, is_rest: bool) -> Operator:
+        return as_operator(type(M)((of_entries(number, is_rest), M.indices, M.indptr), M.shape))
+
     total = doubled_sum(_terms(HOST, of_M, X, cuts))
     return total.high + total.low
 
@@ -112,36 +121,42 @@ def rounded_entries(M: Any, eps: float = EPS) -> Any:
     return np.abs(M) * np.any(fractions / (_SHORT * eps) % 1 != 0, axis=0)
 
 
-def _terms(be: Backend, slices_of_M: Iterator[_Slice], X: Array, cuts: Slicing) -> Iterator[Array]:
-    of_X = list(_slices(be, X, _largest(be, X, -2), cuts))
-    remainder = 0.0
-    for i, of_M in enumerate(slices_of_M):
-        partners = of_X[: cuts.slices - i]
-        for partner in partners:
-            yield times(be, of_M.part, partner.part)
-        remainder = remainder + times(be, of_M.part, partners[-1].rest)
-    yield remainder + times(be, of_M.rest, X)
+_Slicer = Callable[[int, bool], Operator]
+"""The slice of that number; or with the flag, all that those before it leave."""
+
+
+def _terms(be: Backend, of_M: _Slicer, X: Array, cuts: Slicing) -> Iterator[Array]:
+    of_X = _slicer(be, X, _largest(be, X, -2), cuts)
+    last = cuts.slices
+    for i in range(last + 1):
+        left = of_M(i, i == last)
+        for j in range(last + 1 - i):
+            yield times(be, left, of_X(j, i + j == last))
 
 
 def _largest(be: Backend, M: Array, axis: int) -> Array:
     return be.xp.max(be.xp.abs(M), axis=axis, keepdims=True)
 
 
-def _slices(be: Backend, M: Array, largest: Array, cuts: Slicing) -> Iterator[_Slice]:
-    """The leading slices of M. The entries that have one `largest` share one unit."""
-    unit = 2 * power_of_two(be, largest)
-    for _ in range(cuts.slices):
-        unit = larger(be, unit * 2.0**-cuts.bits, smallest_normal(be, M))
-        part = _rounded(be, M * (1 / unit)) * unit
-        M = M - part
-        yield _Slice(part, rest=M)
+def _slicer(be: Backend, M: Array, largest: Array, cuts: Slicing) -> _Slicer:
+    """The entries that have one `largest` share their units. No slice is kept, as they would fill the memory."""
+    first = power_of_two(be, largest) * 2.0 ** (1 - cuts.bits)
+    units = [larger(be, first * 2.0 ** (-k * (cuts.bits + 1)), smallest_normal(be, M)) for k in range(cuts.slices)]
+
+    def slice_of(number: int, is_rest: bool) -> Array:
+        part = M if number == 0 else M - _rounded(be, M, units[number - 1])
+        if not is_rest:
+            part = _rounded(be, part, units[number])
+        return to_single(be, part) if cuts.in_single else part
+
+    return slice_of
 
 
-def _rounded(be: Backend, M: Array) -> Array:
-    xp = be.xp
-    if is_complex(be, M):
-        return xp.round(xp.real(M)) + 1j * xp.round(xp.imag(M))
-    return xp.round(M)
+def _rounded(be: Backend, M: Array, unit: Array) -> Array:
+    """To the nearest multiple of the unit."""
+    whole = be.xp.round(M * (1 / unit))
+    whole *= unit
+    return whole
 
 
 def doubled_terms(be: Backend, M: Array, X: Doubled) -> Iterator[Array]:

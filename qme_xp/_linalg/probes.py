@@ -1,14 +1,20 @@
 """Fixed pseudo-random columns, whose products with a matrix tell its norm, its rank or its symmetry."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from qme_backends import Array, Backend
 
-from .arrays import adjoint, constant, norm, row_sums
+from .. import _crossovers as crossovers
+from .arrays import adjoint, constant, norm, norm_inf, row_sums
 from .dtypes import epsilon, real_dtype
-from .matrix import Operator, stacked_like, times, times_right, transposed
+from .matrix import Operator, is_column, stacked_like, times, times_right, transposed
+from .scalars import each, ratio, scalars
 
 PROBES = 8  # with this many, a norm is underestimated by a factor of four once in ten thousand times at worst
+_ROUNDS = 4  # of the power method. They find the 2-norm of a random matrix to within the margin
+_MARGIN = 1.1
 _AGREEMENT = 256  # roundings by which the two sides of a Hermitian matrix's products may differ
 
 
@@ -45,6 +51,34 @@ def spectral_norm(be: Backend, M: Operator, V: Array, rounds: int = 1) -> Array:
     for _ in range(1, rounds):
         row = times_right(be, adjoint(be, times(be, M, adjoint(be, row))), M)
     return norm(be, row) ** (0.5 / rounds)
+
+
+class _Iterate(NamedTuple):
+    number: Any  # a Python number, unless traced
+    vectors: Array
+    estimate: Array
+
+
+def norm_2(be: Backend, M: Array) -> Array:
+    """An estimate of the 2-norm that does not grow with the order. For a small matrix it is the Frobenius norm.
+
+    It comes from the power method on the probes, and so from below. That can miss one singular value of twice the
+    others, if there are thousands.
+    """
+    if is_column(M):
+        return norm_inf(be, M)
+    if min(M.shape[-2:]) <= crossovers.FROBENIUS_MAX_ORDER:
+        return norm(be, M)
+
+    def multiply(old: _Iterate) -> _Iterate:
+        image = be.matmul(M, old.vectors)
+        image = ratio(be, image, each(norm(be, image)))
+        vectors = adjoint(be, be.matmul(adjoint(be, image), M))
+        estimate = norm(be, vectors)
+        return _Iterate(old.number + 1, ratio(be, vectors, each(estimate)), estimate)
+
+    start = _Iterate(0, stacked_like(be, constant(be, host_probes, M.shape[-1], M.dtype), M), scalars(be, M, 0.0))
+    return _MARGIN * be.while_loop(lambda state: state.number < _ROUNDS, multiply, start).estimate
 
 
 def spectral_bound(be: Backend, M: Array) -> Array:

@@ -5,19 +5,21 @@ powers, each step doubling the number of terms.
 """
 
 import math
+import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qme_backends import Array, Backend, map_arrays
 
-from .arrays import norm
 from .compression import RankCompression
-from .control import goes_on, is_first_pass
+from .control import goes_on
 from .dtypes import epsilon, smallest_normal
 from .exact import Doubled, exact_square
 from .matrix import LowRank
+from .probes import norm_2
 from .scalars import balancing_factor, each, larger, scalars
 
 NARROWEST_GAP = 1000  # in eps. Rounding alone can open a narrower one
@@ -37,7 +39,7 @@ class Powers(NamedTuple):
     steps: Any  # a Python number, unless traced
     active: Array
     m: Array  # the last that each member reached
-    size: Array  # ‖Pᵐ‖ ‖Qᵐ‖
+    size: Array  # ‖Pᵐ‖ ‖Qᵐ‖, by `norm_2`
     peak: Array  # the largest such size
     growth: Array  # about Σ ‖Pʲ‖ ‖Qʲ‖ over j ≥ 1
 
@@ -57,16 +59,18 @@ class Powers(NamedTuple):
 def square_until_small(
     be: Backend,
     start: Powers,
-    add: Callable[[Any, Array, Array], Any] | None = None,
+    add: Callable[[Any, Array, Array, Array], Any] | None = None,
     *,
     small: Array | float,
     most_growth: Array | float = math.inf,
+    least_steps: int = 1,
     most_steps: int | None = None,
     compression: RankCompression | None = None,
 ) -> Powers:
-    """Go on until the size is `small`. Each step makes `add(total, Pᵐ, Qᵐ)` the total.
+    """Go on until the size is `small`. Each step makes `add(total, Pᵐ, Qᵐ, size)` the total.
 
     If a `compression` finds low-rank factors, the loop ends with those as P and Q, before they have been added.
+    The `least_steps` are taken with no look at the sizes, which would make the host wait.
     """
     xp = be.xp
     like = _rounded(start.P)
@@ -81,20 +85,20 @@ def square_until_small(
             if factors is not None:
                 return old._replace(P=factors[0], Q=factors[1])
 
-        p = norm(be, _rounded(P))
+        p = norm_2(be, _rounded(P))
         q = 1.0
         if Q is not None:
-            q = norm(be, _rounded(Q))
+            q = norm_2(be, _rounded(Q))
             balance = each(balancing_factor(be, p, q))
-            P = map_arrays(lambda M: M * balance, P)
-            Q = map_arrays(lambda M: M / balance, Q)
+            P = map_arrays(partial(operator.mul, balance), P)
+            Q = map_arrays(partial(operator.mul, 1 / balance), Q)
         m = xp.where(old.active, 2 * old.m, old.m)
         size = xp.where(old.active, p * q, old.size)
         growth = xp.where(old.active, old.growth + m * size, old.growth)
         return Powers(
             P=P,
             Q=Q,
-            total=None if add is None else add(old.total, _rounded(P), _rounded(Q)),
+            total=None if add is None else add(old.total, _rounded(P), _rounded(Q), size),
             steps=old.steps + 1,
             active=old.active & (size > small) & (size < exploded) & (growth < most_growth),
             m=m,
@@ -106,7 +110,8 @@ def square_until_small(
     def is_going(state: Powers) -> Array:
         if isinstance(state.P, LowRank):
             return False
-        return is_first_pass(state.steps - first_step) or goes_on(be, state.active, state.steps < limit)
+        is_early = isinstance(state.steps, int) and state.steps - first_step < least_steps
+        return is_early or goes_on(be, state.active, state.steps < limit)
 
     return be.while_loop(is_going, step, start)
 

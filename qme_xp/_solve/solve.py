@@ -114,7 +114,8 @@ def solve(
         doubled precision, for a result that is right to its last digit. ``"entrywise"`` gets every entry of an
         M-matrix problem, however small, to high relative accuracy; the others are accurate in norm.
     x0 : scalar, (n,) or (..., n, n), optional
-        A starting guess, for ``"da"``, ``"newton"`` and the baselines.
+        A starting guess. ``"auto"`` refines it where that is cheaper than a solve, and otherwise solves afresh.
+        ``"da"``, ``"newton"`` and the baselines start from it.
     dual : bool
         Also return Y, the minimal solvent of ``C Y² + B Y + A = 0``.
     history : bool
@@ -202,7 +203,7 @@ def checked_options(
 
 
 def _require_guess_taker(method: str) -> None:
-    takers = [name for name, entry in ITERATIONS.items() if entry.iteration.takes_guess]
+    takers = ["auto", *(name for name, entry in ITERATIONS.items() if entry.iteration.takes_guess)]
     if method not in takers:
         raise ValueError(f"method {method!r} cannot use x0; the methods that can are {', '.join(map(repr, takers))}")
 
@@ -268,7 +269,9 @@ def _solve_densely(call: Call, options: Options, *, throw: bool) -> Solution:
         detail = _detail(call, solution, status, member)
         return cause_of_failure(status, detail, _advice(options, n), be.to_host(moduli)[member])
 
-    solution, moduli = call.run(solve_chunk, matrices=options.matrices(n), results=options.results(n))
+    solution, moduli = call.run(
+        solve_chunk, matrices=options.matrices(n) + ("x0" in call.values), results=options.results(n)
+    )
     if throw and not all_succeeded:
         call.raise_failures(solution.status, solution, cause_of)
     return solution

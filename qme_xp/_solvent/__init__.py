@@ -14,7 +14,8 @@ from .driver import Verdicts, fall_back, minimal_solvent, set_up, solve_dense
 from .hypotheses import quotient_condition, real_conditions, triplet_of
 from .messages import cause_of_failure
 from .methods import ITERATIONS, METHODS, MethodName
-from .methods.base import Control, Guess, Progress
+from .methods.base import Control, Progress
+from .methods.guess import Guess
 from .methods.schur import inversion, inverted_schur
 from .options import PRECISIONS, SOLVE_MATRICES, Options, Precision, Task
 from .problem import Equation, Norms, Problem, Units, equation, linear_factor

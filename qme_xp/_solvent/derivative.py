@@ -17,9 +17,9 @@ from .. import _crossovers as crossovers
 from .._batch import Demand, for_each_member
 from .._linalg import (
     EPS,
-    FULL_GAIN,
     by_columns,
     compiled,
+    copied,
     dense,
     diagonal,
     each,
@@ -31,13 +31,14 @@ from .._linalg import (
     with_derivative,
 )
 from .._stein import Linear, linear_tangent
-from .check.correction import by_series
+from .check.correction import Arithmetic, by_series
 from .check.refine import refine
 from .check.schur_correction import corrector
 from .check.verdict import Verdict
 from .companion import ordered_qz, pencil_problem
 from .options import Task
 from .problem import Problem, Units, equation
+from .residual import Narrowing
 from .structure import Structure
 
 _CAUTION = 64  # for the constants that an estimate of the magnification leaves out
@@ -123,9 +124,11 @@ def _last_digits(
     be: Backend, structure: Structure, A: Array, B: Array, C: Array, X: Array, *, may_use_host: bool
 ) -> Array:
     """The minimal solvent less X, or zero where corrections do not find it."""
-    correct = partial(by_series, gain=FULL_GAIN, columns=structure.few_columns)
+    correct = partial(by_series, arithmetic=Arithmetic(), on=Narrowing(structure.few_columns))
     problem = Problem.unscaled(equation(be, A, B, C))
-    refined, error, _ = refine(be, problem, X, scalars(be, X, True, be.xp.bool), correct, goal=2 * epsilon(be, X))
+    refined, error, *_ = refine(
+        be, problem, copied(X), scalars(be, X, True, be.xp.bool), correct, goal=2 * epsilon(be, X)
+    )
     D = be.xp.where(each(error < math.inf), refined - X, 0.0)
     if not may_use_host or X.shape[-1] > crossovers.QZ_MAX_ORDER:
         return D
@@ -141,7 +144,7 @@ def _last_digits_by_qz(A: np.ndarray, B: np.ndarray, C: np.ndarray, X: np.ndarra
     if form is None:
         return np.zeros_like(X)
     start = problem.to_scaled(to_double(HOST, X))
-    refined, error, _ = refine(HOST, problem, start, np.True_, corrector(problem.scaled, form), goal=2 * EPS)
+    refined, error, *_ = refine(HOST, problem, start, np.True_, corrector(problem.scaled, form), goal=2 * EPS)
     return problem.to_given(refined) - X if error < math.inf else np.zeros_like(X)
 
 

@@ -11,17 +11,31 @@ import numpy as np
 
 from qme_backends import Array, Backend, map_arrays
 
+from .. import _crossovers as crossovers
 from .._batch import Pending, Status, for_each_member, log, memory, nan_like, succeeded
-from .._linalg import compiled, doubling_limit, epsilon, full, has, is_complex, is_single, scalars, uncompiled, widened
+from .._linalg import (
+    compiled,
+    doubling_limit,
+    epsilon,
+    first_that_holds,
+    full,
+    has,
+    is_complex,
+    is_single,
+    scalars,
+    uncompiled,
+    widened,
+)
 from . import progress
 from .check.by_refinement import check_by_refinement
 from .check.by_roots import check_by_roots
+from .check.correction import Arithmetic
 from .check.final import finalised, is_final
 from .check.verdict import Verdict, unchecked
 from .companion import pencil_problem
 from .detection import scaled_problem, traced_problem
 from .methods.base import Control, Method
-from .options import SOLVE_MATRICES, Options, Task
+from .options import Options, Task
 from .problem import Problem
 from .proposal import Proposal, Stop
 from .strategies import Strategy, plan
@@ -54,7 +68,7 @@ def set_up(
     progress.detected(structure, is_scaled=problem.units is not None)
 
     problem = problem._replace(guess=None if guess is None else problem.to_scaled(guess), slack=slack)
-    return Task(options, structure, options.demand(epsilon(be, B)), is_eager), problem
+    return Task(options, structure, options.demand(epsilon(be, B)), is_eager, has_guess=guess is not None), problem
 
 
 def _assumed_structure(options: Options, n: int) -> Structure:
@@ -127,7 +141,8 @@ def fall_back(
         retry = fallback.can_help(best.status) & wanted
         # A callback is promised iterates of the whole batch.
         members = retry if task.options.control.callback is None else be.xp.any(retry)
-        best = be.repair(members, partial(_solve_and_check, be, task, fallback), (problem, best, retry), best)
+        with memory.optional(be, best.X):
+            best = be.repair(members, partial(_solve_and_check, be, task, fallback), (problem, best, retry), best)
     return finalised(be, task, problem, best)
 
 
@@ -137,8 +152,8 @@ def _solve_and_check(
     """The better of `best` and the fallback's verdict. A library may hand over members that are not to `retry` too."""
     since = progress.started(fallback.name)
     if isinstance(fallback.method, Method):
-        if fallback.is_rescue:
-            _require_memory(be, task, problem, "a second attempt")
+        if fallback.is_rescue and task.is_eager:
+            memory.require_matrices(be, memory.FALLBACK_MATRICES, problem.given.B, "a second attempt")
         new = _refine(be, task, problem, _attempt(be, task, fallback, problem)._replace(dual=None))
         if fallback.is_rescue:
             new = new._replace(steps=best.steps, history=best.history)
@@ -170,20 +185,27 @@ def _propose_and_check(be: Backend, problem: Problem, *, task: Task, strategy: S
 
 
 def _refine(be: Backend, task: Task, problem: Problem, verdict: Verdict) -> Verdict:
-    """Decide the members that the error bound could not."""
+    """Decide the members that the error bound could not: in single precision where that contracts, and else in full."""
 
-    def refine_members(problem: Problem, verdict: Verdict) -> Verdict:
+    def refine_members(arithmetic: Arithmetic, problem: Problem, verdict: Verdict) -> Verdict:
         log.info("iterative refinement, as the error bound cannot decide")
-        _require_memory(be, task, problem, "iterative refinement")
-        return check_by_refinement(be, problem, verdict, demand=task.demand, columns=task.structure.few_columns)
+        columns = task.structure.few_columns
+        return check_by_refinement(be, problem, verdict, demand=task.demand, columns=columns, arithmetic=arithmetic)
 
-    return be.repair(has(verdict.status, Pending.REFINEMENT), refine_members, (problem, verdict), verdict)
+    def try_single(problem: Problem, verdict: Verdict) -> Verdict:
+        new = refine_members(Arithmetic(sums_in_single=True), problem, verdict)
+        return _chosen(be, succeeded(new.status), new, verdict)
 
+    is_large = task.structure.order >= crossovers.SINGLE_SUMS_MIN_ORDER
+    if task.is_eager and is_large and not is_single(be, verdict.X):
+        is_due = has(verdict.status, Pending.REFINEMENT) & (verdict.steps <= crossovers.SINGLE_MAX_STEPS)
+        with memory.optional(be, verdict.X):
+            verdict = be.repair(is_due, try_single, (problem, verdict), verdict)
 
-def _require_memory(be: Backend, task: Task, problem: Problem, work: str) -> None:
-    if task.is_eager:
-        spare = task.options.matrices(task.structure.order) - SOLVE_MATRICES
-        memory.require_matrices(be, memory.FALLBACK_MATRICES - spare, problem.given.B, work)
+    is_pending = has(verdict.status, Pending.REFINEMENT)
+    with memory.optional(be, verdict.X):
+        return be.repair(is_pending, partial(refine_members, Arithmetic()), (problem, verdict), verdict)
+    return verdict._replace(status=first_that_holds(be, [(is_pending, Status.INACCURATE)], verdict.status))
 
 
 @compiled
@@ -193,7 +215,11 @@ def _keep_better(be: Backend, old: Verdict, new: Verdict, wanted: Array) -> Verd
     says_nothing = has(new.status, Status.BREAKDOWN, Status.NOT_M_MATRIX)
     roots_are_known = ~xp.isnan(old.moduli[..., 0])
     is_better = wanted & (succeeded(new.status) | ~(says_nothing | roots_are_known))
-    return map_arrays(lambda newer, older: xp.where(widened(is_better, newer), newer, older), new, old)
+    return _chosen(be, is_better, new, old)
+
+
+def _chosen(be: Backend, is_new: Array, new: Verdict, old: Verdict) -> Verdict:
+    return map_arrays(lambda newer, older: be.xp.where(widened(is_new, newer), newer, older), new, old)
 
 
 def _on_host(be: Backend, task: Task, strategy: Strategy, problem: Problem, best: Verdict, wanted: Array) -> Verdict:

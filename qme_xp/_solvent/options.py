@@ -15,7 +15,7 @@ Precision = Literal["standard", "mixed", "extra", "entrywise"]
 PRECISIONS = get_args(Precision)
 
 # In n × n matrices. Each is above the peaks that `python -m bench memory` measures, with one to spare for LAPACK.
-_MATRICES = {"standard": 12, "mixed": 15, "entrywise": 24, "extra": 25}
+_MATRICES = {"standard": 14, "mixed": 14, "extra": 14, "entrywise": 24}
 SOLVE_MATRICES = _MATRICES["standard"]
 
 
@@ -46,7 +46,7 @@ class Options(NamedTuple):
         """Whether the solve is free to go by windows, which have no iterates of the whole X."""
         control = self.control
         counts_steps = control.max_iter is not None or control.history or control.callback is not None
-        is_default = self.method == "auto" and self.precision == "standard" and self.assume != "general"
+        is_default = self.method == "auto" and self.precision in ("standard", "mixed") and self.assume != "general"
         return self.may_use_band and is_default and not counts_steps
 
     def demand(self, eps: float) -> Demand:
@@ -89,10 +89,11 @@ class Task(NamedTuple):
     structure: Structure
     demand: Demand
     is_eager: bool  # whether values can be read. It selects the fallbacks
+    has_guess: bool = False
 
     def dual(self) -> "Task":
         """The history and the callback are of X alone."""
         control = self.options.control._replace(history=False, callback=None)
         return self._replace(
-            options=self.options._replace(dual=False, control=control), structure=self.structure.dual()
+            options=self.options._replace(dual=False, control=control), structure=self.structure.dual(), has_guess=False
         )

@@ -6,7 +6,19 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from .._batch import TOLERABLE, Demand
-from .._linalg import EPS, compensated_sum, dense, exact_terms, is_single, norm_inf, ratio, slicing, times, to_double
+from .._linalg import (
+    EPS,
+    Slicing,
+    compensated_sum,
+    dense,
+    epsilon,
+    exact_terms,
+    is_single,
+    norm_inf,
+    ratio,
+    times,
+    to_double,
+)
 from .problem import Equation, Norms, Problem, linear_factor
 from .structure import Columns
 
@@ -60,64 +72,67 @@ def in_both_units(be: Backend, problem: Problem, given_X: Array, R: Array, scale
     return Residual(normalised(be, problem.given, given_X, given_R), scaled)
 
 
-class ExactResidual(NamedTuple):
-    """Each matrix is rounded only at the end."""
+def residual_times(be: Backend, eq: Equation, X: Array, V: Array) -> Array:
+    """R V for a few columns V, without forming R."""
+    XV = be.matmul(X, V)
+    return times(be, eq.A, be.matmul(X, XV)) + be.matmul(eq.B, XV) + times(be, eq.C, V)
 
-    R: Array
+
+class Narrowing(NamedTuple):
+    """To the nonzero columns of A, and to those of C and X, where they are few. Otherwise it changes nothing."""
+
+    columns: Columns | None = None
+
+    def columns_of_A(self, be: Backend, A: Array) -> Array:
+        return A if self.columns is None else be.xp.take(dense(be, A), self.columns.of_A.on(be), axis=-1)
+
+    def columns_of_X(self, be: Backend, M: Array) -> Array:
+        M = dense(be, M)
+        return M if self.columns is None else be.xp.take(M, self.columns.of_X.on(be), axis=-1)
+
+    def rows_for_A(self, be: Backend, M: Array) -> Array:
+        """Those that the columns of A meet."""
+        return M if self.columns is None else be.xp.take(M, self.columns.of_A.on(be), axis=-2)
+
+    def rows_for_X(self, be: Backend, M: Array) -> Array:
+        return M if self.columns is None else be.xp.take(M, self.columns.of_X.on(be), axis=-2)
+
+    def spread(self, be: Backend, M: Array, elsewhere: Array | None = None) -> Array:
+        """The square matrix that has M in the columns of X, and zeros or those of `elsewhere` in the others."""
+        if self.columns is None:
+            return M
+        of_X = self.columns.of_X
+        whole = of_X.spread(be, M)
+        return whole if elsewhere is None else be.xp.where(of_X.flags(be, M.shape[-2]), whole, elsewhere)
+
+
+class ExactResidual(NamedTuple):
+    R: Array  # in the columns of X
     W: Array  # A X + B
     roundoff: float  # the unit roundoff of the way there
 
 
-def exact_residual(be: Backend, eq: Equation, X: Array, gain: float) -> ExactResidual:
-    """`gain` is the least number of bits to gain, as a share of the dtype's own."""
+def exact_residual(be: Backend, eq: Equation, X: Array, cuts: Slicing, on: Narrowing) -> ExactResidual:
+    """To the precision of the `cuts`, and rounded only at the end."""
     xp = be.xp
+    A = on.columns_of_A(be, eq.A)
+    X = on.columns_of_X(be, X)
+    if cuts.roundoff >= epsilon(be, X):
+        W = on.spread(be, sum(exact_terms(be, A, on.rows_for_A(be, X), cuts), on.columns_of_X(be, eq.B)), eq.B)
+        return ExactResidual(sum(exact_terms(be, W, X, cuts), on.columns_of_X(be, eq.C)), W, cuts.roundoff)
+
     if is_single(be, X) and be.device_info.has_double:
         wide = to_double(be, X)
-        W = times(be, to_double(be, eq.A), wide) + to_double(be, eq.B)
-        R = be.matmul(W, wide) + dense(be, to_double(be, eq.C))
+        W = on.spread(be, times(be, to_double(be, A), on.rows_for_A(be, wide)))
+        W += eq.B
+        R = be.matmul(W, wide)
+        del wide
+        R += on.columns_of_X(be, eq.C)
         return ExactResidual(xp.astype(R, X.dtype), xp.astype(W, X.dtype), EPS)
-    cuts = slicing(be, X, gain)
-    W = compensated_sum(eq.B, exact_terms(be, eq.A, X, cuts))
-    R = compensated_sum(dense(be, eq.C), exact_terms(be, W.high, X, cuts))
-    return ExactResidual(R.high + (R.low + be.matmul(W.low, X)), W.high + W.low, cuts.roundoff)
 
-
-class Narrow(NamedTuple):
-    """The nonzero columns of A, C and X. In them the residual is A · leading · corner + B X + C."""
-
-    A: Array
-    C: Array
-    X: Array
-    leading: Array  # the rows of X that the columns of A meet
-    corner: Array  # and those that its own columns meet
-
-
-def narrowed(be: Backend, eq: Equation, X: Array, columns: Columns) -> Narrow:
-    take = be.xp.take
-    of_A = columns.of_A.on(be)
-    of_X = columns.of_X.on(be)
-    X = take(X, of_X, axis=-1)
-    return Narrow(
-        A=take(dense(be, eq.A), of_A, axis=-1),
-        C=take(dense(be, eq.C), of_X, axis=-1),
-        X=X,
-        leading=take(X, of_A, axis=-2),
-        corner=take(X, of_X, axis=-2),
-    )
-
-
-class NarrowResidual(NamedTuple):
-    """The nonzero columns of two matrices, each rounded only at the end."""
-
-    R: Array
-    AX: Array
-    roundoff: float
-
-
-def narrow_residual(be: Backend, B: Array, narrow: Narrow, gain: float) -> NarrowResidual:
-    A, C, X, leading, corner = narrow
-    cuts = slicing(be, X, gain)
-    terms = exact_terms(be, A, leading, cuts)
-    AX = compensated_sum(next(terms), terms)
-    R = compensated_sum(C, chain(exact_terms(be, B, X, cuts), exact_terms(be, AX.high, corner, cuts)))
-    return NarrowResidual(R.high + (R.low + be.matmul(AX.low, corner)), AX.high, cuts.roundoff)
+    W, low = compensated_sum(on.columns_of_X(be, eq.B), exact_terms(be, A, on.rows_for_A(be, X), cuts))
+    W = on.spread(be, W, eq.B)
+    terms = chain(iter([be.matmul(low, on.rows_for_X(be, X))]), exact_terms(be, W, X, cuts))
+    del low  # the sum that follows sets the peak
+    R, low = compensated_sum(on.columns_of_X(be, eq.C), terms)
+    return ExactResidual(R + low, W, cuts.roundoff)

@@ -9,6 +9,7 @@ from .. import _crossovers as crossovers
 from .._batch import Status, succeeded
 from .._linalg import has
 from .check.bound import check_by_bound
+from .check.by_refinement import check_from_afar
 from .check.entrywise import check_entrywise
 from .check.verdict import Verdict
 from .companion import SchurForm
@@ -16,15 +17,20 @@ from .methods.base import Method
 from .methods.blocks import BlockDoubling
 from .methods.cyclic_reduction import CyclicReduction
 from .methods.entrywise import Entrywise
+from .methods.guess import Guess
+from .methods.loop import Iteration
 from .methods.low_rank import LowRankReduction
-from .methods.mixed import Mixed
+from .methods.mixed import InSingle
+from .methods.products import GENERAL, variant_for
 from .methods.restart import Restart
 from .methods.schur import by_inverted_schur, by_qz
 from .options import Task
 from .problem import Equation, Problem
 from .proposal import Proposal
+from .structure import Structure
 
 _BEYOND_HELP = (Status.MAX_ITER, Status.NONFINITE_INPUT, Status.NOT_M_MATRIX)  # each is the caller's to mend
+_FEW_ROWS = 1 / 4  # of the order, in A and C together
 _NO_GAP_FOUND = (Status.NO_GAP, Status.CRITICAL, Status.NOT_MINIMAL)  # another doubling would find the same
 
 
@@ -55,15 +61,26 @@ def plan(task: Task) -> list[Strategy]:
 
 def _iterations(task: Task) -> list[Strategy]:
     options = task.options
+    if options.names_an_iteration:
+        chosen = [Strategy(options.method, options.iteration, _NO_GAP_FOUND)]
+    else:
+        chosen = _reductions(task)
+    first = chosen[0].method
+    assert isinstance(first, Iteration)
+    if options.precision == "mixed" and _has_costly_products(task.structure):
+        chosen.insert(0, Strategy("mixed", InSingle(first), check=check_from_afar))
+    if _may_start_warm(task):
+        # Two corrections are cheaper than the general iteration, and one is cheaper than any other.
+        is_general = variant_for(task.structure) is GENERAL or options.precision == "mixed"
+        chosen.insert(0, Strategy("guess", Guess(reach=1 / 3 if is_general else 1 / 2), check=check_from_afar))
+    return chosen
+
+
+def _reductions(task: Task) -> list[Strategy]:
+    options = task.options
     structure = task.structure
     control = options.control
     chosen = []
-    if options.precision == "mixed":
-        iteration = options.iteration if options.names_an_iteration else CyclicReduction(structure)
-        chosen.append(Strategy("mixed", Mixed(iteration)))
-    if options.names_an_iteration:
-        return [*chosen, Strategy(options.method, options.iteration, _NO_GAP_FOUND)]
-
     with_dual = options.dual and control.tol is None  # X and Y reach a tol at different steps
     if structure.supports is not None and not control.needs_iterates:
         # The full matrices would have the same iterates, so they are not tried after the blocks.
@@ -79,6 +96,20 @@ def _iterations(task: Task) -> list[Strategy]:
 
     restart = Restart() if structure.supports is None else BlockDoubling(structure.supports, is_restart=True)
     return [*chosen, Strategy("restart", restart, _NO_GAP_FOUND, is_rescue=True)]
+
+
+def _has_costly_products(structure: Structure) -> bool:
+    """With few rows in A or C a solve is little more than two factorisations, and a full residual costs more."""
+    if structure.supports is None or structure.few_columns is not None:
+        return True
+    return sum(support.rank for support in structure.supports) > _FEW_ROWS * structure.order
+
+
+def _may_start_warm(task: Task) -> bool:
+    """Corrections give neither the dual nor the last digit, which the iteration and its refinement do."""
+    options = task.options
+    is_wanted = task.has_guess and not options.names_an_iteration and _has_costly_products(task.structure)
+    return is_wanted and not options.dual and options.precision != "extra"
 
 
 def last_resorts(task: Task) -> list[Strategy]:

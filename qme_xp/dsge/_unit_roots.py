@@ -68,7 +68,7 @@ def _partial_sums(P: np.ndarray, impact: np.ndarray, periods: float, eps: float)
 def _after(periods: float, P: np.ndarray | Doubled, impact: np.ndarray) -> Powers:
     """Its total is the factor of the covariance after at least so many periods."""
 
-    def doubled(L: np.ndarray, power: np.ndarray, _: None) -> np.ndarray:
+    def doubled(L: np.ndarray, power: np.ndarray, *_: object) -> np.ndarray:
         L = np.concatenate([L, dot(power, L)], axis=1)
         if L.shape[1] <= len(L):
             return L

@@ -57,7 +57,6 @@ def test_incomplete_matrices_name_the_argument(B):
         ("throw", 2),
         ("callback", 1),
         ("mesh", (2, 2)),
-        ("x0", 0.5),
     ],
 )
 def test_wrong_options_name_the_argument(name, value):

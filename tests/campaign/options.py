@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 import qme_xp
 from qme_xp import _solvent
 
 from ..solvent.planted import Case
-from .judge import judge
+from .judge import by_qz, judge
 from .problems import GROUP, ORDERS, draw
 from .results import Result, Section, describe
 
@@ -37,6 +39,16 @@ def _automatic(seed: int) -> Iterator[Result]:
         yield solved(seed, case, _VARIANTS[seed % len(_VARIANTS)])
 
 
+def _warm(seed: int) -> Iterator[Result]:
+    """From guesses of every quality. Those from QZ are of another solvent if there is no minimal one."""
+    rng = np.random.default_rng(seed)
+    _, cases = draw(seed, ORDERS)
+    for case in cases:
+        X = np.nan_to_num(by_qz(*case.coefficients), posinf=0, neginf=0)
+        guess = (X * (1 + 10 ** rng.uniform(-16, 0) * rng.standard_normal(X.shape))).astype(case.coefficients[1].dtype)
+        yield solved(seed, case, {"x0": guess})._replace(call="x0")
+
+
 def _named(seed: int) -> Iterator[Result]:
     """Half of a group at the default accuracy, and half at a loose one."""
     method = METHODS[seed % len(METHODS)]
@@ -47,6 +59,7 @@ def _named(seed: int) -> Iterator[Result]:
 
 
 AUTOMATIC = Section(name="options", run=_automatic, seeds=range(25_000, 27_000), problems_per_seed=GROUP)
+WARM = Section(name="warm", run=_warm, seeds=range(28_000, 28_500), problems_per_seed=GROUP)
 NAMED = Section(
     name="methods",
     run=_named,

@@ -30,6 +30,7 @@ _ALL = (
     few_roots.FEW_ROOTS,
     options.NAMED,
     options.AUTOMATIC,
+    options.WARM,
     leads.LEADS,
     queues.QUEUES,
     dual.DUAL,

@@ -38,6 +38,7 @@ def test_the_defaults_under_jit(jax):
 SLICES = {
     "methods": (60, 0.35),
     "options": (30, 0.9),
+    "warm": (20, 0.9),
     "dual": (15, 0.9),
     "extra": (8, 0.9),
     "entrywise": (15, 0.99),

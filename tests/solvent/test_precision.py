@@ -6,8 +6,7 @@ import pytest
 import qme_xp
 from qme_xp import examples
 
-from ..flops import count_flops
-from ..reference import EPS, by_mpmath, dense, error, m_matrix_problem, planted, qz, radius, stack
+from ..reference import EPS, by_mpmath, error, m_matrix_problem, planted, qz, radius, stack
 
 
 def nearly_critical(seed):
@@ -62,14 +61,6 @@ def test_mixed_precision_takes_the_other_options(eager):
     assert error(solution.X, X) < 50 * EPS
     assert error(solution.Y, qz(*problem[::-1])) < 1e-13
     assert len(solution.history) == len(steps) == solution.iterations
-
-
-@pytest.mark.parametrize("family", [dense, examples.stochastic])
-def test_mixed_precision_does_little_in_double(family):
-    problem = family(700)
-    mixed, standard = (count_flops(lambda p=p: qme_xp.solve(*problem, precision=p)) for p in ("mixed", "standard"))
-    assert mixed["float64"] <= standard["float64"] / 4
-    assert mixed["float32"] > standard["float64"] / 2
 
 
 def test_assess_measures_errors_of_any_size(lib):

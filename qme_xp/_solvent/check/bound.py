@@ -1,7 +1,7 @@
 """The error bound of a dense or low-rank X, by the argument in `contraction`, at about the price of its residual.
 
-The sizes are found in the ∞-norm first, which settles diagonally dominant problems, and then in the Frobenius norm,
-from the powers of P and X.
+The sizes are found in the ∞-norm first, which settles diagonally dominant problems, and then from the powers of
+P and X.
 """
 
 import math
@@ -14,14 +14,19 @@ from ... import _crossovers as crossovers
 from ..._batch import RESIDUAL_ROUNDING, ROUNDING, Demand, Pending, grant
 from ..._linalg import (
     PROBES,
+    SINGLE_EPS,
     LowRank,
     Operator,
+    balancing_factor,
     dense,
     each,
     epsilon,
     first_that_holds,
+    guarded,
     has,
+    larger,
     norm,
+    norm_2,
     norm_inf,
     probes,
     ratio,
@@ -30,6 +35,7 @@ from ..._linalg import (
     stacked_like,
     times,
     times_right,
+    to_single,
 )
 from ..options import Task
 from ..problem import Equation, Problem
@@ -37,12 +43,13 @@ from ..proposal import Proposal, Stop
 from ..residual import in_both_units, residual_of, size_of_terms
 from ..scaling import spread
 from ..structure import Structure
-from .contraction import Sizes, geometric_series, radius
-from .powers import by_gramians, by_probes
+from .contraction import CONTRACTION, Sizes, geometric_series, radius
+from .powers import by_gramians, by_norms
 from .refine import magnification
 from .verdict import Verdict, accepts, unchecked
 
 _REFINABLE = 2**17  # an error bound above this many n² eps is worth a correction, though it keeps the promise
+_SQUARING_ROUNDING = 4  # in eps of single precision, times ‖P‖ ‖X‖
 _SOLVE_ROUNDING = 16  # in eps, times ‖Z‖ ‖W‖: the defect that rounding can hide, since factors of W reproduce W itself
 
 
@@ -96,6 +103,7 @@ class _Linearised(NamedTuple):
     P: Operator
     R: Array
     ZV: Array  # Z times the probes
+    ZRV: Array
     defect: Array  # (Z W − I) times the probes
     is_P_inferred: bool  # whether X stands in for P
 
@@ -149,39 +157,54 @@ def _linearise(be: Backend, eq: Equation, structure: Structure, X: Array, propos
     W += eq.B
     R = times_right(be, W, proposal.X)
     R += dense(be, eq.C)
-    defect = solve(be.matmul(W, V)) - V
+    thin = solve(be.xp.concat([V, be.matmul(R, V), be.matmul(W, V)], axis=-1))
+    ZV, ZRV, ZWV = (thin[..., k * V.shape[-1] : (k + 1) * V.shape[-1]] for k in range(3))
+    defect = ZWV - V
     del W  # with P it would set the peak of the whole solve
 
-    ZV = solve(V)
     if isinstance(A, LowRank):
-        return _Linearised(proposal.X, LowRank(solve(A.left), A.right), R, ZV, defect, is_P_inferred=False)
+        return _Linearised(proposal.X, LowRank(solve(A.left), A.right), R, ZV, ZRV, defect, is_P_inferred=False)
     P = X if structure.A_equals_C else solve(dense(be, A))
-    return _Linearised(X, P, R, ZV, defect, is_P_inferred=structure.A_equals_C)
+    return _Linearised(X, P, R, ZV, ZRV, defect, is_P_inferred=structure.A_equals_C)
 
 
 def _by_powers(
     be: Backend, eq: Equation, linear: _Linearised, size: Array, enough: Array | float, active: Array
 ) -> tuple[Array, Array]:
-    """The relative error and the `log_ratio`, with K = Σ ‖Pʲ [V, Z V / z]‖ ‖Xʲ V‖.
-
-    That bounds Σ ‖Pʲ Z R Xʲ‖ / (z ‖R‖) as well.
-    """
-    X, P, R, ZV, *_ = linear
+    """The relative error and the `log_ratio`. Only the residual and the error need the Frobenius norm."""
+    X, P, R, ZV, ZRV, *_ = linear
     n = R.shape[-1]
     eps = epsilon(be, R)
     V = stacked_like(be, probes(be, R), R)
     z = norm(be, ZV) / math.sqrt(n)
-    x = spectral_norm(be, X, V)
-    # The rounding of A X is multiplied by X itself, and that of W X by nothing.
-    a, b, c = (norm(be, M) for M in eq.coefficients)
-    norm_R = norm(be, R) + RESIDUAL_ROUNDING * eps * (size * (2 * a * x + b) + c)
+    x = _norm_2(be, X, V)
+    p = x if linear.is_P_inferred else _norm_2(be, P, V)
 
-    left = be.xp.concat([V, ZV / each(z)], axis=-1)
-    most_K = enough * size / (2 * z * norm_R)
-    if n <= crossovers.GRAMIAN_MAX_ORDER or isinstance(P, LowRank):
-        K, log_ratio = by_gramians(be, P, X, left, V, active, most_K)
-    else:
-        K, log_ratio = by_probes(be, P, X, left, V, active)
+    # The rounding of A X is multiplied by X itself, and that of W X by nothing. It points in no particular direction.
+    a = norm_2(be, eq.A)
+    b = norm_2(be, eq.B)
+    rounding = RESIDUAL_ROUNDING * eps * (size * (2 * a * x + b) + norm(be, eq.C))
+    norm_R = larger(be, norm(be, R), norm(be, ZRV) / z) + rounding
     defect = norm(be, linear.defect) + _SOLVE_ROUNDING * eps * z * (a * x + b)
-    sizes = Sizes(K, z, norm_R, linear.delta(defect, z * norm_R, x), norm_P=spectral_norm(be, P, V))
-    return ratio(be, radius(be, sizes), size), log_ratio
+    delta = linear.delta(defect, z * norm_R, x)
+
+    most_K = enough * size / (2 * z * norm_R)
+    if n <= crossovers.FROBENIUS_MAX_ORDER or isinstance(P, LowRank):
+        # With Z V among the columns, K bounds Σ ‖Pʲ Z R Xʲ‖ / (z ‖R‖) as well.
+        K, log_ratio = by_gramians(be, P, X, be.xp.concat([V, ZV / each(z)], axis=-1), V, active, most_K)
+    else:
+        # Norms need few digits, so the squares are in single precision. Its rounding counts as a defect.
+        rounding = _SQUARING_ROUNDING * SINGLE_EPS * p * x
+        balance = each(balancing_factor(be, p, x))
+        P = guarded(be, to_single(be, P * balance))
+        X = None if linear.is_P_inferred else guarded(be, to_single(be, X / balance))
+        found = by_norms(be, P, X, active, most_K=be.xp.minimum(most_K, CONTRACTION / rounding))
+        K, log_ratio = (be.xp.astype(value, z.dtype) for value in found)
+        delta = delta + rounding
+    return ratio(be, radius(be, Sizes(K, z, norm_R, delta, norm_P=p)), size), log_ratio
+
+
+def _norm_2(be: Backend, M: Operator, V: Array) -> Array:
+    if isinstance(M, LowRank) or V.shape[-2] <= crossovers.FROBENIUS_MAX_ORDER:
+        return spectral_norm(be, M, V)
+    return norm_2(be, M)

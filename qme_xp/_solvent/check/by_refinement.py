@@ -9,60 +9,100 @@ from functools import partial
 
 from qme_backends import Array, Backend
 
-from ..._batch import REFINED, Demand, Pending, Status, grant
-from ..._linalg import FULL_GAIN, compiled, each, first_that_holds, has, is_single, larger, norm_inf, relative
+from ..._batch import REFINED, Demand, Pending, Status, grant, succeeded
+from ..._linalg import (
+    compiled,
+    copied,
+    each,
+    first_that_holds,
+    has,
+    is_single,
+    larger,
+    norm_inf,
+    probes,
+    relative,
+    slicing,
+    stacked_like,
+)
+from ..options import Task
 from ..problem import Problem
-from ..residual import in_both_units, normalised, residual_of
+from ..proposal import Proposal, Stop
+from ..residual import Narrowing, exact_residual, in_both_units, normalised, residual_of, residual_times
 from ..scaling import root_scale
 from ..structure import Columns
-from .correction import by_series, residual_on
-from .refine import Corrector, refine, relative_size
-from .verdict import Verdict, accepts, failure_after
+from .correction import Arithmetic, by_series
+from .refine import Refined, refine, relative_size
+from .verdict import Verdict, accepts, failure_after, unchecked
 
-_SHORT_GAIN = 0.3  # of the exact residual: enough to find an error of √eps in double precision
 _SPLIT = 30  # times √eps: how far rounding splits a double root
 _LAST_DIGIT = 0.75  # precision="extra" fails unless its last correction was below eps to this power
 
 
+def check_from_afar(be: Backend, task: Task, problem: Problem, proposal: Proposal) -> Verdict:
+    """For a guess, or an X from single precision. It has to be corrected, so no bound is sought first."""
+    is_double = not is_single(be, problem.given.B)
+    is_mixed = task.options.precision == "mixed"
+    arithmetic = Arithmetic(gain=0, sums_in_single=is_double, all_in_single=is_mixed)
+    verdict = unchecked(be, problem, problem.to_given(proposal.X), proposal)
+    is_plausible = has(proposal.stop, Stop.SETTLED) & has(verdict.status, Status.INACCURATE)
+    verdict = verdict._replace(status=first_that_holds(be, [(is_plausible, Pending.REFINEMENT)], verdict.status))
+
+    check = partial(check_by_refinement, be, demand=task.demand, columns=task.structure.few_columns)
+    verdict = be.repair(is_plausible, partial(check, arithmetic=arithmetic), (problem, verdict), verdict)
+    # A failure here says nothing of the roots.
+    has_failed = is_plausible & ~succeeded(verdict.status)
+    return verdict._replace(status=first_that_holds(be, [(has_failed, Status.INACCURATE)], verdict.status))
+
+
 @compiled
 def check_by_refinement(
-    be: Backend, problem: Problem, verdict: Verdict, *, demand: Demand, columns: Columns | None
+    be: Backend, problem: Problem, verdict: Verdict, *, demand: Demand, columns: Columns | None, arithmetic: Arithmetic
 ) -> Verdict:
     """For the members whose status is `Pending.REFINEMENT`, with corrections that are summed on the device."""
-    X = verdict.X
-    if columns is not None:  # the minimal solvent has no others, so whatever is there is error
-        X = be.xp.where(columns.of_X.flags(be, X.shape[-1]), X, 0.0)
+    on = Narrowing(columns)
+    X = on.spread(be, on.columns_of_X(be, verdict.X))  # the minimal solvent has no other columns
     active = has(verdict.status, Pending.REFINEMENT)
     verdict = verdict._replace(X=X, status=failure_after(be, problem, verdict.stop))
-    # On few columns the products are thin, and a short gain saves next to nothing.
-    gain = FULL_GAIN if demand.seeks_last_digit or is_single(be, X) or columns is not None else _SHORT_GAIN
-    correct = partial(by_series, gain=gain, columns=columns)
-    return judge_by_corrections(be, demand, problem, verdict, problem.to_scaled(X), active, correct, columns)
+
+    correct = partial(by_series, arithmetic=arithmetic, on=on)
+    # A correction in a lower precision tells how large the next would be, so it need not be tiny itself.
+    goal = goal_of(demand)
+    if arithmetic.sums_in_single and not demand.seeks_last_digit:
+        goal = Demand(demand.eps).acceptable_error
+    refined = refine(
+        be, problem, copied(problem.to_scaled(X)), active, correct, goal, updates=arithmetic.sums_in_single
+    )
+    return judge_refined(be, demand, problem, verdict, refined, on)
 
 
-def judge_by_corrections(
-    be: Backend,
-    demand: Demand,
-    problem: Problem,
-    verdict: Verdict,
-    start: Array,
-    active: Array,
-    correct: Corrector,
-    columns: Columns | None = None,
+def goal_of(demand: Demand) -> float:
+    """The size of the last correction."""
+    return 2 * demand.eps if demand.seeks_last_digit else demand.eps**REFINED
+
+
+def judge_refined(
+    be: Backend, demand: Demand, problem: Problem, verdict: Verdict, refined: Refined, on: Narrowing
 ) -> Verdict:
-    """Follow corrections from `start`, in scaled units, to the solvent. Judge that, or the verdict's X by it.
+    """Judge the solvent that the corrections have led to, or the verdict's X by it.
 
     The verdict's status is the failure to report if nothing more is found.
     """
     xp = be.xp
     eps = demand.eps
-    goal = 2 * eps if demand.seeks_last_digit else eps**REFINED
-    refined, error, log_ratio = refine(be, problem, start, active, correct, goal)
-    X, error = _to_be_judged(be, demand, problem, verdict.X, refined, error)
+    eq = problem.scaled
+    log_ratio = refined.log_ratio
+    X, error = _to_be_judged(be, demand, problem, verdict.X, refined.X, refined.error)
 
-    R = residual_on(be, problem.scaled, X, columns)
+    if refined.R is not None and X is refined.X:
+        # An updated residual gives way to the true one in the directions of the probes, so that a wrong one shows.
+        V = stacked_like(be, probes(be, X), X)
+        R = xp.astype(refined.R, X.dtype)
+        missed = residual_times(be, eq, X, V) - be.matmul(R, V)
+        R += be.matmul(missed * (V.shape[-1] / V.shape[-2]), V.mT)
+    else:
+        R = on.spread(be, exact_residual(be, eq, X, slicing(be, X, gain=0), on).R)
     given_X = problem.to_given(X)
-    residual = in_both_units(be, problem, given_X, R, normalised(be, problem.scaled, X, R))
+    residual = in_both_units(be, problem, given_X, R, normalised(be, eq, X, R))
 
     # NRes is small for any X that is huge, so only a moderate one is known to be a solvent.
     is_moderate = norm_inf(be, X) < root_scale(be, problem.scaled.norms) * eps**-0.25

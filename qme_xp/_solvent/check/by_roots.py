@@ -14,9 +14,10 @@ from ..._batch import Demand, Status, succeeded
 from ..._linalg import EPS, relative, spectral_radius
 from ..companion import SchurForm, is_singular
 from ..problem import Problem
-from ..residual import residual_of
-from .by_refinement import judge_by_corrections
+from ..residual import Narrowing, residual_of
+from .by_refinement import goal_of, judge_refined
 from .gap import WIDE_RATIO, Gap, find_gap
+from .refine import refine
 from .schur_correction import corrector
 from .verdict import Verdict, accepts
 
@@ -75,7 +76,8 @@ def _across(gap: Gap, demand: Demand, problem: Problem, form: SchurForm, earlier
     doubtful = earlier.refused(HOST, failure)._replace(X=X)
     # The Schur form's equation is singular at any other solvent, so its corrections begin at its own.
     correct = corrector(problem.scaled, gap.form)
-    found = judge_by_corrections(HOST, demand, problem, doubtful, gap.form.solvent(), np.True_, correct)
+    refined = refine(HOST, problem, gap.form.solvent(), np.True_, correct, goal_of(demand))
+    found = judge_refined(HOST, demand, problem, doubtful, refined, Narrowing())
     if not succeeded(found.status):
         return earlier.refused(HOST, Status(int(found.status)))
     radius = gap.enclosing_radius

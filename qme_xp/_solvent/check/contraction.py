@@ -18,8 +18,8 @@ Only norms of powers appear, never eigenvalues, so this holds however far X is f
 and A and solves with W are needed, so it holds for operators of any form.
 
 R is the exact residual, which the computed one misses by its rounding. So ‖R‖ counts as the computed norm plus
-2 eps times that of |A| |X| |X| + |B| |X| + |C|. That is the worst case for short sums. For long ones it takes the
-errors not to conspire (Higham and Mary, 2019). Norms of matrices that are not formed are taken from their products
+2 eps times the size of its terms. That is the worst case for short sums. For long ones it takes the errors not to
+conspire (Higham and Mary, 2019). Norms of matrices that are not formed are taken from their products
 with the probes, which is exact up to n = 8; beyond that, the factor 2 in r and the check's reserve cover it.
 """
 

@@ -1,4 +1,4 @@
-"""Bounds on K = Σ ‖Pʲ left‖ ‖Xʲ right‖ over all j, in the Frobenius norm, where `left` and `right` include the probes.
+"""Bounds on K = Σ ‖Pʲ‖ ‖Xʲ‖ over all j; or on Σ ‖Pʲ left‖ ‖Xʲ right‖, where `left` and `right` include the probes.
 
 They take the first m terms, and divide by 1 − ‖Pᵐ‖ ‖Xᵐ‖ for the rest. They are infinite if that product does not become
 small. Each returns K, and an upper bound on log(ρ(P) ρ(X)).
@@ -17,9 +17,12 @@ from ..._linalg import (
     each,
     goes_on,
     is_first_pass,
+    larger,
     norm,
+    ratio,
     row_sums,
     scalars,
+    smaller,
     smallest_normal,
     square_until_small,
     times,
@@ -27,10 +30,7 @@ from ..._linalg import (
 
 _SMALL_TERM = 1 / 16  # far enough below one that the probes cannot have hidden a term that is not
 _OVERRUN = 4  # by which the growth of the squares may overstate K
-_LEAST_BUDGET = 128  # thin products that are allowed at any order
-_HUMP = 16  # powers that a matrix far from normal may need before it begins to decay
-_STRIDE = 4  # thin products between two looks at their decay
-_STALLING_STRIDE = 24  # the same, where a look makes the host wait
+_UNWATCHED_STEPS = 4  # where a look makes the host wait. They settle a problem with a wide gap
 
 
 def by_gramians(
@@ -42,7 +42,7 @@ def by_gramians(
     """
     mul = be.matmul
 
-    def add(sums: tuple[Array, Array], P: Array, X: Array) -> tuple[Array, Array]:
+    def add(sums: tuple[Array, Array], P: Array, X: Array, size: Array) -> tuple[Array, Array]:
         of_P, of_X = sums
         return of_P + mul(mul(P, of_P), adjoint(be, P)), of_X + mul(mul(X, of_X), adjoint(be, X))
 
@@ -61,14 +61,30 @@ def by_gramians(
     end = summed(mul(P.right, P.left), mul(X.right, X.left), mul(P.right, left), mul(X.right, right), outer)
     of_P, of_X = end.total
     later_terms = (_trace(be, mul(be.gram(P.left), of_P)) * _trace(be, mul(be.gram(X.left), of_X))) ** 0.5
-    return _with_tail(be, norm(be, left) * norm(be, right) + later_terms, outer * end.size**2), end.log_ratio(be)
+    return _with_tail(be, 1 + later_terms, outer * end.size**2), end.log_ratio(be)
 
 
-def by_probes(be: Backend, P: Array, X: Array, left: Array, right: Array, active: Array) -> tuple[Array, Array]:
-    """By thin products alone, as long as they cost less than a few full ones and decay fast enough for that."""
-    budget = max(_LEAST_BUDGET, left.shape[-2] // 4)
-    stride = _STALLING_STRIDE if be.device_info.reads_stall else _STRIDE
-    return by_products(be, P, X, left, right, active, budget=budget, patience=_HUMP, stride=stride)
+def by_norms(be: Backend, P: Array, X: Array | None, active: Array, most_K: Array) -> tuple[Array, Array]:
+    """K = Σ ‖Pʲ‖ ‖Xʲ‖ in the 2-norm, from the squares. An X of None is P.
+
+    A doubling multiplies the sum by at most 1 + ‖Pᵐ‖ ‖Xᵐ‖. That is far too much once the powers have stopped growing,
+    so the new terms are taken to exceed the old by no more than the last growth would make them.
+    """
+    power = 2 if X is None else 1
+
+    def add(old: tuple[Array, Array], P: Array, X: Array, size: Array) -> tuple[Array, Array]:
+        K, before = old
+        term = size**power
+        growth = larger(be, ratio(be, term, before), 1.0) ** 2
+        return be.xp.where(before**2 > _SMALL_TERM, K * (1 + smaller(be, term, growth)), K), term
+
+    one = scalars(be, P, 1.0)
+    start = Powers.start(be, P, X, (one, one), active)
+    least_steps = _UNWATCHED_STEPS if be.device_info.reads_stall else 1
+    small = _SMALL_TERM ** (0.5 / power)
+    end = square_until_small(be, start, add, small=small, most_growth=_OVERRUN * most_K, least_steps=least_steps)
+    K, term = end.total
+    return _with_tail(be, K, term**2), power * end.log_ratio(be)
 
 
 class _Terms(NamedTuple):
@@ -90,12 +106,11 @@ def by_products(
     *,
     budget: int,
     patience: int,
-    stride: int = 1,
     ceiling: float = math.inf,
 ) -> tuple[Array, Array]:
     """Term by term, for operators of any form, up to a `budget` of products.
 
-    After `patience` products it gives up unless the decay over the last `stride` would get there within the budget.
+    After `patience` products it gives up unless the decay in the last one would get there within the budget.
     A finite `ceiling` is a bound on ‖P‖ ‖X‖ in the 2-norm. The sum is then in that norm, and its term j is no more than
     the j-th power of the ceiling. That spares the first terms the factor n of the Frobenius norms.
     """
@@ -113,8 +128,8 @@ def by_products(
         )
 
     def advance(old: _Terms) -> _Terms:
-        new = be.while_loop(lambda state: state.done < old.done + stride, multiply, old)
-        last_term = new.term * (new.term / old.term) ** ((budget - new.done) / stride)
+        new = multiply(old)
+        last_term = new.term * (new.term / old.term) ** (budget - new.done)
         is_hopeful = (last_term <= _SMALL_TERM) | (new.done < patience)
         return new._replace(active=old.active & is_hopeful & (new.term > _SMALL_TERM) & (new.term < 1 / floor))
 

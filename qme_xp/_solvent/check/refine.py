@@ -2,16 +2,29 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 from qme_backends import Array, Backend
 
 from ..._batch import MAX_CORRECTIONS, SHRINKING
-from ..._linalg import each, epsilon, goes_on, larger, norm, ratio, relative, scalars
+from ..._linalg import (
+    each,
+    epsilon,
+    goes_on,
+    is_first_pass,
+    larger,
+    norm,
+    norm_inf,
+    power_of_two,
+    ratio,
+    relative,
+    scalars,
+    to_single,
+)
 from ..problem import Equation, Problem
 from ..scaling import spread
 
+_UNSEEN = 16  # in eps. A correction this small would be lost in the rounding of a residual
 _SAMPLE_RESERVE = 100  # by which one sample of the rounding may fall short of it
 
 
@@ -21,65 +34,86 @@ class Correction(NamedTuple):
     trust_radius: Array  # the relative change in X up to which its minimality, and the first order, can be relied on
     log_ratio: Array  # an upper bound on the logarithm of the ratio across the gap, or NaN
     noise: Array | None = None  # a sample of that rounding's effect on X, which shows where in X it lies
+    # Of a correction in a lower precision:
+    R: Array | None = None  # the residual of X + D, in that precision
+    shrinkage: Array | None = None  # and its size against that of X, which the next correction would have against D
 
 
-Corrector = Callable[[Backend, Equation, Array, Array], Correction]
-"""The correction of X, for the members flagged as active."""
+Corrector = Callable[[Backend, Equation, Array, Array, bool], Correction]
+"""The correction of X, for the members flagged as active. The last argument is true only if it is the first."""
+
+
+class Refined(NamedTuple):
+    X: Array
+    error: Array  # the relative size of the last correction; infinite unless that leads to the minimal solvent
+    log_ratio: Array
+    R: Array | None  # the residual, where the corrections update it
 
 
 class _State(NamedTuple):
     number: Any  # a Python number, unless traced
-    X: Array
-    error: Array
-    log_ratio: Array
+    refined: Refined
     change: Array
     active: Array
 
 
 def refine(
-    be: Backend, problem: Problem, X: Array, active: Array, correct: Corrector, goal: float
-) -> tuple[Array, Array, Array]:
+    be: Backend, problem: Problem, X: Array, active: Array, correct: Corrector, goal: float, *, updates: bool = False
+) -> Refined:
     """Correct the `active` members until a reliable correction is below `goal`, or corrections stop shrinking.
 
-    It returns X, its error and the `log_ratio`. The error is the relative size of the last correction, and infinite
-    unless that leads to the minimal solvent.
+    Corrections in a lower precision, which `updates` the residual, go on until the next could not be seen.
+    X is overwritten.
     """
     xp = be.xp
     eps = epsilon(be, X)
 
     def correction(old: _State) -> Correction:
-        if old.X.ndim == 2 or not isinstance(old.number, int):
-            return correct(be, problem.scaled, old.X, old.active)
+        X, error, _, R = old.refined
+        if X.ndim == 2 or not isinstance(old.number, int):
+            return correct(be, problem.scaled, X, old.active, is_first_pass(old.number))
         # Few members of a batch need a second correction. What the others get here is not used.
-        unused = Correction(old.X, old.error, old.error, old.error)
-        return be.repair(old.active, partial(correct, be), (problem.scaled, old.X, old.active), unused)
+        unused = Correction(X, error, error, error, R=R, shrinkage=error if updates else None)
+
+        def work(eq: Equation, X: Array, active: Array) -> Correction:
+            return correct(be, eq, X, active, is_first_pass(old.number))
+
+        return be.repair(old.active, work, (problem.scaled, X, old.active), unused)
 
     def improve(old: _State) -> _State:
         found = correction(old)
-        X = old.X + found.D
+        before = old.refined
+        X = before.X + found.D  # for its norms
         scaled_change = ratio(be, norm(be, found.D), norm(be, X))
         change = larger(be, scaled_change, relative_size(be, problem, found.D, X))
         is_reliable = scaled_change + eps <= found.trust_radius
         error = xp.where(is_reliable, change + _rounding_floor(be, problem, found, X), math.inf)
-
-        is_taken = old.active & (change < math.inf) & (error <= old.error)
+        is_taken = old.active & (change < math.inf) & (error <= before.error)
         # Near a narrow gap Newton's first step can overshoot, so the second correction may be the larger.
         is_shrinking = (change < SHRINKING * old.change) | (old.number < 2)
-        return _State(
-            number=old.number + 1,
-            X=xp.where(each(is_taken), X, old.X),
-            error=xp.where(is_taken, error, old.error),
-            log_ratio=xp.where(old.active, found.log_ratio, old.log_ratio),
-            change=change,
-            active=is_taken & is_shrinking & (error > goal) & (change > eps),
+        is_unfinished = error > goal
+        if updates:
+            # Where a lower precision cannot be relied on at once, full precision is the cheaper way.
+            is_unfinished = (is_unfinished | (change * found.shrinkage > _UNSEEN * eps)) & is_reliable
+        X = before.X
+        X += xp.where(each(is_taken), found.D, 0.0)
+        refined = Refined(
+            X=X,
+            error=xp.where(is_taken, error, before.error),
+            log_ratio=xp.where(old.active, found.log_ratio, before.log_ratio),
+            R=xp.where(each(is_taken), found.R, before.R) if updates else None,
         )
+        return _State(old.number + 1, refined, change, is_taken & is_shrinking & is_unfinished & (change > eps))
 
     def is_going(state: _State) -> Array:
         return goes_on(be, state.active, state.number < MAX_CORRECTIONS)
 
-    unknown = scalars(be, X, math.inf)
-    end = be.while_loop(is_going, improve, _State(0, X, unknown, scalars(be, X, math.nan), unknown, active))
-    return end.X, end.error, end.log_ratio
+    def begin() -> _State:
+        unknown = scalars(be, X, math.inf)
+        R = xp.full_like(to_single(be, X), math.nan) if updates else None
+        return _State(0, Refined(X, unknown, scalars(be, X, math.nan), R), unknown, active)
+
+    return be.while_loop(is_going, improve, begin()).refined
 
 
 def _rounding_floor(be: Backend, problem: Problem, found: Correction, X: Array) -> Array:
@@ -98,7 +132,9 @@ def magnification(be: Backend, problem: Problem, X: Array) -> Array:
     """
     assert problem.units is not None
     columns = problem.units.columns
-    shrinkage = relative(be, X, X * (columns[..., None] / columns[..., None, :]))
+    weighted = X * columns[..., None]
+    weighted /= columns[..., None, :]
+    shrinkage = relative(be, X, weighted)
     return larger(be, spread(be, columns) * shrinkage, 1.0)
 
 
@@ -107,5 +143,12 @@ def relative_size(be: Backend, problem: Problem, D: Array, X: Array) -> Array:
     if problem.units is None:
         return ratio(be, norm(be, D), norm(be, X))
     columns = problem.units.columns
-    weights = columns[..., None] / columns[..., None, :]
-    return relative(be, D * weights, X * weights)
+
+    def weighted(M: Array) -> Array:
+        M = M * columns[..., None]
+        M /= columns[..., None, :]
+        return M
+
+    # One matrix at a time, as this sets the peak memory.
+    size = each(power_of_two(be, norm_inf(be, weighted(X))))  # keeps the squares in range
+    return ratio(be, norm(be, weighted(D) / size), norm(be, weighted(X) / size))

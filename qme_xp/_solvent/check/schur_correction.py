@@ -7,10 +7,10 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from ..._linalg import EPS, FULL_GAIN, Doubled, dot, exact_product, norm, sylvester
+from ..._linalg import EPS, FULL_GAIN, Doubled, dot, exact_product, norm, slicing, sylvester
 from ..companion import SchurForm
 from ..problem import Equation
-from ..residual import exact_residual
+from ..residual import Narrowing, exact_residual
 from .refine import Correction, Corrector
 from .subspace import SubspaceNewton, halves
 
@@ -30,13 +30,13 @@ def _correction(D: Array, rounding_floor: float) -> Correction:
     return Correction(D, np.float64(rounding_floor), trust_radius=np.float64(math.inf), log_ratio=np.float64(math.nan))
 
 
-def _by_equation(form: SchurForm, be: Backend, eq: Equation, X: Array, active: Array) -> Correction:
+def _by_equation(form: SchurForm, be: Backend, eq: Equation, X: Array, active: Array, is_first: bool) -> Correction:
     """The last n rows of Qᴴ (M [I; X] − N [I; X] X) = Qᴴ [0; −R] read S₂₂ E − T₂₂ E X = Q₂₂ᴴ R for E = Z₂₂ᴴ D.
 
     That is exact for any X, not only to first order, and A X + B does not appear in it.
     """
     last = slice(len(X), None)
-    R = exact_residual(HOST, eq, X, _GAIN).R
+    R = exact_residual(HOST, eq, X, slicing(HOST, X, _GAIN), Narrowing()).R
     E = sylvester(form.S[last, last], -form.T[last, last], X, dot(form.Q[last, last].conj().T, R))
     return _correction(HOST.factor(form.Z[last, last].conj().T)(E), rounding_floor=0)
 
@@ -59,7 +59,14 @@ def _refined_subspace(eq: Equation, form: SchurForm) -> tuple[Doubled, float, np
 
 
 def _by_subspace(
-    U: Doubled, error: float, last_change: np.ndarray, be: Backend, eq: Equation, X: Array, active: Array
+    U: Doubled,
+    error: float,
+    last_change: np.ndarray,
+    be: Backend,
+    eq: Equation,
+    X: Array,
+    active: Array,
+    is_first: bool,
 ) -> Correction:
     """The solvent is U₂ U₁⁻¹, so it is X + (U₂ − X U₁) U₁⁻¹."""
     n = len(X)

@@ -16,14 +16,14 @@ class Entry(NamedTuple):
 
 # The methods that `solve(method=...)` takes by name, beside "auto" and "qz".
 ITERATIONS = {
-    "cr": Entry(CyclicReduction(), matrices=12),
+    "cr": Entry(CyclicReduction(), matrices=14),
     "da": Entry(Doubling(), matrices=18),
     "newton": Entry(Newton(), matrices=16),
-    "bl1": Entry(Bernoulli(is_implicit=True, gamma=0), matrices=12),
-    "bl1-du": Entry(Bernoulli(is_implicit=True, gamma=1), matrices=12),
-    "bl2": Entry(Bernoulli(is_implicit=False, gamma=0), matrices=12),
-    "bl2-du1": Entry(Bernoulli(is_implicit=False, gamma=1), matrices=12),
-    "bl2-du2": Entry(Bernoulli(is_implicit=False, gamma=2), matrices=12),
+    "bl1": Entry(Bernoulli(is_implicit=True, gamma=0), matrices=14),
+    "bl1-du": Entry(Bernoulli(is_implicit=True, gamma=1), matrices=14),
+    "bl2": Entry(Bernoulli(is_implicit=False, gamma=0), matrices=14),
+    "bl2-du1": Entry(Bernoulli(is_implicit=False, gamma=1), matrices=14),
+    "bl2-du2": Entry(Bernoulli(is_implicit=False, gamma=2), matrices=14),
 }
 
 METHODS = ("auto", *ITERATIONS, "qz")

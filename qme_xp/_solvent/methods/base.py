@@ -3,14 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from qme_backends import Array, Backend
 
-from ..._linalg import full, real_dtype, scalars
+from ..._linalg import full, real_dtype
 from ..problem import Problem
-from ..proposal import Proposal, Stop
+from ..proposal import Proposal
 
 
 class Progress(NamedTuple):
@@ -53,12 +52,3 @@ class Method(ABC):
     @abstractmethod
     def propose(self, be: Backend, problem: Problem, control: Control) -> Proposal:
         """An X for `problem.scaled`."""
-
-
-@dataclass(frozen=True)
-class Guess(Method):
-    """The caller's own."""
-
-    def propose(self, be: Backend, problem: Problem, control: Control) -> Proposal:
-        X = problem.guess
-        return Proposal(X, stop=scalars(be, X, Stop.SETTLED.value, be.xp.int32), steps=scalars(be, X, 0, be.xp.int32))

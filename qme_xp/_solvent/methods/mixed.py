@@ -1,60 +1,45 @@
-"""Iterate and correct in single precision. Only the residuals are in double."""
+"""Another method, in single precision. Iterative refinement brings back the other digits."""
 
 import math
 from dataclasses import dataclass
 
 from qme_backends import Array, Backend
 
-from ..._linalg import (
-    each,
-    epsilon,
-    first_that_holds,
-    guarded,
-    has,
-    norm_inf,
-    padded,
-    power_of_two,
-    scalars,
-    times,
-    to_single,
-    unguarded,
-)
-from ..check.correction import newton_series
-from ..check.refine import Correction, refine
-from ..problem import Equation, Problem, equation
+from ... import _crossovers as crossovers
+from ..._linalg import dense, epsilon, first_that_holds, has, padded, to_single
+from ..problem import Problem, equation
 from ..proposal import Proposal, Stop
-from ..residual import residual_matrix
 from .base import Control, Method, Progress
 from .loop import Iteration
 
-_LAST_CORRECTION = 1000  # in eps. A correction leaves a small share of itself behind, so the next could not be seen
-
 
 @dataclass(frozen=True)
-class Mixed(Method):
+class InSingle(Method):
     iteration: Iteration
 
-    def propose(self, be: Backend, problem: Problem, control: Control) -> Proposal:
-        xp = be.xp
-        eq = problem.scaled
-        eps = epsilon(be, eq.B)
-        rough = self.iteration.propose(be, _in_single(be, problem), _rough_control(be, problem, control))
-        has_settled = has(rough.stop, Stop.SETTLED)
-        start = xp.astype(rough.X, eq.B.dtype)
-        X, _, _ = refine(be, Problem.unscaled(eq), start, has_settled, _correct, goal=_LAST_CORRECTION * eps)
+    @property
+    def reads_values(self) -> bool:  # type: ignore[override]
+        return self.iteration.reads_values
 
-        solve = rough.solve
-        history = control.blank_history(be, eq.B, self.iteration.cap(eps))
+    def propose(self, be: Backend, problem: Problem, control: Control) -> Proposal:
+        B = problem.scaled.B
+        rough_control = _rough_control(be, problem, control)
+        if self.iteration.doubles:
+            most = min(control.max_iter or math.inf, crossovers.SINGLE_MAX_STEPS)
+            rough_control = rough_control._replace(max_iter=int(most))
+        rough = self.iteration.propose(be, _in_single(be, problem), rough_control)
+
+        history = control.blank_history(be, B, self.iteration.cap(epsilon(be, B)))
         if history is not None:  # it has the dtype and the length of double precision, which may take more steps
-            history = padded(be, xp.astype(rough.history, history.dtype), history.shape[-1])
-        return Proposal(
-            X=X,
-            solve=None if solve is None else lambda b: xp.astype(solve(to_single(be, b)), b.dtype),
-            # What single precision could not do says nothing of the roots, and leaves double precision its turn.
-            stop=first_that_holds(be, [(has_settled, Stop.SETTLED)], Stop.BROKE_DOWN),
-            steps=rough.steps,
-            history=history,
-        )
+            history = padded(be, be.xp.astype(rough.history, history.dtype), history.shape[-1])
+
+        def widened(X: Array) -> Array:
+            return be.xp.astype(dense(be, X), B.dtype)
+
+        # What single precision could not do says nothing of the roots, and leaves double precision its turn.
+        stop = first_that_holds(be, [(has(rough.stop, Stop.SETTLED), Stop.SETTLED)], Stop.BROKE_DOWN)
+        dual = None if rough.dual is None else Proposal(widened(rough.dual.X), stop=stop, steps=rough.steps)
+        return Proposal(widened(rough.X), stop=stop, steps=rough.steps, history=history, dual=dual)
 
 
 def _in_single(be: Backend, problem: Problem) -> Problem:
@@ -74,19 +59,3 @@ def _rough_control(be: Backend, problem: Problem, control: Control) -> Control:
         callback(progress._replace(X=problem.to_given(X)))
 
     return control._replace(tol=None, callback=report)
-
-
-def _correct(be: Backend, eq: Equation, X: Array, active: Array) -> Correction:
-    R = residual_matrix(be, eq, X)
-    size = each(power_of_two(be, norm_inf(be, R)))  # keeps R within the range of single precision
-    A = to_single(be, eq.A)
-    X_single = to_single(be, X)
-    W = guarded(be, times(be, A, X_single) + to_single(be, eq.B))
-    D = unguarded(be, newton_series(be, A, W, X_single, to_single(be, R / size), active).D)
-    # The check judges the result afresh, so nothing is claimed for the correction here.
-    return Correction(
-        D=be.xp.astype(D, X.dtype) * size,
-        rounding_floor=scalars(be, X, 0),
-        trust_radius=scalars(be, X, math.inf),
-        log_ratio=scalars(be, X, math.nan),
-    )

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from . import jax_varying
 from .core import Backend, Solver, T
+from .jax_export import unless_exported
 from .jax_sharding import with_automatic_layout
 from .trees import RESULT_CLASSES, Array, map_arrays
 
@@ -99,6 +100,8 @@ class JaxTracing(Backend):
             results = call(*map_arrays(self.to_host, operands))
             return map_arrays(send, like, results)
         shapes = map_arrays(lambda model: jax.ShapeDtypeStruct(model.shape, model.dtype), like)
+        first, *others = jax.tree.leaves(operands)
+        operands = jax.tree.unflatten(jax.tree.structure(operands), [unless_exported(first), *others])
         return jax.pure_callback(call, shapes, *operands, vmap_method="broadcast_all")
 
     # Derivatives

@@ -45,4 +45,7 @@ def varying(axes: frozenset[Any], tree: T) -> T:
 
 
 def _own_axes(x: Any) -> frozenset[Any]:
-    return jax.typeof(x).manual_axis_type.varying
+    kind = getattr(jax.typeof(x), "manual_axis_type", None)
+    if kind is None:
+        raise NotImplementedError(f"shard_map is not supported with JAX {jax.__version__}: it has no manual_axis_type")
+    return kind.varying

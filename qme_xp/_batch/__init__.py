@@ -5,7 +5,7 @@ from .arguments import whole_number
 from .call import FLUSHING, Call, public
 from .chunks import Chunk
 from .failures import NONFINITE_INPUT, Cause, members, report
-from .host import for_each_member
+from .host import FALLBACKS, Fallback, FallbackName, call_back, for_each_member
 from .inputs import (
     as_numbers,
     backend_for,

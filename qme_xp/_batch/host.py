@@ -1,13 +1,58 @@
-"""The one loop over the members of a batch, for work that LAPACK does on the host one matrix at a time."""
+"""Work on the host for some members of a batch: one at a time for LAPACK, or together for the eager solver."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from enum import Enum, auto
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 
 from qme_backends import HOST, Array, Backend, map_arrays
 
+from . import log
+
 T = TypeVar("T")
+
+
+FallbackName = Literal["device", "host"]
+FALLBACKS = get_args(FallbackName)
+
+
+class Fallback(Enum):
+    """What becomes of a member that the first attempt did not verify."""
+
+    DEVICE = auto()  # the fallbacks that need no host
+    EAGER = auto()  # those, and then Schur forms on the host
+    HOST = auto()  # the eager NumPy solver alone, through a callback
+
+    @classmethod
+    def of(cls, name: FallbackName, *, is_eager: bool) -> "Fallback":
+        """From the caller's `fallback`, which an eager call ignores."""
+        if is_eager:
+            return cls.EAGER
+        return cls.HOST if name == "host" else cls.DEVICE
+
+
+def call_back(be: Backend, wanted: Array, work: Callable[..., T], operands: tuple[Any, ...], current: T) -> T:
+    """`current`, with `work(*operands)` in place for the `wanted` members. Without any, the host is never called.
+
+    Every array of `operands` and `current` has the shape of `wanted` in front. `work` sees NumPy arrays of the wanted
+    members, as one stack if there are several. It must refer to no traced array, and must not call JAX.
+    """
+    # A compiled program keeps the callback, which therefore must not refer to the tracers in `current`.
+    blanks = map_arrays(lambda model: np.empty((0, *model.shape[wanted.ndim :]), model.dtype), current)
+
+    def together(wanted: np.ndarray, operands: tuple[Any, ...]) -> T:
+        results = map_arrays(lambda blank: np.zeros(wanted.shape + blank.shape[1:], blank.dtype), blanks)
+        members = tuple(np.argwhere(wanted)[0]) if wanted.sum() == 1 else wanted
+        if wanted.any():
+            with HOST.scope(), log.muted():
+                _put(results, members, work(*_take(operands, members)))
+        return results
+
+    def on_host(wanted: Array, operands: tuple[Any, ...]) -> T:
+        return be.on_host(together, current, wanted, operands)
+
+    return be.repair(wanted, on_host, (wanted, operands), current)
 
 
 def for_each_member(be: Backend, wanted: Array, work: Callable[..., T], operands: tuple[Any, ...], current: T) -> T:
@@ -29,9 +74,9 @@ def for_each_member(be: Backend, wanted: Array, work: Callable[..., T], operands
     return be.on_host(sweep, current, wanted, operands, current)
 
 
-def _take(stacks: Any, member: tuple[int, ...]) -> Any:
+def _take(stacks: Any, member: Any) -> Any:
     return map_arrays(lambda stack: stack[member], stacks)
 
 
-def _put(stacks: Any, member: tuple[int, ...], values: Any) -> None:
+def _put(stacks: Any, member: Any, values: Any) -> None:
     map_arrays(lambda stack, value: stack.__setitem__(member, value), stacks, values)

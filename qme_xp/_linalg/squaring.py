@@ -22,12 +22,13 @@ from .matrix import LowRank
 from .probes import norm_2
 from .scalars import balancing_factor, each, larger, scalars
 
-NARROWEST_GAP = 1000  # in eps. Rounding alone can open a narrower one
+NARROWEST_GAP = 1000  # in eps. Rounding alone can open a narrower one, unless the problem is well-conditioned
+_NARROWEST_OF_ALL = 32
 
 
 def doubling_limit(eps: float) -> int:
     """The doublings after which powers have vanished across the narrowest gap that counts."""
-    return round(math.log2(-math.log(eps) / (NARROWEST_GAP * eps)))
+    return round(math.log2(-math.log(eps) / (_NARROWEST_OF_ALL * eps)))
 
 
 class Powers(NamedTuple):

@@ -34,9 +34,9 @@ def solve_equation(
     if verdicts.Y is not None:
         status = _joint_status(be, verdicts.X.status, verdicts.Y.status)
         success = succeeded(status)
-        Y = differentiable(be, task.dual(), (C, B, A), problem.dual().units, verdicts.Y, success)
+        Y = differentiable(be, task.dual(), (C, B, A), problem.dual(), verdicts.Y, success)
         solution = solution._replace(Y=Y, status=status, success=success)
-    X = differentiable(be, task, (A, B, C), problem.units, verdicts.X, solution.success)
+    X = differentiable(be, task, (A, B, C), problem, verdicts.X, solution.success)
     return solution._replace(X=X), verdicts
 
 

@@ -12,10 +12,12 @@ from qme_backends import HOST, Array, Backend, backend_of, backend_on_mesh, map_
 from .. import _crossovers as crossovers
 from .._banded import as_band, band_error
 from .._batch import (
+    FALLBACKS,
     FLUSHING,
     Call,
     Cause,
     Chunk,
+    FallbackName,
     Solution,
     Status,
     arguments,
@@ -59,6 +61,7 @@ class _Keywords(TypedDict, total=False):
     throw: bool
     mesh: Any
     verbose: bool
+    fallback: FallbackName
 
 
 @overload
@@ -85,6 +88,7 @@ def solve(
     throw: bool = True,
     mesh: Any = None,
     verbose: bool = False,
+    fallback: FallbackName = "device",
 ) -> Solution[Any]:
     """The minimal solvent of ``A X² + B X + C = 0``.
 
@@ -129,6 +133,10 @@ def solve(
         A 2-D mesh over which the rows and columns of one problem are spread.
     verbose : bool
         Report on standard error what is tried, its steps and its verdict. The result is the same.
+    fallback : {"device", "host"}
+        Where traced code takes a member that the first attempt did not verify. ``"device"`` compiles the fallbacks, so
+        the program is pure and can be exported. ``"host"`` compiles only the first attempt, and calls back to the eager
+        NumPy solver, whose answers it then gives. An eager call ignores it.
 
     Returns
     -------
@@ -158,6 +166,7 @@ def solve(
         dual=dual,
         history=history,
         callback=callback,
+        fallback=fallback,
     )
     throw = arguments.flag("throw", throw)
     given = {"A": A, "B": B, "C": C}
@@ -181,6 +190,7 @@ def checked_options(
     dual: bool = False,
     history: bool = False,
     callback: Callable[[Progress], object] | None = None,
+    fallback: FallbackName = "device",
 ) -> Options:
     """From the keywords of `solve`."""
     method = arguments.choice("method", method, METHODS)
@@ -193,6 +203,7 @@ def checked_options(
         precision=precision,
         assume=assume if method == "auto" else "general",  # a named method has one step, whatever the structure
         dual=arguments.flag("dual", dual),
+        fallback=arguments.choice("fallback", fallback, FALLBACKS),
         control=Control(
             tol=arguments.tolerance(tol),
             max_iter=None if max_iter is None else arguments.whole_number("max_iter", max_iter),

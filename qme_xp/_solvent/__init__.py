@@ -10,7 +10,7 @@ from .check.verdict import Verdict, accepts
 from .companion import SchurForm, companion, inverted_companion, is_singular, ordered_qz
 from .derivative import differentiable
 from .detection import find_structure
-from .driver import Verdicts, fall_back, minimal_solvent, set_up, solve_dense
+from .driver import Verdicts, fall_back, first_attempt, minimal_solvent, set_up, solve_dense
 from .hypotheses import quotient_condition, real_conditions, triplet_of
 from .messages import cause_of_failure
 from .methods import ITERATIONS, METHODS, MethodName

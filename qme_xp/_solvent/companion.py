@@ -5,14 +5,14 @@ when the columns of [I; X] span a deflating subspace.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from qme_backends import HOST
+from qme_backends import HOST, Array, Backend
 
-from .._linalg import EPS, dense, norm, power_of_two, sorted_qz, to_double
+from .._linalg import EPS, dense, eye, norm, power_of_two, sorted_qz, to_double
 from .problem import Equation, Problem, Units, equation
 from .scaling import Keep, equilibrate
 
@@ -31,12 +31,13 @@ def companion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, 
     return M, N
 
 
-def inverted_companion(A: np.ndarray, B: np.ndarray, C: np.ndarray, shift: complex) -> np.ndarray:
+def inverted_companion(be: Backend, A: Array, B: Array, C: Array, shift: Any) -> Array:
     """(M − σ N)⁻¹ N for the shift σ, of a stack too. It has the pencil's subspaces, and eigenvalues 1 / (z − σ)."""
+    xp = be.xp
     n = B.shape[-1]
     middle = shift * A + B
-    top = HOST.factor(shift * middle + C)(-np.concatenate([middle, A], axis=-1))
-    return np.concatenate([top, shift * top + np.eye(n, 2 * n)], axis=-2)
+    top = be.factor(shift * middle + C)(-xp.concat([middle, A], axis=-1))
+    return xp.concat([top, shift * top + eye(be, 2 * n, top.dtype)[:n, :]], axis=-2)
 
 
 def pencil_problem(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Problem:

@@ -14,7 +14,7 @@ import numpy as np
 from qme_backends import HOST, Array, Backend
 
 from .. import _crossovers as crossovers
-from .._batch import Demand, for_each_member
+from .._batch import Demand, Fallback, call_back, for_each_member
 from .._linalg import (
     EPS,
     by_columns,
@@ -45,14 +45,15 @@ _CAUTION = 64  # for the constants that an estimate of the magnification leaves 
 
 
 def differentiable(
-    be: Backend, task: Task, coefficients: Sequence[Array], units: Units | None, verdict: Verdict, success: Array
+    be: Backend, task: Task, coefficients: Sequence[Array], problem: Problem, verdict: Verdict, success: Array
 ) -> Array:
     """The verdict's X, as a function of the coefficients. Its derivative is NaN for a member without `success`."""
 
     def rule(coefficients: Sequence[Array], changes: Sequence[Array | None], values: Any, extras: Any) -> tuple[Array]:
         return (_tangent(be, coefficients, changes, *values, *extras, task=task),)
 
-    (X,) = with_derivative(be, (verdict.X,), rule, coefficients, (units, success, verdict.error, verdict.log_ratio))
+    extras = (problem.units, success, verdict.error, verdict.log_ratio, problem.has_structure)
+    (X,) = with_derivative(be, (verdict.X,), rule, coefficients, extras)
     return X
 
 
@@ -66,13 +67,13 @@ def _tangent(
     success: Array,
     error: Array,
     log_ratio: Array,
+    fits: Array | None,
     *,
     task: Task,
 ) -> Array:
     """dX for the `changes` dA, dB and dC, of which None is zero. It is NaN for a failed member."""
     xp = be.xp
     structure = task.structure
-    may_use_host = task.is_eager or task.options.method == "qz"
     A, B, C = coefficients
     dA, dB, dC = changes
     if units is not None:
@@ -89,8 +90,12 @@ def _tangent(
     if task.options.precision != "entrywise":
         constants = tuple(map(be.detach, (A, B, C, X)))
         is_sensitive = _is_sensitive(be, X.shape[-1], error, log_ratio)
-        last_digits = partial(_last_digits, be, structure, may_use_host=may_use_host)
-        X = X + be.repair(success & is_sensitive, last_digits, constants, xp.zeros_like(X))
+        if task.fallback is Fallback.HOST:
+            last_digits = partial(_last_digits, HOST, Structure(structure.order), fallback=Fallback.EAGER)
+            X = X + call_back(be, success & is_sensitive, last_digits, constants, xp.zeros_like(X))
+        else:
+            last_digits = partial(_last_digits, be, structure, fallback=task.fallback)
+            X = X + be.repair(success & is_sensitive, last_digits, constants, xp.zeros_like(X))
 
     # A failed member is replaced by a harmless one, so that its NaN reaches only those who ask for its derivative.
     good = each(success)
@@ -105,7 +110,7 @@ def _tangent(
         return xp.zeros_like(X)
 
     left = Linear(W, A, X)
-    dX = linear_tangent(be, left, _in_cheaper_form(be, structure, left), -R, success, may_use_host=may_use_host)
+    dX = linear_tangent(be, left, _in_cheaper_form(be, structure, left), -R, success, fallback=task.fallback, fits=fits)
     return dX if units is None else units.inverse().solvent(dX)
 
 
@@ -121,7 +126,7 @@ def _is_sensitive(be: Backend, n: int, error: Array, log_ratio: Array) -> Array:
 
 
 def _last_digits(
-    be: Backend, structure: Structure, A: Array, B: Array, C: Array, X: Array, *, may_use_host: bool
+    be: Backend, structure: Structure, A: Array, B: Array, C: Array, X: Array, *, fallback: Fallback
 ) -> Array:
     """The minimal solvent less X, or zero where corrections do not find it."""
     correct = partial(by_series, arithmetic=Arithmetic(), on=Narrowing(structure.few_columns))
@@ -130,7 +135,7 @@ def _last_digits(
         be, problem, copied(X), scalars(be, X, True, be.xp.bool), correct, goal=2 * epsilon(be, X)
     )
     D = be.xp.where(each(error < math.inf), refined - X, 0.0)
-    if not may_use_host or X.shape[-1] > crossovers.QZ_MAX_ORDER:
+    if fallback is not Fallback.EAGER or X.shape[-1] > crossovers.QZ_MAX_ORDER:
         return D
     return for_each_member(be, ~(error < math.inf), _last_digits_by_qz, (A, B, C, X), D)
 

@@ -104,8 +104,9 @@ def scaled_problem(
 def traced_problem(be: Backend, A: Array, B: Array, C: Array, *, structure: Structure, scale: Scaler) -> Problem:
     """For values that cannot be read. It is always scaled, and says which members have the structure."""
     has_structure = _fits(be, structure, A, C)
+    whole = (A, C) if structure.A_is_diagonal or structure.C_is_diagonal else None
     A, C = _with_columns(be, structure, A, C)
-    return scale(be, equation(be, A, B, C), keep=_to_keep(structure))._replace(has_structure=has_structure)
+    return scale(be, equation(be, A, B, C), keep=_to_keep(structure))._replace(has_structure=has_structure, whole=whole)
 
 
 def find_structure(be: Backend, A: Array, B: Array, C: Array) -> Structure:

@@ -5,14 +5,14 @@ loop that runs zero times.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qme_backends import Array, Backend, map_arrays
+from qme_backends import HOST, Array, Backend, map_arrays
 
 from .. import _crossovers as crossovers
-from .._batch import Pending, Status, for_each_member, log, memory, nan_like, succeeded
+from .._batch import Fallback, Pending, Status, call_back, for_each_member, log, memory, nan_like, succeeded
 from .._linalg import (
     compiled,
     doubling_limit,
@@ -30,7 +30,7 @@ from . import progress
 from .check.by_refinement import check_by_refinement
 from .check.by_roots import check_by_roots
 from .check.correction import Arithmetic
-from .check.final import finalised, is_final
+from .check.final import finalised, is_final, is_open
 from .check.verdict import Verdict, unchecked
 from .companion import pencil_problem
 from .detection import scaled_problem, traced_problem
@@ -88,6 +88,14 @@ def solve_dense(be: Backend, task: Task, problem: Problem, strategies: list[Stra
         return Verdicts(*_solve_traced(be, problem, task=task, strategies=tuple(strategies)))
 
 
+@compiled
+def first_attempt(be: Backend, problem: Problem, *, task: Task) -> tuple[Verdict, Array]:
+    """With no fallback, for a caller that has its own. Also the members whose verdict is not final."""
+    with log.muted():
+        verdict = _attempt(be, task, plan(task)[0], problem)
+    return verdict, is_open(be, task, problem, verdict)
+
+
 def minimal_solvent(be: Backend, options: Options, A: Array, B: Array, C: Array) -> Verdict:
     """For a caller that needs no derivative."""
     with be.scope():
@@ -124,8 +132,11 @@ def _conclude(
     be: Backend, task: Task, first: Strategy, fallbacks: list[Strategy], problem: Problem, best: Verdict, since: float
 ) -> tuple[Verdict, bool]:
     """All that follows the first attempt's error bound, and whether every member is known to have succeeded."""
+    if task.fallback is Fallback.HOST:
+        return _by_callback(be, task, problem, best), False
+
     is_done = task.is_eager and bool(is_final(be, problem, best))
-    if not is_done:
+    if task.is_eager and not is_done:
         best = _refine(be, task, problem, best)
     progress.ended(be, first.name, since, best)
     if is_done:
@@ -133,17 +144,35 @@ def _conclude(
     return fall_back(be, task, fallbacks, problem, best), False
 
 
+def _by_callback(be: Backend, task: Task, problem: Problem, best: Verdict) -> Verdict:
+    """The eager verdict on every member whose own is not final."""
+    guess = None if problem.guess is None else problem.to_given(problem.guess)
+    operands = (*problem.as_passed, guess, problem.slack)
+    return call_back(be, is_open(be, task, problem, best), partial(_solve_on_host, task.options), operands, best)
+
+
+def _solve_on_host(options: Options, *arrays: Any) -> Verdict:
+    return solve_dense(HOST, *set_up(HOST, options._replace(dual=False), *arrays)).X
+
+
 def fall_back(
     be: Backend, task: Task, fallbacks: list[Strategy], problem: Problem, best: Verdict, wanted: Array = True
 ) -> Verdict:
     """The final verdict, after each fallback has had its turn on the `wanted` members that it can help."""
     for fallback in fallbacks:
-        retry = fallback.can_help(best.status) & wanted
+        retry = fallback.can_help(best.status) & wanted & ~_is_worth_refining(task, best)
         # A callback is promised iterates of the whole batch.
         members = retry if task.options.control.callback is None else be.xp.any(retry)
         with memory.optional(be, best.X):
             best = be.repair(members, partial(_solve_and_check, be, task, fallback), (problem, best, retry), best)
+    if not task.is_eager:
+        best = _refine(be, task, problem, best)
     return finalised(be, task, problem, best)
+
+
+def _is_worth_refining(task: Task, verdict: Verdict) -> Array:
+    """Traced code compiles one refinement, after all its attempts. An X that is nearly a solvent waits for that."""
+    return has(verdict.status, Pending.REFINEMENT) & (verdict.residual < task.demand.promise)
 
 
 def _solve_and_check(
@@ -154,7 +183,9 @@ def _solve_and_check(
     if isinstance(fallback.method, Method):
         if fallback.is_rescue and task.is_eager:
             memory.require_matrices(be, memory.FALLBACK_MATRICES, problem.given.B, "a second attempt")
-        new = _refine(be, task, problem, _attempt(be, task, fallback, problem)._replace(dual=None))
+        new = _attempt(be, task, fallback, problem)._replace(dual=None)
+        if task.is_eager:
+            new = _refine(be, task, problem, new)
         if fallback.is_rescue:
             new = new._replace(steps=best.steps, history=best.history)
         new = _keep_better(be, best, new, retry)
@@ -202,9 +233,12 @@ def _refine(be: Backend, task: Task, problem: Problem, verdict: Verdict) -> Verd
         with memory.optional(be, verdict.X):
             verdict = be.repair(is_due, try_single, (problem, verdict), verdict)
 
+    # An eager solve has the host's double precision to turn to. Traced code has the device's, if the problem is small.
+    in_double = not (task.is_eager or is_large) and is_single(be, verdict.X) and be.device_info.has_double
+    last = Arithmetic(gain=0, all_in_double=True) if in_double else Arithmetic()
     is_pending = has(verdict.status, Pending.REFINEMENT)
     with memory.optional(be, verdict.X):
-        return be.repair(is_pending, partial(refine_members, Arithmetic()), (problem, verdict), verdict)
+        return be.repair(is_pending, partial(refine_members, last), (problem, verdict), verdict)
     return verdict._replace(status=first_that_holds(be, [(is_pending, Status.INACCURATE)], verdict.status))
 
 

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple, get_args
 
-from .._batch import Demand
+from .._batch import Demand, Fallback, FallbackName
 from .._linalg import EPS
 from .detection import Scaler
 from .methods import ITERATIONS
@@ -27,6 +27,7 @@ class Options(NamedTuple):
     assume: Assumption = "auto"
     constants: Structure | None = None  # what traced code knows of the coefficients that are not traced
     dual: bool = False
+    fallback: FallbackName = "device"
     control: Control = Control()
     may_use_host: bool = True  # False for a caller inside the library that has a better plan than QZ
     may_use_band: bool = True  # False once the band has been tried, or for a problem that is known to be dense
@@ -90,6 +91,11 @@ class Task(NamedTuple):
     demand: Demand
     is_eager: bool  # whether values can be read. It selects the fallbacks
     has_guess: bool = False
+
+    @property
+    def fallback(self) -> Fallback:
+        # A traced QZ is a callback in any case.
+        return Fallback.of("host" if self.options.method == "qz" else self.options.fallback, is_eager=self.is_eager)
 
     def dual(self) -> "Task":
         """The history and the callback are of X alone."""

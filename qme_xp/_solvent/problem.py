@@ -95,14 +95,22 @@ class Problem(NamedTuple):
     guess: Array | None = None  # the caller's start, in scaled units
     slack: Array | None = None  # the column |(A + B + C) 1|, where the caller knows it better than B's diagonal does
     has_structure: Array | None = None  # whether each member has what was assumed, where that could not be read
+    whole: tuple[Array, Array] | None = None  # A and C as they were passed, if only their diagonals were kept unread
 
     @classmethod
     def unscaled(cls, eq: Equation) -> "Problem":
         return cls(given=eq, scaled=eq)
 
+    @property
+    def as_passed(self) -> tuple[Array, Array, Array]:
+        """The coefficients, even of a member that does not have the structure."""
+        A, C = (self.given.A, self.given.C) if self.whole is None else self.whole
+        return A, self.given.B, C
+
     def dual(self) -> "Problem":
         units = None if self.units is None else self.units.dual()
-        return Problem(self.given.dual(), self.scaled.dual(), units, has_structure=self.has_structure)
+        whole = None if self.whole is None else self.whole[::-1]
+        return Problem(self.given.dual(), self.scaled.dual(), units, has_structure=self.has_structure, whole=whole)
 
     def to_scaled(self, X: Array) -> Array:
         return X if self.units is None else self.units.solvent(X)

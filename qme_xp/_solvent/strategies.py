@@ -6,7 +6,7 @@ from typing import NamedTuple
 from qme_backends import Array, Backend
 
 from .. import _crossovers as crossovers
-from .._batch import Status, succeeded
+from .._batch import Fallback, Status, succeeded
 from .._linalg import has
 from .check.bound import check_by_bound
 from .check.by_refinement import check_from_afar
@@ -49,11 +49,13 @@ _QZ = Strategy("QZ", by_qz, is_rescue=True)
 
 
 def plan(task: Task) -> list[Strategy]:
-    """Only an eager solve can turn to the host."""
+    """Only an eager solve has Schur forms. One that calls back to it has no fallback of its own."""
     if task.options.precision == "entrywise":
         return [_entrywise(task)]
     if task.options.method == "qz":
         return [_QZ]
+    if task.fallback is Fallback.HOST:
+        return _iterations(task)[:1]
     if task.is_eager and task.options.may_use_host:
         return [*_iterations(task), *last_resorts(task)]
     return _iterations(task)
@@ -94,8 +96,9 @@ def _reductions(task: Task) -> list[Strategy]:
         general = CyclicReduction(structure.without_symmetry(), with_dual)
         chosen.append(Strategy("cyclic reduction", general, _NO_GAP_FOUND))
 
+    # A B that is singular to rounding can make a gap seem absent. An eager solve has Schur forms for that.
     restart = Restart() if structure.supports is None else BlockDoubling(structure.supports, is_restart=True)
-    return [*chosen, Strategy("restart", restart, _NO_GAP_FOUND, is_rescue=True)]
+    return [*chosen, Strategy("restart", restart, _NO_GAP_FOUND if task.is_eager else (), is_rescue=True)]
 
 
 def _has_costly_products(structure: Structure) -> bool:

@@ -4,36 +4,42 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from qme_backends import Array, Backend
+from qme_backends import HOST, Array, Backend
 
-from .. import _crossovers as crossovers
-from .._batch import Solution, Status, nan_like, succeeded, underflows
+from .._batch import Fallback, FallbackName, Solution, Status, call_back, nan_like, succeeded, underflows
 from .._linalg import compiled, each, first_that_holds, norm_inf, unboxed, with_derivative
 from .check import SteinVerdict
-from .driver import solve_linear
+from .driver import first_attempt, solve_linear
 from .equation import Linear, terms_of
 
 
-def solve_stein_equation(be: Backend, P: Array, R: Array, Q: Array) -> tuple[Solution[None], SteinVerdict]:
+def solve_stein_equation(
+    be: Backend, P: Array, R: Array, Q: Array, fallback_name: FallbackName = "device"
+) -> tuple[Solution[None], SteinVerdict]:
     """X, checked and differentiable, and NaN for a failed member; and the verdict on it. No failure raises.
 
     The arrays are dense, and have one dtype and one batch shape. Call it within `be.scope()`.
     """
     constants = tuple(map(be.detach, (P, R, Q)))
     is_eager = be.can_read(*constants)
-    may_use_host = is_eager and max(R.shape[-2:]) <= crossovers.QZ_MAX_ORDER
+    fallback = Fallback.of(fallback_name, is_eager=is_eager)
     solve = _solve if is_eager else compiled(_solve)
-    verdict, steps = solve(be, *constants, may_use_host=may_use_host)
+    verdict, steps = solve(be, *constants, fallback=fallback)
 
     success = succeeded(verdict.status)
-    rule = partial(_tangent, be, may_use_host=may_use_host)
+    rule = partial(_tangent, be, fallback=fallback)
     (X,) = with_derivative(be, (verdict.D,), rule, (P, R, Q), success)
     return Solution(X, None, verdict.status, success, unboxed(steps), unboxed(verdict.residual), history=None), verdict
 
 
-def _solve(be: Backend, P: Array, R: Array, Q: Array, *, may_use_host: bool) -> tuple[SteinVerdict, Array]:
+def _solve(be: Backend, P: Array, R: Array, Q: Array, *, fallback: Fallback) -> tuple[SteinVerdict, Array]:
     left, F, is_finite = _finite(be, P, R, Q)
-    verdict, steps = solve_linear(be, left, F, may_use_host=may_use_host)
+    if fallback is Fallback.HOST:
+        verdict, steps = first_attempt(be, left, F)
+        on_host = partial(solve_linear, HOST, fallback=Fallback.EAGER)
+        verdict, steps = call_back(be, ~succeeded(verdict.status), on_host, (left, F), (verdict, steps))
+    else:
+        verdict, steps = solve_linear(be, left, F, fallback=fallback)
     X = verdict.D
     is_in_range = (norm_inf(be, X) < math.inf) & ~underflows(be, X, R)
     failures = [(~is_finite, Status.NONFINITE_INPUT), (succeeded(verdict.status) & ~is_in_range, Status.INACCURATE)]
@@ -58,7 +64,7 @@ def _tangent(
     values: tuple[Array],
     success: Array,
     *,
-    may_use_host: bool,
+    fallback: Fallback,
 ) -> tuple[Array]:
     """dX = P dX Q + (dP X Q + P X dQ + dR)."""
     mul = be.matmul
@@ -77,23 +83,36 @@ def _tangent(
     if len(terms) == 0:
         return (be.xp.zeros_like(X),)
     left = Linear(None, -P, Q)
-    return (linear_tangent(be, left, left, sum(terms[1:], terms[0]), success, may_use_host=may_use_host),)
+    return (linear_tangent(be, left, left, sum(terms[1:], terms[0]), success, fallback=fallback),)
 
 
 def linear_tangent(
-    be: Backend, left: Linear, cheaper: Linear, F: Array, success: Array, *, may_use_host: bool
+    be: Backend,
+    left: Linear,
+    cheaper: Linear,
+    F: Array,
+    success: Array,
+    *,
+    fallback: Fallback,
+    fits: Array | None = None,
 ) -> Array:
     """The D with W D + A D Q = F, as a part of a derivative. It is right or NaN, and so is its transpose.
 
-    `cheaper` has the values of `left`, perhaps in a cheaper form. Higher derivatives need all of `left`, since an entry
-    that is zero may have one.
+    `cheaper` has the values of `left`, perhaps in a cheaper form, for the members that it `fits`. Higher derivatives
+    need all of `left`, since an entry that is zero may have one.
     """
 
-    def solve(left: Linear, F: Array) -> Array:
-        verdict, _ = solve_linear(be, left, F, may_use_host=may_use_host)
-        D = be.xp.where(each(success & succeeded(verdict.status)), verdict.D, nan_like(be, F))
-        is_asked = be.xp.any(F != 0, axis=(-2, -1), keepdims=True)
-        return be.xp.where(is_asked, D, 0.0)
+    def solve(left: Linear, cheaper: Linear, F: Array) -> Array:
+        is_asked = be.xp.any(F != 0, axis=(-2, -1))
+        if fallback is Fallback.HOST:
+            verdict, _ = first_attempt(be, cheaper, F)
+            is_verified = succeeded(verdict.status) if fits is None else succeeded(verdict.status) & fits
+            D = call_back(
+                be, success & is_asked & ~is_verified, partial(_or_nan, HOST, Fallback.EAGER), (left, F), verdict.D
+            )
+        else:
+            D = _or_nan(be, fallback, cheaper, F)
+        return be.xp.where(each(is_asked), be.xp.where(each(success), D, nan_like(be, F)), 0.0)
 
     def image(W: Array | None, A: Array, Q: Array, D: Array) -> Array:
         WD, ADQ = terms_of(be, Linear(W, A, Q), D)
@@ -104,4 +123,10 @@ def linear_tangent(
         operator = partial(lambda A, Q, D: image(None, A, Q, D), left.A, left.Q)
     else:
         operator = partial(image, *left)
-    return be.linear_solve(operator, F, partial(solve, cheaper), lambda F: solve(cheaper.transposed(), F))
+    transposed = partial(solve, left.transposed(), cheaper.transposed())
+    return be.linear_solve(operator, F, partial(solve, left, cheaper), transposed)
+
+
+def _or_nan(be: Backend, fallback: Fallback, left: Linear, F: Array) -> Array:
+    verdict, _ = solve_linear(be, left, F, fallback=fallback)
+    return be.xp.where(each(succeeded(verdict.status)), verdict.D, nan_like(be, F))

@@ -2,13 +2,14 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .._batch import Pending, Status, for_each_member, memory, succeeded
+from .. import _crossovers as crossovers
+from .._batch import Fallback, Pending, Status, for_each_member, memory, succeeded
 from .._linalg import (
     EPS,
     NARROWEST_GAP,
@@ -50,24 +51,35 @@ class _Stein(NamedTuple):
         return series.D, series.log_ratio
 
 
-def solve_linear(be: Backend, left: Linear, F: Array, *, may_use_host: bool) -> tuple[SteinVerdict, Array]:
+def solve_linear(be: Backend, left: Linear, F: Array, *, fallback: Fallback) -> tuple[SteinVerdict, Array]:
     """D, if the spectral radii of W⁻¹ A and Q have a product below one, and the steps of the first attempt.
 
     The left side must be finite.
     """
-    # What underflows in scaling is harmless to doubling, which gives up on powers that are large enough to revive it.
-    size = each(power_of_two(be, norm_inf(be, F)))  # keeps the squares in range
-    scaled = (_of_one_size(be, left)[0], F / size)
+    size, *scaled = _scaled(be, left, F)
     stein, best, steps = _by_doubling(be, *scaled)
     best = be.repair(has(best.status, Pending.REFINEMENT), partial(_refined, be), (*scaled, stein, best), best)
 
     retry = ~succeeded(best.status) & (norm_inf(be, F) < math.inf)
     best = best._replace(D=best.D * size)
-    if may_use_host:
+    if fallback is Fallback.EAGER and max(F.shape[-2:]) <= crossovers.QZ_MAX_ORDER:
         best = be.repair(retry, partial(_on_host, be), (retry, left, F, best), best)
     else:
         best = be.repair(retry, partial(_in_doubled_precision, be), (left, F, best), best)
     return best, steps
+
+
+def first_attempt(be: Backend, left: Linear, F: Array) -> tuple[SteinVerdict, Array]:
+    """The same with no fallback."""
+    size, *scaled = _scaled(be, left, F)
+    _, verdict, steps = _by_doubling(be, *scaled)
+    return verdict._replace(D=verdict.D * size), steps
+
+
+def _scaled(be: Backend, left: Linear, F: Array) -> tuple[Array, Any, Array]:
+    """What underflows here is harmless to doubling, which gives up on powers that are large enough to revive it."""
+    size = each(power_of_two(be, norm_inf(be, F)))  # keeps the squares in range
+    return size, _of_one_size(be, left)[0], F / size
 
 
 @compiled

@@ -9,10 +9,12 @@ import numpy as np
 from qme_backends import Array, Backend
 
 from .._batch import (
+    FALLBACKS,
     NONFINITE_INPUT,
     Call,
     Cause,
     Chunk,
+    FallbackName,
     Solution,
     Status,
     Usage,
@@ -42,7 +44,9 @@ _MEANINGS = {
 
 
 @public
-def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solution[None]:
+def solve_stein(
+    P: Any, R: Any, Q: Any = None, *, throw: bool = True, fallback: FallbackName = "device"
+) -> Solution[None]:
     """The X that solves ``X = P X Q + R``, where the spectral radii of P and Q have a product below one.
 
     Success is verified: the relative error of X in the Frobenius norm is below ``4 √eps``. It runs under `jit` and
@@ -58,6 +62,8 @@ def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solutio
         By default Pᴴ, as in SciPy's ``solve_discrete_lyapunov(P, R)``.
     throw : bool
         Whether a failure raises in an eager call. In any case a failed member's X is NaN, and `status` tells.
+    fallback : {"device", "host"}
+        Where traced code takes a member that the first attempt did not verify, as in `solve`.
 
     Returns
     -------
@@ -75,6 +81,7 @@ def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solutio
     array([[4.]])
     """
     throw = arguments.flag("throw", throw)
+    fallback = arguments.choice("fallback", fallback, FALLBACKS)
     given = {"P": P, "R": R} if Q is None else {"P": P, "R": R, "Q": Q}
     values = {name: as_numbers(name, value) for name, value in given.items()}
     be = common_backend(values)
@@ -88,7 +95,7 @@ def solve_stein(P: Any, R: Any, Q: Any = None, *, throw: bool = True) -> Solutio
         converted = call.converted(chunk)
         arrays = {name: _matrices(be, M, (*chunk.batch, *shapes[name][-2:])) for name, M in converted.items()}
         right = adjoint(be, arrays["P"]) if Q is None else arrays["Q"]
-        solution, verdict = solve_stein_equation(be, arrays["P"], arrays["R"], right)
+        solution, verdict = solve_stein_equation(be, arrays["P"], arrays["R"], right, fallback)
         return solution, verdict.radii
 
     def cause_of(status: Status, member: tuple[int, ...]) -> Cause:

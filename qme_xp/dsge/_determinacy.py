@@ -18,6 +18,7 @@ from .._linalg import (
     each,
     eigenvalues,
     epsilon,
+    full,
     norm,
     norm_inf,
     probes,
@@ -25,13 +26,24 @@ from .._linalg import (
     square_until_small,
     stacked_like,
 )
-from .._solvent import Columns, Equation, Problem, Verdict, distance_to_instability, equation, linear_factor
+from .._solvent import (
+    Columns,
+    Equation,
+    Problem,
+    Verdict,
+    distance_to_instability,
+    equation,
+    inverted_companion,
+    linear_factor,
+)
 from ._unit_roots import unit_root_margin
 
 NEAREST = 4  # roots whose distance from the circle is tested
 PATTERN_ROUNDING = 16  # in eps, entry by entry, where only the pattern of the entries keeps a root off the circle
 
 _VANISHED = 0.25  # a power this small shows a spectral radius below one, with room for its rounding
+_SHIFT = -0.6180339887  # times the radius: a place where no model has a root on purpose
+_EIGENVALUE_ROUNDING = 16  # in eps: that of the QR algorithm and the solve before it, relative to the matrix
 _CAUTION = 8  # the sum of the powers' norms is taken from every 2ᵏ-th of them
 
 
@@ -53,7 +65,13 @@ class _Split(NamedTuple):
 
 @compiled
 def count_stable(
-    be: Backend, problem: Problem, solvent: Verdict, *, threshold: float, columns: Columns | None
+    be: Backend,
+    problem: Problem,
+    solvent: Verdict,
+    *,
+    threshold: float,
+    columns: Columns | None,
+    by_products_alone: bool = False,
 ) -> tuple[Count, Array, Array]:
     """By products if the count is n, with some room, and else by eigenvalues.
 
@@ -73,7 +91,9 @@ def count_stable(
     is_shown = is_solved & inner_vanish & outer_vanish
 
     count = Count(xp.where(is_shown, n, scalars(be, B, -1, xp.int32)), scalars(be, B, math.nan))
-    count = be.repair(is_solved & ~is_shown, partial(_by_eigenvalues, be), (split, blocks), count)
+    if not by_products_alone:
+        has_structure = True if problem.has_structure is None else problem.has_structure
+        count = be.repair(~is_shown & has_structure, partial(_by_eigenvalues, be), (split, blocks, is_solved), count)
     is_stationary = is_shown & (log_ratio < -math.log(threshold) - unit_root_margin(epsilon(be, B)))
     return count._replace(nearest=count.nearest * scale), ~xp.any(count.stable < 0), ~is_stationary
 
@@ -121,23 +141,40 @@ def _powers_vanish(be: Backend, M: Array, change: Array) -> tuple[Array, Array]:
     return (end.size <= _VANISHED) & is_safe, end.log_ratio(be)
 
 
-def _by_eigenvalues(be: Backend, split: _Split, blocks: _Blocks) -> Count:
+class Roots(NamedTuple):
+    values: Array  # all 2n; NaN where they are not known
+    backward_error: Array  # in norm
+
+
+def _by_eigenvalues(be: Backend, split: _Split, blocks: _Blocks, is_solved: Array) -> Count:
+    """From the solvent's blocks, and from the companion matrix where there is no solvent."""
     xp = be.xp
     eq = equation(be, split.A, split.B, split.C)
     n = eq.B.shape[-1]
     inner = eigenvalues(be, blocks.inner)
     outer = eigenvalues(be, blocks.outer)
-    roots = xp.concat([inner, xp.where(outer == 0, math.inf, -1 / outer)], axis=-1)
-    count = _tally(be, roots, split.radius)
-    stable = count.stable + (n - inner.shape[-1])  # the other eigenvalues of X are zero
+    outer = xp.where(outer == 0, math.inf, -1 / outer)
+    zeros = full(be, (*inner.shape[:-1], n - inner.shape[-1]), 0, inner.dtype)
+    infinities = full(be, (*outer.shape[:-1], n - outer.shape[-1]), math.inf, outer.dtype)
+    roots = Roots(xp.concat([inner, outer, zeros, infinities], axis=-1), _backward_error(be, eq, split.X))
+    roots = be.repair(~is_solved, partial(roots_of_companion, be), (eq, split.radius), roots)
 
-    distance = distance_to_instability(be, eq.coefficients, roots, split.radius, NEAREST)
-    is_clear = distance.in_norm > _backward_error(be, eq, split.X)
+    count = _tally(be, roots.values, split.radius)
+    distance = distance_to_instability(be, eq.coefficients, roots.values, split.radius, NEAREST)
+    is_clear = distance.in_norm > roots.backward_error
     # Rounding scatters a multiple root about its place. So if the pattern of the entries keeps it clear of the circle,
     # as in a chain of unit roots, it is on the side where all its copies were found.
-    is_clear_by_pattern = (stable == n) & (distance.by_entry > PATTERN_ROUNDING * epsilon(be, eq.B))
-    is_known = ~xp.any(xp.isnan(inner), axis=-1) & ~xp.any(xp.isnan(outer), axis=-1)
-    return Count(xp.where(is_known & (is_clear | is_clear_by_pattern), stable, -1), count.nearest)
+    is_clear_by_pattern = is_solved & (count.stable == n) & (distance.by_entry > PATTERN_ROUNDING * epsilon(be, eq.B))
+    is_known = ~xp.any(xp.isnan(roots.values), axis=-1)
+    return Count(xp.where(is_known & (is_clear | is_clear_by_pattern), count.stable, -1), count.nearest)
+
+
+def roots_of_companion(be: Backend, eq: Equation, radius: Array) -> Roots:
+    shift = _SHIFT * radius
+    K = inverted_companion(be, *eq.coefficients, each(shift))
+    values = eigenvalues(be, K)
+    roots = be.xp.where(values == 0, math.inf, shift[..., None] + 1 / values)
+    return Roots(roots, _EIGENVALUE_ROUNDING * epsilon(be, K) * norm_inf(be, K) * (1 + radius))
 
 
 def _backward_error(be: Backend, eq: Equation, X: Array) -> Array:

@@ -9,14 +9,12 @@ from qme_backends import HOST, Array, Backend
 
 from .. import _crossovers as crossovers
 from .._batch import for_each_member, memory, succeeded
-from .._linalg import EPS, diagonal_blocks, eigenvalues, epsilon, is_complex, norm_inf, to_double
+from .._linalg import EPS, diagonal_blocks, epsilon, is_complex, to_double
 from .._roots import Quadratic, eigenpairs
-from .._solvent import Keep, Options, equation, equilibrate_thoroughly, inverted_companion, is_singular, minimal_solvent
-from ._determinacy import Count, count_roots
+from .._solvent import Keep, Options, equation, equilibrate_thoroughly, is_singular, minimal_solvent
+from ._determinacy import Count, count_roots, roots_of_companion
 
 _TOGETHER_MATRICES = 20  # for each draw: its pencil, and the matrix whose eigenvalues are its roots
-_SHIFT = -0.6180339887  # times the threshold: a place where no model has a root on purpose
-_EIGENVALUE_ROUNDING = 16 * EPS  # of the QR algorithm and the solve before it, relative to the matrix
 _UNKNOWN = Count(np.int32(-1), np.float64(math.nan))
 
 
@@ -47,13 +45,9 @@ def _together(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> 
     data_eps = epsilon(HOST, B)
     in_double = equation(HOST, *(to_double(HOST, M) for M in (A, B, C)))
     eq = equilibrate_thoroughly(HOST, in_double, keep=Keep(roots=True)).scaled
-    shift = _SHIFT * threshold
-    K = inverted_companion(*eq.coefficients, shift)
-    size = norm_inf(HOST, K)
-    values = eigenvalues(HOST, K)
-    roots = np.where(values == 0, math.inf, shift + 1 / values)
     radius = np.full(B.shape[:-2], threshold)
-    return count_roots(HOST, eq, roots, radius, _EIGENVALUE_ROUNDING * size * (1 + threshold), data_eps)
+    roots, backward_error = roots_of_companion(HOST, eq, radius)
+    return count_roots(HOST, eq, roots, radius, backward_error, data_eps)
 
 
 def _alone(threshold: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[Count, np.bool_]:

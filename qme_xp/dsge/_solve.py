@@ -6,7 +6,7 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-from .._batch import Call, Chunk, arguments, as_numbers, backend_for, public
+from .._batch import FALLBACKS, Call, Chunk, FallbackName, arguments, as_numbers, backend_for, public
 from .._solve import assumption, with_known_structure
 from .._solvent import SOLVE_MATRICES, Assumption, Options, equilibrate_thoroughly
 from ._decide import Coefficients, Decision, decide
@@ -29,6 +29,7 @@ def solve(
     threshold: float = 1 + 1e-6,
     throw: bool = True,
     assume: Assumption = "auto",
+    fallback: FallbackName = "device",
 ) -> Model:
     """Solve ``lead E[y'] + current y + lag y₋ + shock e = 0``.
 
@@ -48,6 +49,9 @@ def solve(
     assume : Structure, optional
         What ``qme_xp.structure_of(lead, current, lag)`` found for typical parameters. Traced code is then far quicker,
         and calls a draw that has other nonzero entries ``UNDECIDED``.
+    fallback : {"device", "host"}
+        Where traced code takes a draw that the first attempt did not show to be determinate, as in `qme_xp.solve`. With
+        ``"host"`` every verdict is the eager one.
 
     Examples
     --------
@@ -59,7 +63,8 @@ def solve(
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < float(threshold) < math.inf:
         raise ValueError(f"threshold must be a positive Python number; got {threshold!r}")
     threshold = float(threshold)
-    options = Options(assume=assumption(assume), scale=equilibrate_thoroughly)
+    fallback = arguments.choice("fallback", fallback, FALLBACKS)
+    options = Options(assume=assumption(assume), fallback=fallback, scale=equilibrate_thoroughly)
 
     blocks = {name: as_numbers(name, value) for name, value in {"lead": lead, "current": current, "lag": lag}.items()}
     shocks = {} if shock is None else {"shock": as_numbers("shock", shock)}

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
-from .._batch import harmless_unless
+from .._batch import Fallback, harmless_unless
 from .._linalg import compiled, diagonal, each, power_of_two, with_derivative
 from .._stein import Linear, linear_tangent
 from ._chain import Chain, totals
@@ -35,7 +35,7 @@ def differentiable(
     theta = harmless_unless(be, is_shifted, drift.rising, 0.0)
     landing = be.detach(be.matmul(drift.phases, chain.down))
     u = be.xp.where(each(is_shifted & drift.is_stable), landing / totals(be, landing), 0.0)
-    rule = partial(_tangent, be, may_use_host=validity.is_eager)
+    rule = partial(_tangent, be, fallback=Fallback.of("device", is_eager=validity.is_eager))
     (G,) = with_derivative(be, (G,), rule, (chain.up, chain.local(be), chain.down, theta), _Extras(u, success))
     return G
 
@@ -48,7 +48,7 @@ def _tangent(
     values: tuple[Array],
     extras: _Extras,
     *,
-    may_use_host: bool,
+    fallback: Fallback,
 ) -> tuple[Array]:
     xp = be.xp
     mul = be.matmul
@@ -69,4 +69,4 @@ def _tangent(
 
     speeds = power_of_two(be, rates)
     left = Linear((local + returns) / speeds, A / speeds, G - extras.u)
-    return (linear_tangent(be, left, left, -F / speeds, extras.success, may_use_host=may_use_host),)
+    return (linear_tangent(be, left, left, -F / speeds, extras.success, fallback=fallback),)

@@ -7,10 +7,11 @@ nothing.
 import math
 from functools import partial
 
-from qme_backends import Array, Backend
+from qme_backends import Array, Backend, map_arrays
 
 from ..._batch import REFINED, Demand, Pending, Status, grant, succeeded
 from ..._linalg import (
+    SINGLE_EPS,
     compiled,
     copied,
     each,
@@ -23,6 +24,8 @@ from ..._linalg import (
     relative,
     slicing,
     stacked_like,
+    to_double,
+    to_single,
 )
 from ..options import Task
 from ..problem import Problem
@@ -31,7 +34,7 @@ from ..residual import Narrowing, exact_residual, in_both_units, normalised, res
 from ..scaling import root_scale
 from ..structure import Columns
 from .correction import Arithmetic, by_series
-from .refine import Refined, refine, relative_size
+from .refine import Corrector, Refined, refine, relative_size
 from .verdict import Verdict, accepts, failure_after, unchecked
 
 _SPLIT = 30  # times √eps: how far rounding splits a double root
@@ -69,10 +72,19 @@ def check_by_refinement(
     goal = goal_of(demand)
     if arithmetic.sums_in_single and not demand.seeks_last_digit:
         goal = Demand(demand.eps).acceptable_error
-    refined = refine(
-        be, problem, copied(problem.to_scaled(X)), active, correct, goal, updates=arithmetic.sums_in_single
-    )
+    if arithmetic.all_in_double:
+        refined = _in_double(be, problem, problem.to_scaled(X), active, correct, goal)
+    else:
+        refined = refine(
+            be, problem, copied(problem.to_scaled(X)), active, correct, goal, updates=arithmetic.sums_in_single
+        )
     return judge_refined(be, demand, problem, verdict, refined, on)
+
+
+def _in_double(be: Backend, problem: Problem, X: Array, active: Array, correct: Corrector, goal: float) -> Refined:
+    wide = problem._replace(scaled=map_arrays(partial(to_double, be), problem.scaled))
+    wide_X, error, log_ratio, _ = refine(be, wide, to_double(be, X), active, correct, goal)
+    return Refined(to_single(be, wide_X), to_single(be, error) + SINGLE_EPS, to_single(be, log_ratio), R=None)
 
 
 def goal_of(demand: Demand) -> float:

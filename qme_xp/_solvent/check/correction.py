@@ -15,7 +15,9 @@ from qme_backends import Array, Backend, Solver
 
 from ..._linalg import (
     FULL_GAIN,
+    NARROWEST_GAP,
     PROBES,
+    SINGLE_EPS,
     each,
     epsilon,
     guarded,
@@ -27,6 +29,7 @@ from ..._linalg import (
     ratio,
     row_sums,
     slicing,
+    smaller,
     stacked_like,
     times,
     times_right,
@@ -49,6 +52,7 @@ class Arithmetic(NamedTuple):
     gain: float = FULL_GAIN  # the bits that its residual has beyond the dtype's, as a share of those
     sums_in_single: bool = False  # whether Stein's equation is solved in single precision
     all_in_single: bool = False  # whether the residual is too, from slices
+    all_in_double: bool = False  # whether a problem in single precision is refined in double
 
 
 def newton_series(be: Backend, A: Array, W: Array, X: Array, R: Array) -> Series:
@@ -91,13 +95,15 @@ def by_series(
     x = norm(be, X) / root_n
     amplification = 1 + series.growth
     is_regular = condition * eps < _SINGULAR
+    coarsest_eps = SINGLE_EPS if arithmetic.all_in_double else eps
+    is_gap_real = -series.log_ratio > coarsest_eps * smaller(be, _CAUTION * condition, NARROWEST_GAP)
     trust_radius = 1 / (_CAUTION * amplification * larger(be, norm_P / root_n * x, 1.0))
     if arithmetic.sums_in_single:
         trust_radius = trust_radius - eps  # its rounding moves P and X as a correction does
     found = Correction(
         D=on.spread(be, series.D * size),
         rounding_floor=roundoff * amplification * norm_Z / root_n * ratio(be, size_of_terms(norms, x), x),
-        trust_radius=xp.where(is_regular, trust_radius, 0.0),
+        trust_radius=xp.where(is_regular & is_gap_real, trust_radius, 0.0),
         log_ratio=xp.astype(xp.where(is_regular, series.log_ratio, math.nan), x.dtype),
     )
     if not arithmetic.sums_in_single:

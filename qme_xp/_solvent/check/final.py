@@ -17,10 +17,20 @@ from .verdict import Verdict, accepts
 @compiled
 def is_final(be: Backend, problem: Problem, verdict: Verdict) -> Array:
     """Whether every member has succeeded, and `finalised` would change none. It is for an eager solve."""
-    is_open = ~succeeded(verdict.status) | underflows(be, verdict.X, problem.given.C)
+    is_doubtful = ~succeeded(verdict.status) | underflows(be, verdict.X, problem.given.C)
     if signs.has_signs(be, verdict.X):
-        is_open = is_open | signs.is_suspect(be, verdict.X)
-    return ~be.xp.any(is_open)
+        is_doubtful = is_doubtful | signs.is_suspect(be, verdict.X)
+    return ~be.xp.any(is_doubtful)
+
+
+def is_open(be: Backend, task: Task, problem: Problem, verdict: Verdict) -> Array:
+    """The members that have failed, or that `finalised` may change."""
+    verdict, is_suspect = _with_last_failures(be, problem, verdict)
+    has_failed = ~succeeded(verdict.status)
+    if is_suspect is None or task.options.precision == "entrywise":
+        return has_failed
+    _, is_flawed = _flawed_members(be, problem, verdict)
+    return has_failed | (is_suspect & is_flawed)
 
 
 def finalised(be: Backend, task: Task, problem: Problem, verdict: Verdict) -> Verdict:

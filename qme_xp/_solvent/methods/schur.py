@@ -33,7 +33,7 @@ class Inversion(NamedTuple):
 def inversion(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Inversion | None:
     """At the shift that loses the fewest digits. None if each loses all."""
     shifts = _COMPLEX_SHIFTS if np.iscomplexobj(B) else _REAL_SHIFTS
-    candidates = [Inversion(inverted_companion(A, B, C, shift), shift) for shift in shifts]
+    candidates = [Inversion(inverted_companion(HOST, A, B, C, shift), shift) for shift in shifts]
     best = min(candidates, key=_size)
     return best if _size(best) < 1 / EPS else None
 

@@ -60,6 +60,9 @@ class _Pool:
     def free_bytes(self):
         return 0
 
+    def malloc(self, size):
+        raise NotImplementedError("arrays claim their memory themselves")
+
     def free_all_blocks(self):
         pass
 
@@ -80,6 +83,7 @@ class _Pool:
 
 
 pool = _Pool()
+_allocators = [pool.malloc]
 
 
 class Device:
@@ -277,6 +281,7 @@ def _module(name, source=None, names="", **members):
 def install():
     """Put the double in place of the modules `cupy` and `cupyx`."""
     solvers = {name: _silently(getattr(np.linalg, name)) for name in ("solve", "inv", "cholesky")}
+    solvers["eigvals"] = _kernel(lambda a: np.linalg.eigvals(a).astype(np.result_type(a, np.complex64)))
     _module("cupyx", errstate=lambda linalg: contextlib.nullcontext())
     _module("cupyx.scipy")
     _module("cupyx.scipy.linalg", solve_triangular=_solve_triangular)
@@ -288,6 +293,7 @@ def install():
     _module("cupy_backends.cuda.libs", cusolver=cusolver)
     device = _module("cupy.cuda.device", Device=Device, get_cusolver_handle=lambda: 0)
     runtime = types.SimpleNamespace(getDeviceProperties=lambda _: {"name": b"a test double"})
+    allocation = {"MemoryPool": _Pool, "get_allocator": lambda: _allocators[-1], "set_allocator": _allocators.append}
     return _module(
         "cupy",
         np,
@@ -301,7 +307,9 @@ def install():
         concatenate=_joining(np.concat),
         is_available=lambda: True,
         get_default_memory_pool=lambda: pool,
-        cuda=_module("cupy.cuda", Device=Device, device=device, runtime=runtime, Stream=type("Stream", (), {})),
+        cuda=_module(
+            "cupy.cuda", Device=Device, device=device, runtime=runtime, Stream=type("Stream", (), {}), **allocation
+        ),
         linalg=_module("cupy.linalg", np.linalg, _LINALG, **solvers),
         fft=_module("cupy.fft", np.fft, " ".join(np.fft.__all__)),
     )

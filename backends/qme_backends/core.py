@@ -16,6 +16,7 @@ T = TypeVar("T")
 Solver: TypeAlias = Callable[[Array], Array]
 
 BLAS_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}  # by the character of a NumPy dtype
+SMALL_ORDER = 256  # up to here a matrix cannot keep a GPU busy, and the batched kernels are made for it
 
 
 @dataclass(frozen=True)

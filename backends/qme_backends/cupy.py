@@ -6,7 +6,7 @@ silently and can leave finite rubbish, so their results are checked on the devic
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
@@ -15,13 +15,14 @@ import cupy
 import cupyx
 import numpy as np
 
-from .core import BLAS_PREFIXES, Backend, Solver
+from . import cupy_hermitian
+from .core import BLAS_PREFIXES, SMALL_ORDER, Backend, Solver
 from .device import DeviceInfo, has_subnormal_bits
 from .standard import adapted
 from .trees import Array
 
 _MIN_VERSION = 14  # older arrays have no .mT
-_BATCHED_MAX_ORDER = 256  # cuBLAS's batched LU is made for small matrices; above this, cuSOLVER's is the better one
+_MAX_ORDER = math.isqrt(2**31 - 1)  # CuPy binds only the factorisations that count entries in 32 bits
 _MOST_JOINED = 8  # to join more arrays at once, CuPy uploads a table of their addresses
 _NOT_TRANSPOSED = 0  # CUBLAS_OP_N
 
@@ -51,9 +52,11 @@ class CupyBackend(Backend):
             has_double=True,
             takes_host_arrays=True,
             location=self.device,
+            check_shape=_check_shape,
             flushes_single=True,  # CuPy compiles its kernels with -ftz=true
             subnormals=lambda x: has_subnormal_bits(x.view(f"i{x.dtype.itemsize}"), np.finfo(x.dtype)),
             free_memory=self._free_memory,
+            is_out_of_memory=_is_out_of_memory,
         )
 
     def _describe(self) -> str:
@@ -61,17 +64,20 @@ class CupyBackend(Backend):
         return f"{properties['name'].decode()} (device {self.device.id})"
 
     def _free_memory(self) -> float:
+        """Only the default pool is known to draw on the device's free memory. Of another, only the limit is known."""
         with self.device:
-            pool = cupy.get_default_memory_pool()
-            unclaimed, _total = self.device.mem_info
-            free = unclaimed + pool.free_bytes()
+            pool = getattr(cupy.cuda.get_allocator(), "__self__", None)
+            if not isinstance(pool, cupy.cuda.MemoryPool):
+                return math.inf
             limit = pool.get_limit()
-            if limit == 0:  # the pool has none
-                return free
-            return min(free, limit - pool.used_bytes())
+            allowed = math.inf if limit == 0 else limit - pool.used_bytes()
+            if pool is not cupy.get_default_memory_pool():
+                return allowed
+            unclaimed, _total = self.device.mem_info
+            return min(allowed, unclaimed + pool.free_bytes())
 
     def factor(self, a: Array) -> Solver:
-        if a.ndim > 2 and a.shape[-1] > _BATCHED_MAX_ORDER:
+        if _has_large_members(a):
             solvers = [self.factor(member) for member in a]
             return lambda b: _stack([solve(b[i]) for i, solve in enumerate(solvers)])
         if a.ndim == 2 and _has_cusolver():
@@ -89,7 +95,7 @@ class CupyBackend(Backend):
 
     def inv(self, a: Array) -> Array:
         n = a.shape[-1]
-        if a.ndim > 2 and n > _BATCHED_MAX_ORDER:
+        if _has_large_members(a):
             return _stack([self.inv(member) for member in a])
         if a.ndim == 2 and _has_cusolver():
             solve = _factor_by_cusolver(a)
@@ -105,6 +111,8 @@ class CupyBackend(Backend):
     def inverse_cholesky(self, a: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular  # importing it loads cuBLAS
 
+        if _has_large_members(a):
+            return _stack([self.inverse_cholesky(member) for member in a])
         lower = cupy.linalg.cholesky(a)
 
         # A factorisation that stopped early does not reproduce the diagonal.
@@ -114,16 +122,59 @@ class CupyBackend(Backend):
         pivots = cupy.diagonal(lower, axis1=-2, axis2=-1).real
         sound = cupy.all((pivots > 0) & (defect <= _failure_level(a) * diagonal), axis=-1)
 
+        if a.shape[-1] > SMALL_ORDER:
+            cupy_hermitian.invert_lower(lower)
+            return _nan_unless(sound, lower)
         identity = cupy.broadcast_to(cupy.eye(a.shape[-1], dtype=a.dtype), a.shape)
         return _nan_unless(sound, solve_triangular(lower, identity, lower=True))
 
-    def gram(self, a: Array) -> Array:
-        if a.ndim > 2 or a.dtype.kind == "c":  # syrk neither batches nor conjugates
-            return super().gram(a)
-        from cupy.cublas import syrk  # importing it loads cuBLAS
+    def lower_matmul(self, lower: Array, b: Array) -> Array:
+        if lower.shape[-1] <= SMALL_ORDER:
+            return super().lower_matmul(lower, b)
+        return cupy_hermitian.lower_matmul(lower, b)
 
-        upper = syrk("T", cupy.ascontiguousarray(a), lower=False)
-        return cupy.triu(upper) + cupy.triu(upper, 1).T
+    def gram(self, a: Array) -> Array:
+        if _has_large_members(a):
+            return _stack([self.gram(member) for member in a])
+        takes_many_calls = a.ndim > 2 or a.dtype.kind == "c"  # syrk neither batches nor conjugates
+        if takes_many_calls and a.shape[-1] <= SMALL_ORDER:
+            return super().gram(a)
+        return cupy_hermitian.gram(a)
+
+    def eigvals(self, a: Array) -> Array:
+        """cuSOLVER takes one matrix at a time, so a stack of small ones goes to the host."""
+        if (a.ndim == 2 or _has_large_members(a)) and _has_eigvals():
+            with suppress(np.linalg.LinAlgError), cupyx.errstate(linalg="raise"):
+                return cupy.linalg.eigvals(a)
+        return super().eigvals(a)
+
+
+def _has_large_members(a: Array) -> bool:
+    """Whether it is a stack that is better taken one member at a time."""
+    return a.ndim > 2 and a.shape[-1] > SMALL_ORDER
+
+
+def _check_shape(n: int, batch: tuple[int, ...]) -> None:
+    if n > _MAX_ORDER:
+        raise ValueError(
+            f"n = {n} is too large for CuPy: its cuSOLVER routines take 32-bit sizes, which end at n = {_MAX_ORDER}. "
+            "Use NumPy, or JAX with mesh="
+        )
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """Without a pool, the error is the CUDA runtime's or that of the allocator's library."""
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "out of memory" in str(error))
+
+
+@cache
+def _has_eigvals() -> bool:
+    """cuSOLVER has them from 11.7.1, and ROCm has none. Each lack has an error of its own."""
+    try:
+        cupy.linalg.eigvals(cupy.eye(2))
+    except Exception:
+        return False
+    return True
 
 
 @cache

@@ -31,7 +31,10 @@ _CONTROLLERS = (
 
 
 def free_host_memory() -> float:
-    """Bytes, by the tightest limit that the system reveals, less what is in use; infinite if it reveals none."""
+    """Bytes, by the tightest limit that the system reveals, less what is in use; infinite if it reveals none.
+
+    macOS reveals the size of its memory alone. Windows reveals nothing, and refuses an allocation that cannot be kept.
+    """
     amounts = [_free_in_the_machine(), _free_addresses()]
     for controller in _CONTROLLERS:
         amounts += [_free_in_group(controller, folder) for folder in _groups(controller)]

@@ -2,7 +2,9 @@
 
 import gc
 import importlib
+import math
 import types
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,7 +15,8 @@ from qme_xp import examples
 
 from .. import cupy_double
 from ..libraries import library
-from ..reference import dense, error
+from ..reference import dense, error, planted
+from .test_adapters import apply, check_operations
 
 
 @pytest.fixture(params=["cupy-double", "cupy"])
@@ -121,3 +124,77 @@ def test_a_member_that_the_pool_cannot_hold_is_refused_by_name(lib, allow):
     allow(3 * 8 * 400**2)
     with pytest.raises(MemoryError, match="the solve at n = 400 ran out of memory"):
         qme_xp.solve(*arrays)
+
+
+@pytest.fixture
+def cupy(lib):
+    module = importlib.import_module("cupy")
+    yield module
+    module.cuda.set_allocator(module.get_default_memory_pool().malloc)
+
+
+def test_another_allocator_is_held_only_to_a_limit_that_it_states(lib, cupy, allow):
+    free_memory = backend_of(lib.put([1.0])).device_info.free_memory
+    allow(1)  # the default pool has no say any more
+    pool = cupy.cuda.MemoryPool()
+    cupy.cuda.set_allocator(lambda size: pool.malloc(size))
+    assert free_memory() == math.inf
+    cupy.cuda.set_allocator(pool.malloc)
+    assert free_memory() == math.inf
+    pool.set_limit(size=2**20)
+    assert free_memory() == 2**20
+
+
+def test_a_shortage_without_a_pool_is_named(lib, monkeypatch):
+    B = lib.put(4 * np.eye(2))
+    shortage = RuntimeError("cudaErrorMemoryAllocation: out of memory")
+    monkeypatch.setattr(type(backend_of(B)), "matmul", mock.Mock(side_effect=shortage))
+    with pytest.raises(MemoryError, match="ran out of memory"):
+        qme_xp.solve(1, B, 1)
+
+
+def test_an_order_past_32_bits_is_refused_by_name(lib):
+    with pytest.raises(ValueError, match="32-bit sizes, which end at n = 46340"):
+        qme_xp.solve(1, lib.put(np.full(46341, 4.0)), 1)
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((2, 260, 260), "float32"), ((261, 261), "complex128")])
+def test_large_matrices_take_no_batched_factorisation(lib, cupy, monkeypatch, shape, dtype):
+    for name in ("cholesky", "inv"):
+        monkeypatch.setattr(cupy.linalg, name, mock.Mock(wraps=getattr(cupy.linalg, name)))
+    check_operations(lib, shape, dtype)
+    assert {call.args[0].ndim for call in cupy.linalg.cholesky.call_args_list} == {2}
+    assert cupy.linalg.inv.call_count == 0
+
+
+def test_a_large_member_that_is_not_definite_fails_alone(lib):
+    result = apply(lib, "inverse_cholesky", np.stack([4 * np.eye(260), np.diag(np.r_[np.ones(259), -1])]))
+    assert np.array_equal(result[0], np.eye(260) / 2)
+    assert np.isnan(result[1]).all()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("operation", "textbook"), [("inverse_cholesky", 2 / 3), ("lower_matmul", 1), ("gram", 1)])
+def test_hermitian_work_takes_about_its_textbook_flops(operation, textbook, dtype):
+    flops = pytest.importorskip("hostcuda").flops
+    M = np.eye(512, dtype=dtype)
+    before = flops["double"]
+    apply(library("cupy"), operation, *[M] * (2 if operation == "lower_matmul" else 1))
+    assert flops["double"] - before < 1.15 * textbook * 512**3 * (4 if dtype is complex else 1)
+
+
+@pytest.mark.parametrize("failure", [None, RuntimeError("geev is not available"), np.linalg.LinAlgError()])
+def test_assess_takes_eigenvalues_on_the_device_if_it_can(monkeypatch, failure):
+    lib = library("cupy-double")
+    problem, X = planted(12)
+    arrays = [lib.put(M) for M in (*problem, X)]
+    backend_of(arrays[0])  # which imports the adapter
+    adapter = importlib.import_module("qme_backends.cupy")
+    has_eigvals = (lambda: True) if isinstance(failure, np.linalg.LinAlgError) else adapter._has_eigvals.__wrapped__
+    monkeypatch.setattr(adapter, "_has_eigvals", has_eigvals)
+    if failure is not None:
+        monkeypatch.setattr(adapter.cupy.linalg, "eigvals", mock.Mock(side_effect=failure))
+    cupy_double.log.copied = []
+    report = qme_xp.assess(*arrays)
+    assert ((12, 12) in cupy_double.log.copied) == (failure is not None)
+    assert lib.get(report.inner_radius) == pytest.approx(np.abs(np.linalg.eigvals(X)).max())

@@ -1,5 +1,6 @@
 """The guard holds, and reads what is free."""
 
+import sys
 from functools import cache, partial
 
 import pytest
@@ -95,3 +96,12 @@ def test_what_is_free_in_a_container_is_its_limit_less_its_use(name, tmp_path, m
         (tmp_path / path).write_text(f"{text}\n")
     monkeypatch.setattr(memory, "_ROOT", tmp_path)
     assert memory.free_host_memory() == expected
+
+
+def test_macos_is_held_to_the_size_of_its_memory_and_windows_to_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr("os.sysconf", {"SC_PHYS_PAGES": 3, "SC_PAGE_SIZE": 16384}.get, raising=False)
+    assert memory.free_host_memory() == 3 * 16384
+    monkeypatch.delattr("os.sysconf")
+    monkeypatch.setitem(sys.modules, "resource", None)
+    assert memory.free_host_memory() == float("inf")

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from .core import Backend, Solver
+from .core import SMALL_ORDER, Backend, Solver
 from .device import DeviceInfo, has_subnormal_bits
 from .memory import free_host_memory
 from .torch_autograd import Implicit, LinearSolve, System, is_tracked
+from .torch_kernels import anywhere, is_out_of_memory, lu_solve, namespace
 from .torch_precision import full_precision
 from .trees import Array
 
 _INTEGERS = {torch.float32: torch.int32, torch.float64: torch.int64}
 _FORMATS: dict[Any, np.finfo] = {torch.float32: np.finfo(np.float32), torch.float64: np.finfo(np.float64)}
 _POOLED = ("cuda", "xpu")  # devices whose modules have the same functions
-_SHORTAGES = ("can't allocate memory", "not enough memory", "out of memory")  # the CPU and MPS raise a RuntimeError
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class TorchBackend(Backend):
                 "torch.func's transforms are not supported, as a solve reads values. Use torch.autograd for "
                 "derivatives, and a leading batch axis in place of vmap"
             )
-        return cls(xp, tensor.device)
+        return cls(namespace(xp), tensor.device)
 
     @property
     def device_info(self) -> DeviceInfo:
@@ -56,7 +56,7 @@ class TorchBackend(Backend):
             flushes_double=flushes,
             subnormals=_subnormals,
             free_memory=self._free_memory,
-            is_out_of_memory=_is_out_of_memory,
+            is_out_of_memory=is_out_of_memory,
         )
 
     def _describe(self) -> str:
@@ -75,8 +75,14 @@ class TorchBackend(Backend):
         return unclaimed + cached
 
     def factor(self, a: Array) -> Solver:
-        lu, pivots, _ = torch.linalg.lu_factor_ex(a)  # a zero pivot makes the solution not finite
-        return lambda b: torch.linalg.lu_solve(lu, pivots, b)
+        lu, pivots, _ = anywhere(torch.linalg.lu_factor_ex, a)  # a zero pivot makes the solution not finite
+        return lambda b: lu_solve(lu, pivots, b)
+
+    def eigvals(self, a: Array) -> Array:
+        """A GPU takes one matrix at a time, so a stack of small ones goes to the CPU."""
+        if a.ndim > 2 and a.shape[-1] <= SMALL_ORDER:
+            return torch.linalg.eigvals(a.detach().cpu()).to(a.device)
+        return anywhere(torch.linalg.eigvals, a.detach())
 
     def with_derivative(
         self, function: Callable[..., Any], rule: Callable[..., Any], inputs: Sequence[Array], fixed: Any
@@ -126,24 +132,19 @@ class TorchBackend(Backend):
     # Unlike the plain factorisations, the _ex forms do not wait to look for a failure.
 
     def inv(self, a: Array) -> Array:
-        inverse, info = torch.linalg.inv_ex(a)
+        inverse, info = anywhere(torch.linalg.inv_ex, a)
         return _nan_unless(info == 0, inverse)
 
     def inverse_cholesky(self, a: Array) -> Array:
-        lower, info = torch.linalg.cholesky_ex(a)
+        lower, info = anywhere(torch.linalg.cholesky_ex, a)
         identity = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
-        return _nan_unless(info == 0, torch.linalg.solve_triangular(lower, identity.expand_as(a), upper=False))
+        inverse = anywhere(torch.linalg.solve_triangular, lower, identity.expand_as(a), upper=False)
+        return _nan_unless(info == 0, inverse)
 
 
 def _subnormals(x: Array) -> Array:
     bits = x.detach().resolve_neg().view(_INTEGERS[x.dtype])
     return has_subnormal_bits(bits, _FORMATS[x.dtype])
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return True
-    return isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in _SHORTAGES)
 
 
 def _nan_unless(sound: Array, x: Array) -> Array:

@@ -12,6 +12,7 @@ from qme_xp import examples
 
 from ..libraries import library
 from ..reference import error, planted, stack
+from .test_adapters import check_operations
 
 torch = pytest.importorskip("torch")
 
@@ -189,3 +190,43 @@ def test_flushing_that_the_caller_has_turned_on_is_noticed():
             qme_xp.solve(tiny, B, tiny)
     finally:
         torch.set_flush_denormal(False)
+
+
+@pytest.fixture
+def few_kernels(monkeypatch):
+    """Those of Apple's GPUs. Only the tensors that have come from `cpu` count as being off the device."""
+    moved = []
+
+    def cpu(x):
+        moved.append(x.clone())
+        return moved[-1]
+
+    def restrict(name, takes_real):
+        function = getattr(torch.linalg, name)
+
+        def restricted(a, *others, **options):
+            if any(a is x for x in moved) or (takes_real and not a.is_complex()):
+                return function(a, *others, **options)
+            raise RuntimeError("only float is supported") if takes_real else NotImplementedError(name)
+
+        monkeypatch.setattr(torch.linalg, name, restricted)
+
+    monkeypatch.setattr(torch.Tensor, "cpu", cpu)
+    for name in ("lu_solve", "eigvals"):
+        restrict(name, takes_real=False)
+    for name in ("lu_factor_ex", "inv_ex", "cholesky_ex", "solve_triangular"):
+        restrict(name, takes_real=True)
+    return moved
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((5, 5), "float32"), ((2, 5, 5), "float32"), ((2, 5, 5), "complex128")])
+def test_only_complex_factorisations_leave_a_device_with_few_kernels(few_kernels, shape, dtype):
+    check_operations(library("torch"), shape, dtype)
+    assert (len(few_kernels) > 0) == (dtype == "complex128")
+
+
+def test_gradients_and_eigenvalues_on_a_device_with_few_kernels(few_kernels):
+    problem, X = planted(3, dtype=complex)
+    assert torch.autograd.gradcheck(lambda *arrays: qme_xp.solve(*arrays).X, leaves(problem), fast_mode=True)
+    report = library("torch").call(qme_xp.assess, *problem, X)
+    assert report.inner_radius == pytest.approx(np.abs(np.linalg.eigvals(X)).max())

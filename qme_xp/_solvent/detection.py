@@ -196,12 +196,14 @@ def _find(be: Backend, A: Array, B: Array, C: Array, *, seeks_symmetry: bool) ->
     no = full(be, (), False, xp.bool)
     marks_of_A = A != 0
     marks_of_C = C != 0
-    entries_of_A = xp.count_nonzero(marks_of_A)
-    entries_of_C = xp.count_nonzero(marks_of_C)
+    # By rows, since a count of all entries can overflow the library's integers.
+    entries_of_A = xp.count_nonzero(marks_of_A, axis=-1)
+    entries_of_C = xp.count_nonzero(marks_of_C, axis=-1)
 
     is_sparse = no
     if n >= crossovers.BAND_MIN_ORDER and B.ndim == 2:
-        is_sparse = entries_of_A + xp.count_nonzero(B != 0) + entries_of_C <= crossovers.BAND_MAX_ENTRIES * n
+        entries = entries_of_A + xp.count_nonzero(B != 0, axis=-1) + entries_of_C
+        is_sparse = xp.mean(xp.astype(entries, xp.float32)) <= crossovers.BAND_MAX_ENTRIES
 
     is_filled = B_is_hermitian = B_has_one_sign = no
     symmetry = _Symmetry(no, no, no)
@@ -215,8 +217,8 @@ def _find(be: Backend, A: Array, B: Array, C: Array, *, seeks_symmetry: bool) ->
         symmetry = be.if_needed(B_is_hermitian, lambda: _compare(be, A, C, V), lambda: _Symmetry(no, no, no))
 
     return _Findings(
-        A_is_diagonal=entries_of_A == xp.count_nonzero(diagonal(be, A)),
-        C_is_diagonal=entries_of_C == xp.count_nonzero(diagonal(be, C)),
+        A_is_diagonal=_is_diagonal(be, A, entries_of_A),
+        C_is_diagonal=_is_diagonal(be, C, entries_of_C),
         A_equals_C=xp.all(_equal(be, A, C)),
         is_sparse=is_sparse,
         is_filled=is_filled,
@@ -225,6 +227,11 @@ def _find(be: Backend, A: Array, B: Array, C: Array, *, seeks_symmetry: bool) ->
         symmetry=symmetry,
         used=(_used(be, marks_of_A), _used(be, marks_of_C)) if n > PROBES else None,
     )
+
+
+def _is_diagonal(be: Backend, M: Array, entries: Array) -> Array:
+    """From the number of nonzero `entries` in each row."""
+    return be.xp.all(entries == be.xp.astype(diagonal(be, M) != 0, entries.dtype))
 
 
 def _compare(be: Backend, A: Array, C: Array, V: Array) -> _Symmetry:

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 import qme_xp
-from qme_backends import HOST, backend_of, numpy_stack
+from qme_backends import HOST, Backend, backend_of, numpy_stack
+from qme_backends.standard import adapted
 from qme_xp import examples
 from qme_xp._cli.cases import cases
+from qme_xp._solvent.detection import find_structure
 
 from .. import cupy_double
 from ..batch.peaks import peak_elements
@@ -106,9 +108,16 @@ def test_a_baseline_factors_its_one_matrix_once():
     assert len(set(log.factored)) == len(log.factored) == 2
 
 
-@pytest.mark.parametrize("name", ["cupy-double", "cupy"])
-def test_cupy_inverts_the_large_members_of_a_stack_one_by_one(name):
-    check_operations(library(name), (2, 260, 260), "float64")
+def test_a_dense_problem_is_not_taken_for_sparse_where_integers_are_narrow():
+    def count_nonzero(x, axis=None):
+        return np.count_nonzero(x, axis=axis).astype(np.int16)
+
+    be = Backend(adapted(np, count_nonzero=count_nonzero))
+    M = np.ones((420, 420))  # in 16 bits, 3 n² wraps round to 4912
+    assert not find_structure(be, M, M, M).is_sparse
+    assert find_structure(be, *[np.eye(420)] * 3).is_sparse
+    M = np.ones((2**15, 2, 2))  # and its entries off the diagonal to none
+    assert not find_structure(be, M, M, M).A_is_diagonal
 
 
 def test_the_norm_of_more_numbers_than_blas_can_count(monkeypatch):

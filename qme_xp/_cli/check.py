@@ -20,7 +20,13 @@ from .cases import Case, cases
 from .devices import open_backend, wait
 
 _LARGE = 1500  # an order at which products, not calls, take a GPU's time
-_CLEAR_GAIN = 1.25  # a smaller one is within the noise of a timing, and of the choice of problem
+_CLEAR_GAIN = 1.25  # a smaller one is within the error of the estimate, and of the choice of problem
+_USERS_ORDER = 10_000  # the advice is for this one
+_PRODUCT_ORDERS = (1024, 2048, 4096)  # at the last, a product keeps any GPU busy
+_LONG_ENOUGH = 0.05  # seconds of a product, beside which its call and the wait are nothing
+
+# The flops of a dense solve over n³, in each dtype, as `python -m bench mixed` counts them.
+_FLOPS = {"standard": {"float32": 13.0, "float64": 80.0}, "mixed": {"float32": 270.0, "float64": 0.3}}
 
 
 class _Distances(NamedTuple):
@@ -93,19 +99,38 @@ def _race(be: Backend, notes: list[str]) -> _Distances:
     result = be.to_host(own.result)
     error = case.distance(result, X)
     if be.device_info.has_double:
-        mixed = _timed(be, lambda: solve(A, B, C, precision="mixed").X, turns=2)
-        error = max(error, case.distance(be.to_host(mixed.result), X))
-        notes.append(_advice(standard=own.seconds, mixed=mixed.seconds))
+        mixed = solve(A, B, C, precision="mixed").X
+        error = max(error, case.distance(be.to_host(mixed), X))
+        notes.append(_advice({dtype: _rate(be, dtype) for dtype in ("float32", "float64")}))
     else:
         notes.append('Use precision="standard" on this device: it has no double precision for "mixed" to reach.')
     return _Distances(error, case.distance(result, host.result), case.tolerance)
 
 
-def _advice(*, standard: float, mixed: float) -> str:
-    """From the seconds of each."""
+def _rate(be: Backend, dtype: str) -> float:
+    """The flops a second of a large product. A slow device reaches its rate at a small order, and is spared more."""
+    for n in _PRODUCT_ORDERS:
+        with be.scope():
+            M = be.asarray(np.random.default_rng(0).standard_normal((n, n)).astype(dtype))
+            seconds = _timed(be, partial(be.matmul, M, M), turns=3).seconds
+        if seconds > _LONG_ENOUGH:
+            break
+    return 2 * n**3 / seconds
+
+
+def _advice(rates: dict[str, float]) -> str:
+    """From the flops a second in each dtype. A solve that is quick enough to time is too small to be a guide."""
+
+    def seconds(precision: str) -> float:
+        return sum(flops * _USERS_ORDER**3 / rates[dtype] for dtype, flops in _FLOPS[precision].items())
+
+    standard = seconds("standard")
+    mixed = seconds("mixed")
     choice = "mixed" if standard > _CLEAR_GAIN * mixed else "standard"
     return (
-        f"The standard solve takes {standard:.3g} s and the mixed one {mixed:.3g} s, for the same accuracy. "
+        f"Large products run at {rates['float32'] / 1e9:,.0f} Gflop/s in float32 and {rates['float64'] / 1e9:,.0f} in "
+        f"float64. An estimate from these rates and the flop counts: at n = {_USERS_ORDER:,} the standard solve takes "
+        f"{standard:,.1f} s and the mixed one {mixed:,.1f} s, for the same accuracy. "
         f'Use precision="{choice}" for large dense problems on this device.'
     )
 

@@ -16,7 +16,9 @@ from qme_backends import HOST
 from qme_xp import examples
 from qme_xp._cli import check, demo, main
 
+from ..flops import count_flops
 from ..libraries import library
+from ..reference import large_problem
 from ..solvent.test_paper import TABLES
 
 X5 = examples.example2_solvent(5)
@@ -128,6 +130,7 @@ def test_the_demo_prints_the_tables_and_draws_the_figures(run, monkeypatch, tmp_
 
 def test_the_self_check_passes_and_fails_on_a_broken_adapter(run, monkeypatch):
     monkeypatch.setattr(check, "_LARGE", 50)
+    monkeypatch.setattr(check, "_PRODUCT_ORDERS", (50,))
     status, output = run("check --backend numpy")
     assert (status, "FAILED" in output, "Gflop/s" in output) == (0, False, True)
     monkeypatch.setattr(type(HOST), "matmul", lambda _, a, b: a @ b * (1 + 1e-9))
@@ -135,26 +138,34 @@ def test_the_self_check_passes_and_fails_on_a_broken_adapter(run, monkeypatch):
     assert (status, "FAILED" in output) == (1, True)
 
 
-@pytest.mark.parametrize(("mixed_seconds", "choice"), [(0.25, "mixed"), (0.95, "standard"), (2, "standard")])
-def test_the_self_check_advises_the_quicker_precision(run, monkeypatch, mixed_seconds, choice):
+@pytest.mark.parametrize(("slowness", "choice"), [(64, "mixed"), (8, "mixed"), (2, "standard"), (1, "standard")])
+def test_the_self_check_advises_by_the_rates_of_large_products(run, monkeypatch, slowness, choice):
     clock = [0.0]
+    matmul = type(HOST).matmul
 
-    def solve(*arrays, precision="standard"):
-        clock[0] += mixed_seconds if precision == "mixed" else 1
-        return qme_xp.solve(*arrays, precision=precision)
-
-    def read_clock():
-        clock[0] += 1e-6
-        return clock[0]
+    def timed_matmul(be, a, b):
+        """At 1 Gflop/s in single precision, after a delay that hides the rate of a small product."""
+        clock[0] += max(1e-3, 2e-9 * a.size * b.shape[-1] * (slowness if a.dtype == np.float64 else 1))
+        return matmul(be, a, b)
 
     monkeypatch.setattr(check, "_LARGE", 20)
+    monkeypatch.setattr(check, "_PRODUCT_ORDERS", (10, 100))
     monkeypatch.setattr(check, "cases", lambda double: [])
-    monkeypatch.setattr(check, "solve", solve)
-    monkeypatch.setattr(check, "time", types.SimpleNamespace(perf_counter=read_clock))
+    monkeypatch.setattr(type(HOST), "matmul", timed_matmul)
+    monkeypatch.setattr(check, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
     status, output = run("check --backend numpy")
     assert status == 0
-    assert f"takes 1 s and the mixed one {mixed_seconds} s" in output
+    assert "1 Gflop/s in float32" in output
+    assert "An estimate" in output
     assert f'Use precision="{choice}"' in output
+
+
+@pytest.mark.parametrize("precision", ["standard", "mixed"])
+def test_the_advice_rests_on_true_flop_counts(precision):
+    problem, _ = large_problem("dense", 300)
+    flops = count_flops(lambda: qme_xp.solve(*problem, precision=precision))
+    for dtype, assumed in check._FLOPS[precision].items():
+        assert flops[dtype] / 300**3 == pytest.approx(assumed, rel=0.2, abs=5)
 
 
 @pytest.mark.parametrize(

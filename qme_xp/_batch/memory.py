@@ -54,7 +54,8 @@ class Need(NamedTuple):
     def peak_bytes(self) -> float:
         """With the probes or Gramians of a check, and with vectors and scalars."""
         n = self.order
-        small = 12 * min(n, crossovers.FROBENIUS_MAX_ORDER) ** 2 + 100 * (n + 1)
+        gramians = 12 * n**2 if n <= crossovers.FROBENIUS_MAX_ORDER else 0
+        small = gramians + 100 * (n + 1)
         return (self.matrices * n**2 + small) * self.entry_bytes
 
     @property

@@ -15,7 +15,7 @@ from qme_xp import examples
 
 from .. import cupy_double
 from ..libraries import library
-from ..reference import dense, error, planted
+from ..reference import dense, error, large_problem, planted
 from .test_adapters import apply, check_operations
 
 
@@ -198,3 +198,11 @@ def test_assess_takes_eigenvalues_on_the_device_if_it_can(monkeypatch, failure):
     report = qme_xp.assess(*arrays)
     assert ((12, 12) in cupy_double.log.copied) == (failure is not None)
     assert lib.get(report.inner_radius) == pytest.approx(np.abs(np.linalg.eigvals(X)).max())
+
+
+def test_a_solve_is_admitted_with_little_more_than_its_fourteen_matrices_free(lib, allow, monkeypatch):
+    monkeypatch.setattr("qme_xp._batch.memory._NEGLIGIBLE", 0)
+    problem, X = large_problem("dense", 260)
+    arrays = [lib.put(M) for M in problem]
+    allow(int(15.5 * X.nbytes))
+    assert error(lib.get(qme_xp.solve(*arrays).X), X) < 1e-13

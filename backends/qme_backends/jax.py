@@ -13,7 +13,7 @@ from jax import lax
 
 from .core import Solver
 from .device import DeviceInfo, has_subnormal_bits
-from .jax_export import eigvals
+from .jax_primitives import eigvals
 from .jax_tracing import JaxTracing, register_result_classes
 from .memory import free_host_memory
 from .trees import Array

@@ -6,17 +6,16 @@ Control flow is Python's wherever values can be read, so that only the work that
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import export, lax
-from jax.custom_derivatives import SymbolicZero
 
 from . import jax_varying
 from .core import Backend, Solver, T
-from .jax_export import unless_exported
+from .jax_primitives import attach, unless_exported
 from .jax_sharding import with_automatic_layout
 from .trees import RESULT_CLASSES, Array, map_arrays
 
@@ -112,23 +111,18 @@ class JaxTracing(Backend):
         if self.can_read(*jax.tree.leaves((inputs, fixed))):
             return function(inputs, fixed)
 
-        @jax.custom_jvp
-        def primal(inputs: Sequence[Array], fixed: Any) -> T:
-            with self.scope():
-                return function(inputs, fixed)
+        with self.scope():
+            values, extras = cast(Any, function(*jax.tree.map(self.detach, (inputs, fixed))))
+        flat_values, of_values = jax.tree.flatten(values)
+        operands, of_operands = jax.tree.flatten((tuple(inputs), extras))
 
-        def jvp(primals: Any, tangents: Any) -> Any:
-            inputs, fixed = primals
-            input_tangents, _of_fixed = tangents
-            values, extras = primal(inputs, fixed)  # recursive, which gives derivatives of any order
-            given = [None if isinstance(tangent, SymbolicZero) else tangent for tangent in input_tangents]
+        def flat_rule(operands: Sequence[Array], changes: Sequence[Array | None], values: Sequence[Array]) -> Any:
+            inputs, extras = of_operands.unflatten(operands)
+            of_inputs, _of_extras = of_operands.unflatten(changes)
             with self.scope():
-                value_tangents = rule(inputs, given, values, extras)
-                extra_tangents = jax.tree.map(_zero_tangent, extras)
-            return (values, extras), (value_tangents, extra_tangents)
+                return jax.tree.leaves(rule(inputs, of_inputs, of_values.unflatten(values), extras))
 
-        primal.defjvp(jvp, symbolic_zeros=True)
-        return primal(inputs, fixed)
+        return cast(T, (of_values.unflatten(attach(flat_values, operands, flat_rule)), extras))
 
     def linear_solve(self, operator: Solver, b: Array, solve: Solver, solve_transposed: Solver) -> Array:
         # JAX hands each solver the operator, which these know already.
@@ -181,7 +175,3 @@ def _register_once(result_class: Any) -> None:
     export.register_pytree_node_serialization(
         result_class, serialized_name=name, serialize_auxdata=lambda static: b"", deserialize_auxdata=lambda data: None
     )
-
-
-def _zero_tangent(x: Array) -> Any:
-    return SymbolicZero(jax.typeof(x).to_tangent_aval())

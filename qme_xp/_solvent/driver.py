@@ -22,6 +22,7 @@ from .._linalg import (
     has,
     is_complex,
     is_single,
+    norm_inf,
     scalars,
     uncompiled,
     widened,
@@ -38,8 +39,11 @@ from .methods.base import Control, Method
 from .options import Options, Task
 from .problem import Problem
 from .proposal import Proposal, Stop
+from .scaling import equilibrate_again
 from .strategies import Strategy, plan
 from .structure import Structure
+
+_HUGE = 16  # the norm of a scaled X, whose roots are of size one at most
 
 
 class Verdicts(NamedTuple):
@@ -166,8 +170,18 @@ def fall_back(
         with memory.optional(be, best.X):
             best = be.repair(members, partial(_solve_and_check, be, task, fallback), (problem, best, retry), best)
     if not task.is_eager:
-        best = _refine(be, task, problem, best)
+        best = _refine(be, task, _in_better_units(be, task, problem, best), best)
     return finalised(be, task, problem, best)
+
+
+def _in_better_units(be: Backend, task: Task, problem: Problem, verdict: Verdict) -> Problem:
+    """Where X is huge even in scaled units, those may be the fault. An eager solve has Schur forms for that."""
+    if task.structure.order >= crossovers.SINGLE_SUMS_MIN_ORDER:  # a second scaled copy would set the peak memory
+        return problem
+    is_huge = norm_inf(be, problem.to_scaled(verdict.X)) > _HUGE
+    return be.repair(
+        has(verdict.status, Pending.REFINEMENT) & is_huge, partial(equilibrate_again, be), (problem,), problem
+    )
 
 
 def _is_worth_refining(task: Task, verdict: Verdict) -> Array:

@@ -96,6 +96,14 @@ def equilibrate_thoroughly(be: Backend, eq: Equation, *, keep: Keep) -> Problem:
     return _in_units(be, keep, eq, be.repair(is_extreme, partial(_search_again, be), (eq, found), found))
 
 
+def equilibrate_again(be: Backend, problem: Problem) -> Problem:
+    """By least squares, for a problem that has failed. No test shows beforehand that Sinkhorn's iteration stalls."""
+    assert problem.units is not None
+    first = _Factors(be.xp.abs(problem.units.rows), problem.units.columns)
+    found = _in_units(be, Keep(), problem.given, _search_again(be, problem.given, first))
+    return problem._replace(scaled=found.scaled, units=found.units)
+
+
 def _in_units(be: Backend, keep: Keep, eq: Equation, found: _Factors) -> Problem:
     xp = be.xp
     rows, columns = found

@@ -96,9 +96,8 @@ def _reductions(task: Task) -> list[Strategy]:
         general = CyclicReduction(structure.without_symmetry(), with_dual)
         chosen.append(Strategy("cyclic reduction", general, _NO_GAP_FOUND))
 
-    # A B that is singular to rounding can make a gap seem absent. An eager solve has Schur forms for that.
     restart = Restart() if structure.supports is None else BlockDoubling(structure.supports, is_restart=True)
-    return [*chosen, Strategy("restart", restart, _NO_GAP_FOUND if task.is_eager else (), is_rescue=True)]
+    return [*chosen, Strategy("restart", restart, _NO_GAP_FOUND, is_rescue=True)]
 
 
 def _has_costly_products(structure: Structure) -> bool:

@@ -39,7 +39,7 @@ from ..._linalg import (
 from ..._stein import Series, sum_series
 from ..problem import Equation, Norms
 from ..residual import Narrowing, exact_residual, size_of_terms
-from .refine import Correction
+from .refine import Correction, Request
 
 _SINGULAR = 0.03  # beyond this product of eps and W's condition number, the computed W⁻¹ could be far too small
 _CAUTION = 8  # the condition of `contraction` has a 4; root-mean-square norms take another factor of 2
@@ -65,11 +65,11 @@ def newton_series(be: Backend, A: Array, W: Array, X: Array, R: Array) -> Series
 
 
 def by_series(
-    be: Backend, eq: Equation, X: Array, active: Array, is_first: bool, *, arithmetic: Arithmetic, on: Narrowing
+    be: Backend, eq: Equation, X: Array, request: Request, *, arithmetic: Arithmetic, on: Narrowing
 ) -> Correction:
     """It is trusted under the condition of `contraction`, K ‖P‖ ‖D‖ ≪ 1, with K from the squarings."""
     xp = be.xp
-    gain = _ROUGH_GAIN if is_first and arithmetic.all_in_single else arithmetic.gain
+    gain = _ROUGH_GAIN if request.is_first and arithmetic.all_in_single else arithmetic.gain
     R, W, roundoff = exact_residual(be, eq, X, slicing(be, X, gain, in_single=arithmetic.all_in_single), on)
     A = on.columns_of_A(be, eq.A)
     narrow_X = on.columns_of_X(be, X)
@@ -82,9 +82,10 @@ def by_series(
 
     P, F, condition, norm_Z = _divided(be, W, A, R, on)
     norm_P = norm(be, P)
+    P *= each(xp.astype(request.damping, norm_P.dtype))
     if not arithmetic.sums_in_single:
         del R, W  # the sum that follows sets the peak
-    series = _summed(be, P, F, narrow_X, active, on)
+    series = _summed(be, P, F, narrow_X, request.active, on)
     del P, F
     if arithmetic.sums_in_single:
         series = series._replace(D=unguarded(be, series.D))

@@ -25,6 +25,8 @@ from ..problem import Equation, Problem
 from ..scaling import spread
 
 _UNSEEN = 16  # in eps. A correction this small would be lost in the rounding of a residual
+_NEARLY_MINIMAL = 0.03  # a logarithm of ρ(P) ρ(X) below which the error of X may be all that makes the series diverge
+_DAMPED_UNTIL = 3  # the step, which allows two damped corrections
 _SAMPLE_RESERVE = 100  # by which one sample of the rounding may fall short of it
 
 
@@ -39,8 +41,15 @@ class Correction(NamedTuple):
     shrinkage: Array | None = None  # and its size against that of X, which the next correction would have against D
 
 
-Corrector = Callable[[Backend, Equation, Array, Array, bool], Correction]
-"""The correction of X, for the members flagged as active. The last argument is true only if it is the first."""
+class Request(NamedTuple):
+    """What is asked of a correction."""
+
+    active: Array  # the members that need it
+    damping: Array  # a factor on P. Below one it gives only a rough correction, of an X that is not quite minimal
+    is_first: bool = False  # true only if it is known to be
+
+
+Corrector = Callable[[Backend, Equation, Array, Request], Correction]
 
 
 class Refined(NamedTuple):
@@ -55,6 +64,7 @@ class _State(NamedTuple):
     refined: Refined
     change: Array
     active: Array
+    damping: Array
 
 
 def refine(
@@ -71,14 +81,14 @@ def refine(
     def correction(old: _State) -> Correction:
         X, error, _, R = old.refined
         if X.ndim == 2 or not isinstance(old.number, int):
-            return correct(be, problem.scaled, X, old.active, is_first_pass(old.number))
+            return correct(be, problem.scaled, X, Request(old.active, old.damping, is_first_pass(old.number)))
         # Few members of a batch need a second correction. What the others get here is not used.
         unused = Correction(X, error, error, error, R=R, shrinkage=error if updates else None)
 
-        def work(eq: Equation, X: Array, active: Array) -> Correction:
-            return correct(be, eq, X, active, is_first_pass(old.number))
+        def work(eq: Equation, X: Array, active: Array, damping: Array) -> Correction:
+            return correct(be, eq, X, Request(active, damping, is_first_pass(old.number)))
 
-        return be.repair(old.active, work, (problem.scaled, X, old.active), unused)
+        return be.repair(old.active, work, (problem.scaled, X, old.active, old.damping), unused)
 
     def improve(old: _State) -> _State:
         found = correction(old)
@@ -86,7 +96,8 @@ def refine(
         X = before.X + found.D  # for its norms
         scaled_change = ratio(be, norm(be, found.D), norm(be, X))
         change = larger(be, scaled_change, relative_size(be, problem, found.D, X))
-        is_reliable = scaled_change + eps <= found.trust_radius
+        is_damped = old.damping < 1
+        is_reliable = (scaled_change + eps <= found.trust_radius) & ~is_damped
         error = xp.where(is_reliable, change + _rounding_floor(be, problem, found, X), math.inf)
         is_taken = old.active & (change < math.inf) & (error <= before.error)
         # Near a narrow gap Newton's first step can overshoot, so the second correction may be the larger.
@@ -100,10 +111,17 @@ def refine(
         refined = Refined(
             X=X,
             error=xp.where(is_taken, error, before.error),
-            log_ratio=xp.where(old.active, found.log_ratio, before.log_ratio),
+            log_ratio=xp.where(old.active & ~is_damped, found.log_ratio, before.log_ratio),
             R=xp.where(each(is_taken), found.R, before.R) if updates else None,
         )
-        return _State(old.number + 1, refined, change, is_taken & is_shrinking & is_unfinished & (change > eps))
+        is_active = is_taken & is_shrinking & is_unfinished & (change > eps)
+
+        # Across a narrow gap the error of X can exceed the gap. A damped series still leads towards the solvent.
+        needs_damping = old.active & ~(change < math.inf) & (abs(found.log_ratio) < _NEARLY_MINIMAL) & ~is_damped
+        needs_damping = needs_damping & (old.number < _DAMPED_UNTIL) & (not updates)
+        damping = xp.where(needs_damping, 1 - larger(be, 3 * found.log_ratio, eps**0.5), 1.0)
+        change = xp.where(needs_damping, math.inf, change)
+        return _State(old.number + 1, refined, change, is_active | needs_damping, damping)
 
     def is_going(state: _State) -> Array:
         return goes_on(be, state.active, state.number < MAX_CORRECTIONS)
@@ -111,7 +129,7 @@ def refine(
     def begin() -> _State:
         unknown = scalars(be, X, math.inf)
         R = xp.full_like(to_single(be, X), math.nan) if updates else None
-        return _State(0, Refined(X, unknown, scalars(be, X, math.nan), R), unknown, active)
+        return _State(0, Refined(X, unknown, scalars(be, X, math.nan), R), unknown, active, damping=scalars(be, X, 1.0))
 
     return be.while_loop(is_going, improve, begin()).refined
 

@@ -11,7 +11,7 @@ from ..._linalg import EPS, FULL_GAIN, Doubled, dot, exact_product, norm, slicin
 from ..companion import SchurForm
 from ..problem import Equation
 from ..residual import Narrowing, exact_residual
-from .refine import Correction, Corrector
+from .refine import Correction, Corrector, Request
 from .subspace import SubspaceNewton, halves
 
 _LARGE_SOLVENT = 1e4  # a norm whose square, times eps, reaches the promise
@@ -30,7 +30,7 @@ def _correction(D: Array, rounding_floor: float) -> Correction:
     return Correction(D, np.float64(rounding_floor), trust_radius=np.float64(math.inf), log_ratio=np.float64(math.nan))
 
 
-def _by_equation(form: SchurForm, be: Backend, eq: Equation, X: Array, active: Array, is_first: bool) -> Correction:
+def _by_equation(form: SchurForm, be: Backend, eq: Equation, X: Array, request: Request) -> Correction:
     """The last n rows of Qᴴ (M [I; X] − N [I; X] X) = Qᴴ [0; −R] read S₂₂ E − T₂₂ E X = Q₂₂ᴴ R for E = Z₂₂ᴴ D.
 
     That is exact for any X, not only to first order, and A X + B does not appear in it.
@@ -65,8 +65,7 @@ def _by_subspace(
     be: Backend,
     eq: Equation,
     X: Array,
-    active: Array,
-    is_first: bool,
+    request: Request,
 ) -> Correction:
     """The solvent is U₂ U₁⁻¹, so it is X + (U₂ − X U₁) U₁⁻¹."""
     n = len(X)

@@ -47,6 +47,14 @@ def test_mixed_precision_needs_no_product_in_double(kind, most):
     assert error(found, X) < 32 * EPS
 
 
+def test_mixed_precision_goes_on_from_a_start_with_few_digits():
+    rng = np.random.default_rng(1)
+    W, P, X = 2 * np.eye(260) + gaussian(260, 1, rng), gaussian(260, 0.98, rng), gaussian(260, 0.98, rng)
+    found, flops = cost(factored(W, P, X), 64, precision="mixed")
+    assert flops < 1400
+    assert error(found, X) < 1e-13
+
+
 def few_columns(n):
     rng = np.random.default_rng(0)
     P, X = (gaussian(n, 0.9, rng) * (np.arange(n) < n // 10) for _ in range(2))

@@ -24,6 +24,7 @@ from ..._linalg import (
 from ..problem import Equation, Problem
 from ..scaling import spread
 
+_ONE_DIGIT = 0.1  # after a larger correction in a lower precision, full precision is the cheaper way
 _UNSEEN = 16  # in eps. A correction this small would be lost in the rounding of a residual
 _NEARLY_MINIMAL = 0.03  # a logarithm of ρ(P) ρ(X) below which the error of X may be all that makes the series diverge
 _DAMPED_UNTIL = 3  # the step, which allows two damped corrections
@@ -104,8 +105,9 @@ def refine(
         is_shrinking = (change < SHRINKING * old.change) | (old.number < 2)
         is_unfinished = error > goal
         if updates:
-            # Where a lower precision cannot be relied on at once, full precision is the cheaper way.
-            is_unfinished = (is_unfinished | (change * found.shrinkage > _UNSEEN * eps)) & is_reliable
+            # Newton's method often converges from well outside the radius in which it is sure to.
+            is_hopeful = (found.trust_radius > 0) & (scaled_change < _ONE_DIGIT)
+            is_unfinished = (is_unfinished | (change * found.shrinkage > _UNSEEN * eps)) & is_hopeful
         X = before.X
         X += xp.where(each(is_taken), found.D, 0.0)
         refined = Refined(

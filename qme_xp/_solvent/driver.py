@@ -28,7 +28,7 @@ from .._linalg import (
     widened,
 )
 from . import progress
-from .check.by_refinement import check_by_refinement
+from .check.by_refinement import check_by_refinement, check_later
 from .check.by_roots import check_by_roots
 from .check.correction import Arithmetic
 from .check.final import finalised, is_final, is_open
@@ -39,7 +39,7 @@ from .methods.base import Control, Method
 from .options import Options, Task
 from .problem import Problem
 from .proposal import Proposal, Stop
-from .scaling import equilibrate_again
+from .scaling import equilibrate, equilibrate_again
 from .strategies import Strategy, plan
 from .structure import Structure
 
@@ -96,7 +96,15 @@ def solve_dense(be: Backend, task: Task, problem: Problem, strategies: list[Stra
 def first_attempt(be: Backend, problem: Problem, *, task: Task) -> tuple[Verdict, Array]:
     """With no fallback, for a caller that has its own. Also the members whose verdict is not final."""
     with log.muted():
-        verdict = _attempt(be, task, plan(task)[0], problem)
+        first = plan(task)[0]
+        return _judged_alone(be, task, first, problem, _attempt(be, task, first, problem))
+
+
+def _judged_alone(
+    be: Backend, task: Task, first: Strategy, problem: Problem, verdict: Verdict
+) -> tuple[Verdict, Array]:
+    if first.check is check_later:
+        verdict = _refine(be, task, problem, verdict)
     return verdict, is_open(be, task, problem, verdict)
 
 
@@ -137,7 +145,7 @@ def _conclude(
 ) -> tuple[Verdict, bool]:
     """All that follows the first attempt's error bound, and whether every member is known to have succeeded."""
     if task.fallback is Fallback.HOST:
-        return _by_callback(be, task, problem, best), False
+        return _by_callback(be, task, problem, *_judged_alone(be, task, first, problem, best)), False
 
     is_done = task.is_eager and bool(is_final(be, problem, best))
     if task.is_eager and not is_done:
@@ -148,11 +156,11 @@ def _conclude(
     return fall_back(be, task, fallbacks, problem, best), False
 
 
-def _by_callback(be: Backend, task: Task, problem: Problem, best: Verdict) -> Verdict:
-    """The eager verdict on every member whose own is not final."""
+def _by_callback(be: Backend, task: Task, problem: Problem, best: Verdict, wanted: Array) -> Verdict:
+    """The eager verdict on the `wanted` members."""
     guess = None if problem.guess is None else problem.to_given(problem.guess)
     operands = (*problem.as_passed, guess, problem.slack)
-    return call_back(be, is_open(be, task, problem, best), partial(_solve_on_host, task.options), operands, best)
+    return call_back(be, wanted, partial(_solve_on_host, task.options), operands, best)
 
 
 def _solve_on_host(options: Options, *arrays: Any) -> Verdict:
@@ -176,7 +184,8 @@ def fall_back(
 
 def _in_better_units(be: Backend, task: Task, problem: Problem, verdict: Verdict) -> Problem:
     """Where X is huge even in scaled units, those may be the fault. An eager solve has Schur forms for that."""
-    if task.structure.order >= crossovers.SINGLE_SUMS_MIN_ORDER:  # a second scaled copy would set the peak memory
+    is_large = task.structure.order >= crossovers.SINGLE_SUMS_MIN_ORDER  # a second scaled copy would set the peak
+    if is_large or task.options.scale is not equilibrate or task.structure.few_columns is not None:
         return problem
     is_huge = norm_inf(be, problem.to_scaled(verdict.X)) > _HUGE
     return be.repair(

@@ -9,7 +9,7 @@ from .. import _crossovers as crossovers
 from .._batch import Fallback, Status, succeeded
 from .._linalg import has
 from .check.bound import check_by_bound
-from .check.by_refinement import check_from_afar
+from .check.by_refinement import check_from_afar, check_later
 from .check.entrywise import check_entrywise
 from .check.verdict import Verdict
 from .companion import SchurForm
@@ -83,10 +83,12 @@ def _reductions(task: Task) -> list[Strategy]:
     structure = task.structure
     control = options.control
     chosen = []
+    # On few columns a correction costs little more than the bound, which the models that have them seldom pass.
+    check = check_later if structure.few_columns is not None and not task.is_eager else check_by_bound
     with_dual = options.dual and control.tol is None  # X and Y reach a tol at different steps
     if structure.supports is not None and not control.needs_iterates:
         # The full matrices would have the same iterates, so they are not tried after the blocks.
-        chosen.append(Strategy("blocks", BlockDoubling(structure.supports, with_dual)))
+        chosen.append(Strategy("blocks", BlockDoubling(structure.supports, with_dual), check=check))
     else:
         is_large = structure.order >= crossovers.COMPRESSION_MIN_ORDER or options.expects_low_rank
         if is_large and _may_adapt(task):
@@ -97,7 +99,12 @@ def _reductions(task: Task) -> list[Strategy]:
         chosen.append(Strategy("cyclic reduction", general, _NO_GAP_FOUND))
 
     restart = Restart() if structure.supports is None else BlockDoubling(structure.supports, is_restart=True)
-    return [*chosen, Strategy("restart", restart, _NO_GAP_FOUND, is_rescue=True)]
+    return [
+        *chosen,
+        Strategy(
+            "restart", restart, _NO_GAP_FOUND, is_rescue=True, check=check_by_bound if task.is_eager else check_later
+        ),
+    ]
 
 
 def _has_costly_products(structure: Structure) -> bool:

@@ -14,6 +14,7 @@ from ..._linalg import (
     SINGLE_EPS,
     compiled,
     copied,
+    dense,
     each,
     first_that_holds,
     has,
@@ -39,6 +40,17 @@ from .verdict import Verdict, accepts, failure_after, unchecked
 
 _SPLIT = 30  # times √eps: how far rounding splits a double root
 _LAST_DIGIT = 0.75  # precision="extra" fails unless its last correction was below eps to this power
+
+
+def check_later(be: Backend, task: Task, problem: Problem, proposal: Proposal) -> Verdict:
+    """No bound, and only a glance at the residual. Every X that has settled is left to iterative refinement."""
+    X = dense(be, proposal.X)
+    V = stacked_like(be, probes(be, X), X)
+    residual = normalised(be, problem.scaled, X, residual_times(be, problem.scaled, X, V))
+    verdict = unchecked(be, problem, problem.to_given(X), proposal)
+    is_plausible = has(proposal.stop, Stop.SETTLED) & (residual < math.inf)
+    status = first_that_holds(be, [(is_plausible, Pending.REFINEMENT)], verdict.status)
+    return verdict._replace(status=status, residual=residual)
 
 
 def check_from_afar(be: Backend, task: Task, problem: Problem, proposal: Proposal) -> Verdict:

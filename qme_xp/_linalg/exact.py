@@ -49,8 +49,8 @@ def slicing(be: Backend, X: Array, gain: float, *, in_single: bool = False, leng
     room = math.ceil(math.log2(X.shape[-2] if length is None else length)) + is_complex(be, X)
     bits = max(1, (digits - room) // 2)
 
-    # The later slices are full even where a matrix is nearly diagonal, which a plain product in double would gain by.
-    lost = room // 2 if in_single else 0
+    # The later slices of a nearly diagonal matrix are full, so they round about n / 8 times more than it would itself.
+    lost = max(0, room - 3) if in_single else 0
     wanted = round((1 + gain) * (1 - math.log2(eps))) - digits + lost
     # Each slice but the first gains one more bit, from the sign of what rounding leaves.
     count = math.ceil((wanted + 1) / (bits + 1)) if wanted > 0 else 0

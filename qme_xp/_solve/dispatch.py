@@ -25,6 +25,8 @@ def solve_equation(
 
     The arguments are those of `set_up`. Call it within `be.scope()`.
     """
+    if guess is not None and not options.names_an_iteration:
+        guess = be.xp.where(be.xp.isfinite(guess), guess, 0.0)  # one failure is not to spoil the rest of a sweep
     task, problem = set_up(be, options, A, B, C, guess, slack)
     verdicts = _dense_by_band(be, task, problem)
     if verdicts is None:

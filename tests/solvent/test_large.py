@@ -91,7 +91,7 @@ def test_a_poor_guess_or_another_solvent_costs_little_more():
     inner, outer = rng.uniform([0.1, 1.2], [0.9, 3], (N, 2)).T
     X, P, other = (turn * d @ turn.T for d in (inner, 1 / outer, np.r_[outer[0], inner[1:]]))
     problem = factored(2 * np.eye(N) + gaussian(N, 1, rng), P, X)
-    for guess in (0, 1.01 * X, other):
+    for guess in (0, np.nan, 1.01 * X, other):
         found, flops = cost(problem, 2, x0=guess)
         assert flops < 1.1 * cost(problem, 2)[1]
         assert error(found, X) < 1e-13

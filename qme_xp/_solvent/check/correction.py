@@ -43,7 +43,7 @@ from .refine import Correction, Request
 
 _SINGULAR = 0.03  # beyond this product of eps and W's condition number, the computed W⁻¹ could be far too small
 _CAUTION = 8  # the condition of `contraction` has a 4; root-mean-square norms take another factor of 2
-_ROUGH_GAIN = -0.45  # the first correction of an X from single precision cannot use more of a residual's digits
+_ROUGH_GAIN = -0.35  # the first correction of an X from single precision cannot use more of a residual's digits
 
 
 class Arithmetic(NamedTuple):

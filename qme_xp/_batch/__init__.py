@@ -19,7 +19,7 @@ from .inputs import (
     require_finite,
     require_real,
 )
-from .masking import harmless_unless, nan_like, nan_unless
+from .masking import harmless_unless, nan_like, nan_unless, with_derivative_of
 from .promise import (
     MAX_CORRECTIONS,
     PROMISE,

@@ -39,14 +39,16 @@ def call_back(be: Backend, wanted: Array, work: Callable[..., T], operands: tupl
     members, as one stack if there are several. It must refer to no traced array, and must not call JAX.
     """
     # A compiled program keeps the callback, which therefore must not refer to the tracers in `current`.
-    blanks = map_arrays(lambda model: np.empty((0, *model.shape[wanted.ndim :]), model.dtype), current)
+    blanks = map_arrays(lambda model: np.empty((0, *model.shape[wanted.ndim :])), current)
 
     def together(wanted: np.ndarray, operands: tuple[Any, ...]) -> T:
-        results = map_arrays(lambda blank: np.zeros(wanted.shape + blank.shape[1:], blank.dtype), blanks)
+        if not wanted.any():
+            return map_arrays(lambda blank: np.zeros(wanted.shape + blank.shape[1:]), blanks)
         members = tuple(np.argwhere(wanted)[0]) if wanted.sum() == 1 else wanted
-        if wanted.any():
-            with HOST.scope(), log.muted():
-                _put(results, members, work(*_take(operands, members)))
+        with HOST.scope(), log.muted():
+            found = work(*_take(operands, members))
+        results = map_arrays(lambda blank, new: np.zeros_like(new, shape=wanted.shape + blank.shape[1:]), blanks, found)
+        _put(results, members, found)
         return results
 
     def on_host(wanted: Array, operands: tuple[Any, ...]) -> T:

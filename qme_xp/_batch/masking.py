@@ -13,7 +13,7 @@ from functools import partial
 
 from qme_backends import Array, Backend
 
-from .._linalg import is_complex, widened
+from .._linalg import is_complex, widened, with_derivative
 
 
 def nan_like(be: Backend, M: Array) -> complex:
@@ -54,6 +54,17 @@ def harmless_unless(be: Backend, success: Array, M: Array, substitute: Array | f
         return (_identity(change),)
 
     (result,), _ = be.with_derivative(values, rule, (M,), (success, substitute))
+    return result
+
+
+def with_derivative_of(be: Backend, model: Array, value: Array) -> Array:
+    """The constant `value`, with the derivatives of `model`. Where none is taken, a compiler drops `model`."""
+
+    def rule(inputs: Sequence[Array], changes: Sequence[Array], values: tuple[Array], extras: None) -> tuple[Array]:
+        (change,) = changes
+        return (_identity(change),)
+
+    (result,) = with_derivative(be, (value,), rule, (model,))
     return result
 
 

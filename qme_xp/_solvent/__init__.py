@@ -20,7 +20,7 @@ from .methods.schur import inversion, inverted_schur
 from .options import PRECISIONS, SOLVE_MATRICES, Options, Precision, Task
 from .problem import Equation, Norms, Problem, Units, equation, linear_factor
 from .proposal import Stop
-from .residual import Residual, residual_of, size_of_terms
+from .residual import Narrowing, Residual, exact_residual, residual_of, size_of_terms
 from .scaling import Keep, equilibrate_thoroughly
 from .strategies import Strategy, last_resorts, plan
 from .structure import Assumption, AssumptionName, Columns, Structure

@@ -3,25 +3,22 @@
 `down`, `local` and `up` hold the probabilities or rates of a move to the level below, within the level, and to
 the level above. Their rows sum to 1 in discrete time and to 0 in continuous time, which is how the two are told
 apart. They are real, in any form that `qme_xp.solve` takes. Under `jax.jit`, where nothing can be raised, an
-invalid chain gives NaN.
+invalid chain gives NaN, and has no ``success``.
 """
 
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple, get_args
 
-from qme_backends import Array, map_arrays, result_class
+from qme_backends import Array, backend_of, result_class
 
-from .._batch import arguments, public
-from .._linalg import each, unboxed
+from .._batch import FALLBACKS, FallbackName, arguments, public
 from ._batch import read_chains
-from ._boundary import named_blocks, read_level_zero, read_levels
-from ._chain import generator
+from ._boundary import named_blocks
 from ._law import Stationary, law_of
 from ._law import _WithBoundary as _WithBoundary  # pickles look for it here
-from ._reader import Reader
-from ._series import Series
-from ._solver import find_law, find_passage
+from ._matrices import RESULTS, find_matrices
+from ._solver import LAW_RESULTS, read_law
 
 __all__ = ["Matrices", "Stationary", "solve", "stationary"]
 
@@ -45,6 +42,8 @@ class Matrices(NamedTuple):
         classes of phases, it is the largest.
     iterations : integer array
         Doubling steps.
+    success : boolean array
+        A property: whether each chain was solved. Only traced code returns one that was not.
     """
 
     G: Array
@@ -53,9 +52,21 @@ class Matrices(NamedTuple):
     drift: Array
     iterations: Array
 
+    @property
+    def success(self) -> Array:
+        return ~backend_of(self.drift).xp.isnan(self.drift)
+
 
 @public
-def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: _Precision = "standard") -> Matrices:
+def solve(
+    down: Any,
+    local: Any,
+    up: Any,
+    *,
+    killing: bool = False,
+    precision: _Precision = "standard",
+    fallback: FallbackName = "device",
+) -> Matrices:
     """G, R, U and the drift of a chain that is positive recurrent, null recurrent or transient.
 
     Parameters
@@ -64,6 +75,9 @@ def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: _
         Whether rows may sum to less. G is then the transform of the passage time, or the chance to survive it.
     precision : {"standard", "entrywise"}
         ``"entrywise"`` gets every probability, however small, to high relative accuracy.
+    fallback : {"device", "host"}
+        With ``"host"``, traced code hands the chains that it has not verified to the eager solver, and compiles
+        sooner. Without `killing`, those include all that are not stable. An eager call ignores it.
 
     Raises
     ------
@@ -79,28 +93,9 @@ def solve(down: Any, local: Any, up: Any, *, killing: bool = False, precision: _
     """
     killing = arguments.flag("killing", killing)
     precision = arguments.choice("precision", precision, get_args(_Precision))
-    chains = read_chains({"down": down, "local": local, "up": up}, boundary={})
-    return chains.each(partial(_matrices, killing=killing, precision=precision), results=3)
-
-
-def _matrices(reader: Reader, *, killing: bool, precision: _Precision) -> Matrices:
-    be = reader.be
-    validity = reader.validity
-    chain = reader.chain(killing=killing)
-    may_be_quick = validity.is_eager and precision == "standard" and not killing
-    unit = chain.time_unit(be)
-    chain = map_arrays(lambda rates: rates * each(unit), chain)
-    passage, drift = find_passage(validity, chain, killing=killing, may_be_quick=may_be_quick)
-    U = generator(be, passage.censored.moves, passage.censored.exits) / each(unit)
-    if not validity.is_eager or bool(be.xp.any(reader.is_discrete)):
-        U = be.xp.where(each(reader.is_discrete), reader.given["local"] + passage.censored.returns / each(unit), U)
-    return Matrices(
-        G=validity.result(passage.G),
-        R=validity.result(passage.R),
-        U=validity.result(U),
-        drift=unboxed(validity.result(drift.value / unit)),
-        iterations=passage.solution.iterations,
-    )
+    fallback = arguments.choice("fallback", fallback, FALLBACKS)
+    chains = read_chains({"down": down, "local": local, "up": up}, boundary={}, fallback=fallback)
+    return Matrices(*chains.each(partial(find_matrices, killing=killing, precision=precision), results=RESULTS))
 
 
 @public
@@ -112,6 +107,7 @@ def stationary(
     *,
     boundary: Sequence[tuple[Any, Any, Any]] | None = None,
     precision: _Precision = "standard",
+    fallback: FallbackName = "device",
 ) -> Stationary:
     """The stationary distribution, given either `local0` or a `boundary`.
 
@@ -124,6 +120,9 @@ def stationary(
         level k. The levels may have any numbers of phases. The repeating levels follow.
     precision : {"standard", "entrywise"}
         With either, the law keeps its digits far into the tail. ``"entrywise"`` does not try a quicker way first.
+    fallback : {"device", "host"}
+        With ``"host"``, traced code hands the queues that it has not verified to the eager solver, and its
+        derivatives compile sooner. An eager call ignores it.
 
     Raises
     ------
@@ -144,14 +143,6 @@ def stationary(
     if boundary is None:
         blocks["local0"] = local0
     lowest = {} if boundary is None else named_blocks(boundary)
-    chains = read_chains(blocks, lowest)
-
-    def find(reader: Reader) -> tuple[Series, Array]:
-        validity = reader.validity
-        chain = reader.chain()
-        levels = [read_level_zero(reader, chain)] if boundary is None else read_levels(reader, chain, lowest)
-        may_be_quick = validity.is_eager and precision == "standard"
-        return find_law(validity, chain, levels, repeats_from_zero=boundary is None, may_be_quick=may_be_quick)
-
-    series, mean_level = chains.each(find, results=2)
+    chains = read_chains(blocks, lowest, arguments.choice("fallback", fallback, FALLBACKS))
+    series, mean_level = chains.each(partial(read_law, precision=precision), results=LAW_RESULTS)
     return law_of(chains.call.be, series, mean_level)

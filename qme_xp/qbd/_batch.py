@@ -8,6 +8,8 @@ from .._batch import (
     Call,
     Cause,
     Chunk,
+    Fallback,
+    FallbackName,
     Solution,
     SolveError,
     Status,
@@ -30,6 +32,7 @@ _BOUNDARY_COPIES = 6  # of each block of the lowest levels, as they are eliminat
 class Chains(NamedTuple):
     call: Call  # the blocks that have the order of the repeating levels
     boundary: Mapping[str, Any]
+    fallback: Fallback
 
     def each(self, work: Callable[[Reader], T], *, results: float) -> T:
         """`work` gives arrays in nested tuples, as large as so many `results` matrices for each chain."""
@@ -42,7 +45,7 @@ class Chains(NamedTuple):
 
         call.require_readable()
         try:
-            return run(lambda chunk: work(Reader(call, chunk)))
+            return run(lambda chunk: work(Reader(call, self.boundary, self.fallback, chunk)))
         except Unverified as failure:
             cause = Cause(f"{failure.what} could not be found {ADVICE}")
             solution = failure.solution if failure.is_whole else None
@@ -54,7 +57,7 @@ class Chains(NamedTuple):
 
     def _solution(self, work: Callable[[Reader], Any], chunk: Chunk) -> Solution | None:
         """For G, with the status of the first check that has failed, if any."""
-        reader = Reader(self.call, chunk)
+        reader = Reader(self.call, self.boundary, self.fallback, chunk)
         try:
             work(reader)
         except Unverified as failure:
@@ -62,10 +65,11 @@ class Chains(NamedTuple):
         return reader.validity.solution
 
 
-def read_chains(blocks: Mapping[str, Any], boundary: Mapping[str, Any]) -> Chains:
+def read_chains(blocks: Mapping[str, Any], boundary: Mapping[str, Any], fallback: FallbackName = "device") -> Chains:
     """The blocks of the `boundary` have a say in the backend."""
     numbers = {name: as_numbers(name, block) for name, block in blocks.items()}
     require_real({**numbers, **boundary})
     call = Call.of("a queue", numbers, backend_for(numbers, boundary))
     is_eager = call.is_eager and call.be.can_read(*boundary.values())
-    return Chains(call._replace(is_eager=is_eager, usage=Usage(linked=3, is_rescaled=False)), boundary)
+    call = call._replace(is_eager=is_eager, usage=Usage(linked=3, is_rescaled=False))
+    return Chains(call, boundary, Fallback.of(fallback, is_eager=is_eager))

@@ -46,7 +46,8 @@ def read_level_zero(reader: Reader, chain: Chain) -> Level:
     return Level(moves, up=chain.up, back=chain.down)
 
 
-def read_levels(reader: Reader, chain: Chain, blocks: Mapping[str, Any]) -> list[Level]:
+def read_levels(reader: Reader, chain: Chain) -> list[Level]:
+    blocks = reader.boundary
     count = len(blocks) // len(_Names._fields)
     sizes = _numbers_of_phases(blocks, count, chain.up.shape[-1])
     levels = []
@@ -55,9 +56,9 @@ def read_levels(reader: Reader, chain: Chain, blocks: Mapping[str, Any]) -> list
         names = _names(k)
         here = sizes[k]
         above = sizes[k + 1]
-        up = reader.rates(names.up, _block(reader, blocks, names.up, (here, above)))
-        back = reader.rates(names.down, _block(reader, blocks, names.down, (above, here)))
-        local = _block(reader, blocks, names.local, (here, here))
+        up = reader.rates(names.up, _block(reader, names.up, (here, above)))
+        back = reader.rates(names.down, _block(reader, names.down, (above, here)))
+        local = _block(reader, names.local, (here, here))
         levels.append(Level(reader.moves(names.local, local), up, back))
         reader.require_sums({names.local: local, names.up: up, **falls})
         falls = {names.down: back}
@@ -81,10 +82,10 @@ def _numbers_of_phases(blocks: Mapping[str, Any], count: int, repeating: int) ->
     return sizes[::-1]
 
 
-def _block(reader: Reader, blocks: Mapping[str, Any], name: str, shape: tuple[int, int]) -> Array:
+def _block(reader: Reader, name: str, shape: tuple[int, int]) -> Array:
     """The block as a dense matrix of that shape, for each member of the batch."""
     be = reader.be
-    block = blocks[name]
+    block = reader.boundary[name]
     given = tuple(np.shape(block))
     rows, columns = shape
     is_diagonal = rows == columns and given in ((), (rows,))
@@ -101,4 +102,5 @@ def _block(reader: Reader, blocks: Mapping[str, Any], name: str, shape: tuple[in
     elif is_flat:
         M = be.xp.reshape(M, shape)
     stacked = (*reader.chunk.batch, *shape)
-    return M if tuple(M.shape) == stacked else be.xp.broadcast_to(M, stacked)
+    reader.boundary[name] = M if tuple(M.shape) == stacked else be.xp.broadcast_to(M, stacked)
+    return reader.boundary[name]

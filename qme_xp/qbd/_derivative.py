@@ -35,7 +35,7 @@ def differentiable(
     theta = harmless_unless(be, is_shifted, drift.rising, 0.0)
     landing = be.detach(be.matmul(drift.phases, chain.down))
     u = be.xp.where(each(is_shifted & drift.is_stable), landing / totals(be, landing), 0.0)
-    rule = partial(_tangent, be, fallback=Fallback.of("device", is_eager=validity.is_eager))
+    rule = partial(_tangent, be, fallback=validity.fallback)
     (G,) = with_derivative(be, (G,), rule, (chain.up, chain.local(be), chain.down, theta), _Extras(u, success))
     return G
 

@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-from qme_backends import Array, Backend, map_arrays
+from qme_backends import Array, Backend
 
-from .._batch import Demand, Solution, succeeded
+from .._batch import Demand, succeeded
 from .._linalg import epsilon, eye
 from ._chain import Chain, times_before_exit
-from ._check import descent_residual, judge_balance, judge_quick_sums, judge_sums
+from ._check import judge_quick_sums, judge_sums
 from ._derivative import differentiable
 from ._drift import Drift
-from ._passage import Passage, censor, passage_from, require_leaving, require_memory
+from ._passage import Passage, censor, checked_descent, passage_from, require_memory
 from ._shift import by_shift
-from ._sums import by_reduction, power_sums
+from ._sums import power_sums
 from ._validity import Validity
 
 _LONG_PASSAGE = 16  # times κ²: one passage in some thousands has more moves than this
@@ -43,15 +43,9 @@ def careful_geometric(validity: Validity, chain: Chain, drift: Drift) -> Geometr
     """With no subtraction."""
     be = validity.be
     require_memory(validity, chain)
-    fixed = map_arrays(be.detach, chain)
-    G, duration, steps = by_reduction(be, fixed)
-    require_leaving(validity, G, "the chance of going below")
-    residual = descent_residual(be, fixed.down, fixed.moves, fixed.up, G)
-    status = judge_balance(be, residual, residual)
-    solution = Solution(G, None, status, succeeded(status), steps, residual, history=None)
-    validity.require(status, "G", solution)
-
-    G = differentiable(validity, chain, drift, validity.harmless(G), solution.success & _has_derivative(be, drift))
+    solution, duration = checked_descent(validity, chain)
+    has_derivative = solution.success & _has_derivative(be, drift)
+    G = differentiable(validity, chain, drift, validity.harmless(solution.X), has_derivative)
     passage = passage_from(validity, chain, drift, G, solution)
     sums = power_sums(be, chain.up, passage.censored.moves, duration, passage.R)
     status = judge_sums(be, chain.down, chain.up, passage.R, sums)

@@ -31,11 +31,17 @@ class Stationary(NamedTuple):
         The rate matrix.
     mean_level : array
         The expected level.
+    success : boolean array
+        A property: whether each queue was solved. Only traced code returns one that was not.
     """
 
     pi0: Array
     R: Array
     mean_level: Array
+
+    @property
+    def success(self) -> Array:
+        return ~backend_of(self.mean_level).xp.isnan(self.mean_level)
 
     def level(self, k: int) -> Array:
         """The probabilities of the phases at level k."""

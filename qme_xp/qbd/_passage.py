@@ -9,10 +9,11 @@ from .._linalg import each, norm_inf, off_diagonal, pattern_product, row_sums, w
 from .._solve import solve_equation
 from .._solvent import Options
 from ._chain import Chain, times_before_exit, totals
-from ._check import Censored, judge_in_norm, judge_passage
+from ._check import Censored, descent_residual, judge_balance, judge_in_norm, judge_passage
 from ._derivative import differentiable
 from ._drift import Drift
 from ._shift import by_shift
+from ._sums import by_reduction
 from ._validity import Validity
 
 _CAREFUL_MATRICES = 22  # that the careful way holds, beside the chain
@@ -55,6 +56,27 @@ def careful_passage(validity: Validity, chain: Chain, drift: Drift, *, killing: 
     validity.require(solution.status, "G", solution)
     G = differentiable(validity, chain, drift, validity.harmless(solution.X), solution.success, killing=killing)
     return passage_from(validity, chain, drift, G, solution)
+
+
+def stable_passage(validity: Validity, chain: Chain, drift: Drift) -> Passage:
+    """The same in a far smaller program, for constant rates with no killing. A chain that is not stable fails."""
+    validity.keep(drift.is_stable)
+    chain = chain.made_harmless(validity)
+    solution, _ = checked_descent(validity, chain)
+    return passage_from(validity, chain, drift, solution.X, solution)
+
+
+def checked_descent(validity: Validity, chain: Chain) -> tuple[Solution, Array]:
+    """G of a stable chain, detached, and the mean times of its passages."""
+    be = validity.be
+    fixed = map_arrays(be.detach, chain)
+    G, duration, steps = by_reduction(be, fixed)
+    require_leaving(validity, G, "the chance of going below")
+    residual = descent_residual(be, fixed.down, fixed.moves, fixed.up, G)
+    status = judge_balance(be, residual, residual)
+    solution = Solution(G, None, status, succeeded(status), steps, residual, history=None)
+    validity.require(status, "G", solution)
+    return solution, duration
 
 
 def require_memory(validity: Validity, chain: Chain) -> None:

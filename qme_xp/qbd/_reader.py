@@ -1,11 +1,11 @@
 """Check the caller's blocks, and turn them into rates."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qme_backends import Array
 
-from .._batch import Call, Chunk
+from .._batch import Call, Chunk, Fallback
 from .._linalg import diagonal, each, epsilon, eye, off_diagonal, row_sums, without
 from ._chain import Chain
 from ._validity import Validity
@@ -22,14 +22,15 @@ class _RowSums(NamedTuple):
 class Reader:
     """The blocks of one chunk of a batch. It knows their backend, and whether time is discrete."""
 
-    def __init__(self, call: Call, chunk: Chunk) -> None:
+    def __init__(self, call: Call, boundary: Mapping[str, Any], fallback: Fallback, chunk: Chunk) -> None:
         be = call.be
         self.be = be
         self.call = call
         self.chunk = chunk
         self.given = dict(zip(call.values, call.matrices(chunk), strict=True))
+        self.boundary = dict(boundary)  # each block becomes a dense stack once it has been read
         self._eps = epsilon(be, self.given["up"])
-        self.validity = Validity(be, chunk, is_eager=call.is_eager)
+        self.validity = Validity(be, chunk, fallback)
         self._repeating = self._row_sums([self.given[name] for name in ("down", "local", "up")])
         self.is_discrete = self._is_discrete()
 

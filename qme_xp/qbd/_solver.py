@@ -1,38 +1,47 @@
-"""The steps from a checked chain to its matrices or its law. Each tries the quick way, if it may, then the careful."""
+"""The steps from a checked chain to its law. They try the quick way, if they may, and then the careful."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from qme_backends import Array, map_arrays
 
+from .._batch import Fallback, with_derivative_of
 from .._linalg import each, off_diagonal
+from ._boundary import read_level_zero, read_levels
+from ._callback import eager_results
 from ._chain import Chain
 from ._check import Level, judge_levels
 from ._drift import Drift, find_drift
 from ._geometric import careful_geometric, quick_geometric
-from ._passage import Passage, careful_passage, quick_passage
+from ._reader import Reader
 from ._series import Series, moment
 from ._validity import Validity
 from ._weights import level_weights
 
-
-def find_passage(validity: Validity, chain: Chain, *, killing: bool, may_be_quick: bool) -> tuple[Passage, Drift]:
-    drift = _checked_drift(validity, chain, may_be_quick=may_be_quick)
-    chain = chain.made_harmless(validity)
-    passage = quick_passage(validity, chain, drift) if may_be_quick else None
-    if passage is None:
-        passage = careful_passage(validity, chain, drift, killing=killing)
-    validity.require(drift.status, "the drift", passage.solution)
-    return passage, drift
+LAW_RESULTS = 2  # matrices for each chain
 
 
-def find_law(
+def read_law(reader: Reader, *, precision: str) -> tuple[Series, Array]:
+    """The law of the reader's queues, and its mean level."""
+    validity = reader.validity
+    chain = reader.chain()
+    repeats_from_zero = len(reader.boundary) == 0
+    levels = [read_level_zero(reader, chain)] if repeats_from_zero else read_levels(reader, chain)
+    may_be_quick = validity.is_eager and precision == "standard"
+    law = _find_law(validity, chain, levels, repeats_from_zero=repeats_from_zero, may_be_quick=may_be_quick)
+    if validity.fallback is not Fallback.HOST:
+        return law
+    found = eager_results(reader, validity.is_open, partial(read_law, precision=precision), law, results=LAW_RESULTS)
+    return map_arrays(partial(with_derivative_of, reader.be), law, found)
+
+
+def _find_law(
     validity: Validity, chain: Chain, boundary: Sequence[Level], *, repeats_from_zero: bool, may_be_quick: bool
 ) -> tuple[Series, Array]:
-    """The law, and its mean level."""
     be = validity.be
     unit = chain.time_unit(be)
     chain, boundary = map_arrays(lambda rates: rates * each(unit), (chain, tuple(boundary)))
-    drift = _checked_drift(validity, chain, may_be_quick=may_be_quick)
+    drift = checked_drift(validity, chain, may_be_quick=may_be_quick)
     rule = "the queue is unstable and has no stationary distribution: its drift must be negative beyond rounding"
     validity.forbid(~drift.is_stable, rule, "drift", drift.value / unit)
     chain = chain.made_harmless(validity)
@@ -64,7 +73,7 @@ def find_law(
     return series, validity.result(moment(be, weights, 1) / total)
 
 
-def _checked_drift(validity: Validity, chain: Chain, *, may_be_quick: bool) -> Drift:
+def checked_drift(validity: Validity, chain: Chain, *, may_be_quick: bool) -> Drift:
     be = validity.be
     drift = find_drift(be, chain.made_harmless(validity), may_be_quick=may_be_quick)
     is_stuck = drift.is_still & be.xp.all(chain.slack == 0, axis=(-2, -1))

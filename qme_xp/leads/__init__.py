@@ -9,7 +9,9 @@ import numpy as np
 from qme_backends import Array, result_class
 
 from .._batch import (
+    FALLBACKS,
     Cause,
+    FallbackName,
     Result,
     SolveError,
     Status,
@@ -33,7 +35,7 @@ _CAUSES = {
     Status.NONFINITE_INPUT: "the energy or the Hamiltonian is not finite, or a traced energy has Im z < 0",
     Status.INACCURATE: (
         "T and g could not be found to the promised accuracy, as happens very near a pole or the edge of a flat band. "
-        "Use double precision, or a larger eta; under jit, an eager call may succeed"
+        'Use double precision, or a larger eta; under jit, fallback="host" may succeed'
     ),
 }
 _UNRESOLVED = (
@@ -104,12 +106,22 @@ class Modes(Result):
 
 
 @public
-def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: Any = None, throw: bool = True) -> Lead:
+def solve(
+    H0: Any,
+    H1: Any,
+    energy: Any,
+    *,
+    eta: Any = 0.0,
+    S0: Any = None,
+    S1: Any = None,
+    throw: bool = True,
+    fallback: FallbackName = "device",
+) -> Lead:
     """The lead whose layers have the Hamiltonian `H0`, and the hopping `H1` from each to the next.
 
     With ``z = energy + i eta`` and ``V = H1 − z S1``, T solves ``V T² + (H0 − z S0) T + H1ᴴ − z S1ᴴ = 0``, and
     ``g = (z S0 − H0 − V T)⁻¹`` and ``sigma = V T``. At eta = 0 they are the limits from above, found on the host.
-    With eta > 0 the solve stays on the device, and can be traced and differentiated.
+    With eta > 0 the solve stays on the device. Both have derivatives, but to trace eta = 0 takes ``fallback="host"``.
 
     Parameters
     ----------
@@ -124,6 +136,9 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
         Zero or positive. It broadcasts against `energy`, and adds to its imaginary part.
     throw : bool
         Whether an energy that fails raises `qme_xp.SolveError`, whose ``solution`` is the `Lead`.
+    fallback : {"device", "host"}
+        Where traced code takes an energy that the first attempt did not verify, as in `qme_xp.solve`. With ``"host"``
+        it gets the eager results, and eta may be zero. There a derivative is NaN at a band edge or a crossing.
 
     Examples
     --------
@@ -132,8 +147,9 @@ def solve(H0: Any, H1: Any, energy: Any, *, eta: Any = 0.0, S0: Any = None, S1: 
     (array([[0.6-0.8j]]), 1)
     """
     throw = arguments.flag("throw", throw)
+    fallback = arguments.choice("fallback", fallback, FALLBACKS)
     given = read_arguments(H0, H1, S0, S1, energy, eta)
-    found = sweep(given)
+    found = sweep(given, fallback)
     with given.be.scope():
         success = succeeded(found.status)
     lead = Lead(found.T, found.g, found.sigma, unboxed(found.channels), unboxed(found.status), unboxed(success))

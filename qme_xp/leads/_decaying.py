@@ -36,21 +36,26 @@ def by_solvent(be: Backend, layers: Layers, energies: Array, *, may_use_host: bo
     W = -coefficients.B - sigma
 
     constants = map_arrays(be.detach, (coefficients, T))
-    green = _by_inverse(be, be.detach(W), solution.status, *constants)
+    green = by_inverse(be, be.detach(W), solution.status, *constants)
     if may_use_host and W.shape[-1] <= crossovers.QZ_MAX_ORDER:
         is_doubtful = solution.success & ~succeeded(green.status)
         if bool(be.xp.any(is_doubtful)):
             require_room_for_modes(W.shape[-1])
             green = for_each_member(be, is_doubtful, _by_modes, constants, green)
-    g = be.xp.where(each(succeeded(green.status)), green.g, 0.0)
-    (g,) = with_derivative(be, (g,), partial(_tangent, be), (W,))
+    g = with_derivative_of_inverse(be, W, green.g, succeeded(green.status))
     return Sweep(T, g, sigma, channels=be.xp.zeros_like(green.status), status=green.status)
 
 
 @compiled
-def _by_inverse(be: Backend, W: Array, status_of_T: Array, coefficients: Coefficients, T: Array) -> _Green:
+def by_inverse(be: Backend, W: Array, status_of_T: Array, coefficients: Coefficients, T: Array) -> _Green:
     g = be.inv(W)
     return _Green(g, be.xp.where(succeeded(status_of_T), judge_green(be, *coefficients, T, g), status_of_T))
+
+
+def with_derivative_of_inverse(be: Backend, W: Array, g: Array, success: Array) -> Array:
+    """The constant g = W⁻¹, as a function of W."""
+    (g,) = with_derivative(be, (be.xp.where(each(success), g, 0.0),), partial(_tangent, be), (W,))
+    return g
 
 
 def _tangent(be: Backend, inputs: Any, changes: Sequence[Array], values: tuple[Array], extras: None) -> tuple[Array]:

@@ -33,11 +33,12 @@ class Cleaned(NamedTuple):
 
 class CleanLead(NamedTuple):
     layers: Layers
-    can_propagate: Array  # eta is known to be zero, and nothing absorbs
+    can_propagate: Array  # eta is zero, and nothing absorbs
+    has_gain: Array  # eta is zero, and a gain is left
 
 
 def cleaned(be: Backend, layers: Layers, energies: Energies, *, is_orthogonal: bool, is_eager: bool) -> CleanLead:
-    """It raises if a gain is left where eta is zero."""
+    """An eager call raises if a gain is left where eta is zero."""
     eta = be.detach(energies.eta)
     hamiltonian = _cleaned_hamiltonian(be, layers, eta, is_eager=is_eager)
     layers = layers._replace(H0=hamiltonian.block)
@@ -45,14 +46,17 @@ def cleaned(be: Backend, layers: Layers, energies: Energies, *, is_orthogonal: b
     if not is_orthogonal:
         overlap = _cleaned_overlap(be, layers.S0, be.detach(energies.real), eta, is_eager=is_eager)
         layers = layers._replace(S0=overlap.block)
-    if not energies.touch_the_axis:
-        return CleanLead(layers, can_propagate=full(be, (), False, be.xp.bool))
+    if energies.known_eta is not None and not energies.touch_the_axis:
+        nowhere = full(be, (), False, be.xp.bool)
+        return CleanLead(layers, can_propagate=nowhere, has_gain=nowhere)
 
-    is_real = be.asarray(np.asarray(energies.known_eta == 0))
-    if overlap is not None:
-        _forbid_gain(be, "S0", is_real & overlap.has_gain, "")
-    _forbid_gain(be, "H0", is_real & hamiltonian.has_gain, ", or else only absorb")
-    return CleanLead(layers, can_propagate=is_real & hamiltonian.is_hermitian)
+    is_real = eta == 0 if energies.known_eta is None else be.asarray(np.asarray(energies.known_eta == 0))
+    has_gain = hamiltonian.has_gain if overlap is None else hamiltonian.has_gain | overlap.has_gain
+    if is_eager:
+        if overlap is not None:
+            _forbid_gain(be, "S0", is_real & overlap.has_gain, "")
+        _forbid_gain(be, "H0", is_real & hamiltonian.has_gain, ", or else only absorb")
+    return CleanLead(layers, can_propagate=is_real & hamiltonian.is_hermitian, has_gain=is_real & has_gain)
 
 
 def _forbid_gain(be: Backend, name: str, has_gain: Array, alternative: str) -> None:

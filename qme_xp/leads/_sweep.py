@@ -2,13 +2,16 @@
 
 from functools import partial
 
+import numpy as np
+
 from qme_backends import Array, Backend
 
-from .._batch import Chunk, nan_unless, succeeded
+from .._batch import Chunk, Fallback, FallbackName, nan_unless, succeeded
 from .._linalg import to_complex, unboxed
 from .._solvent import SOLVE_MATRICES
 from ._arguments import Arguments
 from ._axis import on_the_axis
+from ._callback import by_callback
 from ._chains import by_chains
 from ._decaying import by_solvent
 from ._layers import Layers, Sweep
@@ -18,36 +21,46 @@ from ._reduced import decaying_on_contacts
 _OWN_MATRICES = 10  # an energy's coefficients, g and sigma, and the blocks as complex matrices
 
 
-def sweep(arguments: Arguments) -> Sweep:
+def sweep(arguments: Arguments, fallback: FallbackName) -> Sweep:
     """The matrices of a failed energy are NaN."""
 
     def solve_chunk(chunk: Chunk) -> Sweep:
-        return _masked(arguments.be, _solve(arguments, chunk), is_eager=arguments.sweep.is_eager)
+        return _masked(arguments.be, _solve(arguments, fallback, chunk), is_eager=arguments.sweep.is_eager)
 
     return arguments.sweep.run(solve_chunk, matrices=SOLVE_MATRICES + _OWN_MATRICES, results=3)
 
 
-def _solve(arguments: Arguments, chunk: Chunk) -> Sweep:
+def _solve(arguments: Arguments, fallback_name: FallbackName, chunk: Chunk) -> Sweep:
     be = arguments.be
-    xp = be.xp
     energies = arguments.energies.of(chunk)
     given = arguments.layers(chunk)
-    is_eager = arguments.sweep.is_eager
-    is_constant = are_constant(arguments, given)
-    if energies.touch_the_axis and not is_constant:
-        raise TypeError("at eta = 0 a lead's modes are chosen on the host, so to trace or differentiate it use eta > 0")
+    can_read = be.can_read(*map(be.detach, (*given, energies.real, energies.eta)))
+    fallback = Fallback.of(fallback_name, is_eager=can_read)
+    if energies.touch_the_axis and fallback is Fallback.DEVICE:
+        raise TypeError('at eta = 0 modes are chosen on the host, so to trace a lead use fallback="host" or eta > 0')
 
-    layers, can_propagate = cleaned(be, given, energies, is_orthogonal=arguments.is_orthogonal, is_eager=is_eager)
+    is_eager = arguments.sweep.is_eager
+    lead = cleaned(be, given, energies, is_orthogonal=arguments.is_orthogonal, is_eager=is_eager)
     z = unboxed(to_complex(be, energies.real) + 1j * to_complex(be, energies.eta))
-    if not is_constant:
-        return by_solvent(be, layers, z, may_use_host=be.can_read(*map(be.detach, (*layers, z))))
-    decaying = partial(_decaying, be, is_orthogonal=arguments.is_orthogonal)
+    of_constants = partial(_of_constants, is_orthogonal=arguments.is_orthogonal)
+    if are_constant(arguments, given):
+        return of_constants(be, lead.layers, z, lead.can_propagate)
+    if fallback is Fallback.HOST or (can_read and bool(be.xp.any(lead.can_propagate | lead.has_gain))):
+        is_all_real = energies.known_eta is not None and not energies.known_eta.any()
+        return by_callback(be, lead, z, of_constants, is_all_real=is_all_real)
+    return by_solvent(be, lead.layers, z, may_use_host=can_read)
+
+
+def _of_constants(be: Backend, layers: Layers, z: Array, can_propagate: Array, *, is_orthogonal: bool) -> Sweep:
+    xp = be.xp
+    decaying = partial(_decaying, be, is_orthogonal=is_orthogonal)
     if not bool(xp.any(can_propagate)):
         return decaying(layers, z)
 
-    can_propagate = xp.broadcast_to(can_propagate, chunk.batch)
-    found = on_the_axis(be, layers, energies.real, can_propagate)
-    operands = (layers.spread(be, chunk.batch), xp.broadcast_to(z, chunk.batch))
+    batch = np.broadcast_shapes(tuple(z.shape), *(tuple(M.shape[:-2]) for M in layers))
+    can_propagate = xp.broadcast_to(can_propagate, batch)
+    found = on_the_axis(be, layers, xp.real(z), can_propagate)
+    operands = (layers.spread(be, batch), xp.broadcast_to(z, batch))
     return be.repair(~can_propagate, decaying, operands, found)
 
 

@@ -82,8 +82,8 @@ def test_a_traced_contour_has_derivatives_and_refuses_the_lower_half_plane(jax):
     assert status.tolist() == [[Status.CONVERGED] * 4, [Status.NONFINITE_INPUT] * 4]
 
 
-def test_a_zero_among_the_etas_cannot_be_traced(jax):
-    with pytest.raises(TypeError, match="eta > 0"):
+def test_a_zero_among_the_etas_is_traced_only_with_the_host(jax):
+    with pytest.raises(TypeError, match='fallback="host"'):
         jax.jit(lambda E: leads.solve(0, 1, E, eta=np.array([0, 0.1])))(0.3)
 
 

@@ -41,11 +41,11 @@ def unpivoted_inverse(be: Backend, M: Array) -> Array:
 def differentiable_inverse(be: Backend, N: Array, u: Array, v: Array) -> Array:
     """`triplet_inverse` for a constant u, with the derivative −W dM W in place of the elimination's."""
 
-    def invert(inputs: Sequence[Array], u: Array) -> tuple[tuple[Array], None]:
+    def invert(inputs: Sequence[Array], u: Array) -> tuple[tuple[Array], Array]:
         N, v = inputs
-        return (triplet_inverse(be, N, u, v),), None
+        return (triplet_inverse(be, N, u, v),), u
 
-    def rule(inputs: Any, changes: Sequence[Array | None], values: tuple[Array], extras: None) -> tuple[Array]:
+    def rule(inputs: Any, changes: Sequence[Array | None], values: tuple[Array], u: Array) -> tuple[Array]:
         dN, dv = changes
         (W,) = values
         W = be.xp.where(be.xp.isfinite(W), W, 0.0)  # a singular member's NaN is only for those who ask for it

@@ -26,8 +26,12 @@ def mean_of_two_servers(up):
     return law.mean_level, law
 
 
-def test_an_unstable_queue_fails_alone(jax):
-    slopes, law = jax.jit(jax.vmap(jax.grad(mean_of_two_servers, has_aux=True)))(np.array([1.0, 3.0]))
+def test_an_unstable_queue_fails_alone_under_scan(jax):
+    def total(ups):
+        means, law = jax.lax.map(mean_of_two_servers, ups)
+        return means.sum(), law
+
+    slopes, law = jax.jit(jax.grad(total, has_aux=True))(np.array([1.0, 3.0]))
     assert law.success.tolist() == [True, False]
     np.testing.assert_allclose(law.mean_level, [4 / 3, np.nan], rtol=1e-14)  # 4 up / (4 − up²)
     np.testing.assert_allclose(slopes, [20 / 9, np.nan], rtol=1e-12)

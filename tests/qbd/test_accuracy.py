@@ -161,7 +161,7 @@ def test_an_error_in_the_reduction_is_caught_and_named(monkeypatch, part, words)
         descent = qbd._sums.by_reduction(be, chain)
         return descent._replace(**{part: getattr(descent, part) * np.c_[[1, 1, 1 + 1e-9, 1]]})
 
-    monkeypatch.setattr("qme_xp.qbd._geometric.by_reduction", spoiled)
+    monkeypatch.setattr("qme_xp.qbd._passage.by_reduction", spoiled)
     with pytest.raises(SolveError, match=f"INACCURATE.*{words}"):
         qbd.stationary(*rare_overload())
 

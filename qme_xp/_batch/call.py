@@ -28,7 +28,7 @@ from .inputs import (
 )
 from .memory import Need
 from .results import SolveError, Status
-from .subnormals import Usage, has_subnormals, losses, spoiled
+from .subnormals import Usage, has_subnormals, in_one_of_the_linked, losses, spoiled
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -210,6 +210,9 @@ class Call(NamedTuple):
         if self.is_eager:
             on_host = read(be, tuple(is_lost.values()))
             names = [name for name, flags in zip(arrays, on_host, strict=True) if flags.any()]
+        else:
+            is_lost = in_one_of_the_linked(arrays, is_lost, self.usage)
+            names = list(is_lost)
         for name in names:
             arrays[name] = spoiled(be, arrays[name], is_lost[name])
         return arrays, names

@@ -5,7 +5,9 @@ harmless if it is far below the rounding of its neighbours, whatever the units o
 """
 
 import math
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
@@ -61,6 +63,16 @@ def _is_tiny(be: Backend, matrices: Sequence[Array]) -> Array:
     size = sum(be.xp.max(be.xp.abs(M), axis=(-2, -1)) for M in matrices)
     least = max(smallest_normal(be, M) * M.shape[-2] / math.sqrt(epsilon(be, M)) for M in matrices)
     return (size > 0) & (size < least)
+
+
+def in_one_of_the_linked(arrays: dict[str, Array], is_lost: dict[str, Array], usage: Usage) -> dict[str, Array]:
+    """The same losses, with those of the linked arrays charged to one. Traced code copies all that it may spoil."""
+    linked = list(arrays)[: usage.linked]
+    others = {name: flags for name, flags in is_lost.items() if name not in linked}
+    if len(linked) == 0:
+        return others
+    fullest = max(linked, key=lambda name: arrays[name].ndim)
+    return {fullest: reduce(operator.or_, (is_lost[name] for name in linked)), **others}
 
 
 def spoiled(be: Backend, M: Array, is_lost: Array) -> Array:

@@ -30,6 +30,7 @@ from ..._linalg import (
     norm_inf,
     probes,
     ratio,
+    scalars,
     smaller,
     spectral_norm,
     stacked_like,
@@ -62,7 +63,9 @@ def check_by_bound(be: Backend, task: Task, problem: Problem, proposal: Proposal
         residual = residual_of(be, problem, X)
     else:
         enough = _enough(be, demand, problem)
-        bound = error_bound(be, problem.scaled, task.structure, X, proposal, enough)
+        # The powers of a small matrix take little time to run, and a second bound takes long to compile.
+        tries_dominance = task.is_eager or task.structure.order > crossovers.FROBENIUS_MAX_ORDER
+        bound = error_bound(be, problem.scaled, task.structure, X, proposal, enough, tries_dominance=tries_dominance)
         residual = in_both_units(be, problem, verdict.X, bound.R, bound.residual)
         error = _in_callers_units(be, problem, X, be.xp.where(bound.error <= enough, bound.error, math.inf))
         verdict = verdict._replace(error=error, log_ratio=bound.log_ratio)
@@ -86,7 +89,7 @@ def _enough(be: Backend, demand: Demand, problem: Problem) -> Array | float:
 def _in_callers_units(be: Backend, problem: Problem, X: Array, error: Array) -> Array:
     if problem.units is None:
         return error
-    return be.if_needed(error < math.inf, lambda: error * magnification(be, problem, X), lambda: error)
+    return be.xp.where(error < math.inf, error * magnification(be, problem, X), error)
 
 
 class Bound(NamedTuple):
@@ -113,7 +116,14 @@ class _Linearised(NamedTuple):
 
 
 def error_bound(
-    be: Backend, eq: Equation, structure: Structure, X: Array, proposal: Proposal, enough: Array | float
+    be: Backend,
+    eq: Equation,
+    structure: Structure,
+    X: Array,
+    proposal: Proposal,
+    enough: Array | float,
+    *,
+    tries_dominance: bool = True,
 ) -> Bound:
     """X is the proposal's, as a dense matrix. The search ends at a bound below `enough`."""
     xp = be.xp
@@ -122,10 +132,13 @@ def error_bound(
     linear = _linearise(be, eq, structure, X, proposal)
     size = norm(be, X)
     x = norm_inf(be, X)
-    p = norm_inf(be, dense(be, linear.P))
     computed_R = norm_inf(be, linear.R)
     scale = size_of_terms(eq.norms, x)
+    residual = ratio(be, computed_R, scale)
+    if not tries_dominance:
+        return Bound(linear.R, residual, *_by_powers(be, eq, linear, size, enough, scalars(be, X, True, xp.bool)))
 
+    p = norm_inf(be, dense(be, linear.P))
     # A row's sum is at most √n times its length, and the probes' row sums are about twice the lengths.
     widening = 1 if n <= PROBES else math.sqrt(n) / 2
     norm_Z = widening * norm_inf(be, linear.ZV)
@@ -142,7 +155,7 @@ def error_bound(
         return map_arrays(partial(xp.where, is_open), found, by_dominance)
 
     error, log_ratio = be.if_needed(is_open, by_powers, lambda: by_dominance)
-    return Bound(linear.R, ratio(be, computed_R, scale), error, log_ratio)
+    return Bound(linear.R, residual, error, log_ratio)
 
 
 def _linearise(be: Backend, eq: Equation, structure: Structure, X: Array, proposal: Proposal) -> _Linearised:

@@ -56,8 +56,8 @@ class CyclicReduction(Iteration):
         variant = variant_for(self.structure)
         state, head, error = begin_step(be, state, variant=variant)
         finish = partial(finish_step, be, state, head, variant=variant)
-        # After the last step only H is used, unless the dual needs B.
-        if self.with_dual:
+        # After the last step only H is used, unless the dual needs B. A compiled branch would copy its matrices.
+        if self.with_dual or not be.can_read(error):
             return finish(), error
         return be.if_needed(error > epsilon(be, error), finish, lambda: state), error
 

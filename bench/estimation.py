@@ -19,15 +19,17 @@ from tests.public import VARIABLE, load
 from tests.reference import companion
 
 from .harness import Device, goal, race, seconds, table
-from .rivals import geconpy_kernels, plain_loop
+from .rivals import geconpy_kernels, plain_loop, plain_loop_with_gradient
 
 
 class _Targets(NamedTuple):
-    over_the_plain_loop: float
+    over_the_plain_loop: tuple[float, float]  # for each fallback
     over_geconpy: float
 
 
-_MODELS = {"sw07": _Targets(1, 0.7), "gnss10": _Targets(2, 1), "nawm08": _Targets(2.5, 2.5)}
+_FALLBACKS = ("device", "host")
+_LARGE_ORDER = 8192  # it is only compiled, never run
+_MODELS = {"sw07": _Targets((1, 1.5), 0.7), "gnss10": _Targets((2.1, 3), 1), "nawm08": _Targets((3.6, 4.5), 2.5)}
 _ABSENT = f"\nThe published models are not in the folder that {VARIABLE} names"
 
 
@@ -61,7 +63,7 @@ def models(_: Device, n: int) -> None:
             structure = qme_xp.structure_of(*blocks)
             contenders = {
                 "plain": on_jax(jax.jit(plain_loop), blocks),
-                "jit": on_jax(jax.jit(partial(dsge.solve, assume=structure)), model),
+                **{f: on_jax(jax.jit(partial(dsge.solve, assume=structure, fallback=f)), model) for f in _FALLBACKS},
                 "eager JAX": on_jax(dsge.solve, model),
                 "dsge": partial(dsge.solve, *model),
                 "solve": partial(qme_xp.solve, *blocks),
@@ -69,14 +71,17 @@ def models(_: Device, n: int) -> None:
             if numba is not None:
                 contenders["gEconpy"] = partial(numba, *blocks)
             times, results = race(contenders, 5)
-            assert results["jit"].success
-            assert np.allclose(results["jit"].P, results["plain"], atol=1e-4 * np.abs(results["plain"]).max())
+            for fallback in _FALLBACKS:
+                assert results[fallback].success
+                assert np.allclose(results[fallback].P, results["plain"], atol=1e-4 * np.abs(results["plain"]).max())
 
             def row(case: str, ours: str, other: str, ratio: str, name: str = name, times: dict = times) -> list[str]:
                 return [name, case, seconds(times[ours]), f"{other}: {seconds(times[other])}", ratio]
 
             targets = _MODELS[name]
-            yield row("jitted dsge.solve", "jit", "plain", goal(times["plain"] / times["jit"], targets[0]))
+            for fallback, target in zip(_FALLBACKS, targets.over_the_plain_loop, strict=True):
+                speed_up = goal(times["plain"] / times[fallback], target)
+                yield row(f'jitted dsge.solve, fallback="{fallback}"', fallback, "plain", speed_up)
             if numba is not None:
                 yield row("NumPy dsge.solve", "dsge", "gEconpy", goal(times["gEconpy"] / times["dsge"], targets[1]))
             if name == "sw07":
@@ -105,20 +110,47 @@ def against_qz(_: Device, n: int) -> None:
 
 
 def compiling(_: Device, n: int) -> None:
-    """Tracing and compiling `solve` at n = 43, against the plain loop."""
+    """Tracing and compiling `solve` at n = 43 against the plain loop, and XLA's plan of its memory at n = 8192."""
     import jax
 
     Device("jax")
-    shapes = [jax.ShapeDtypeStruct((43, 43), float)] * 3
-    times: dict[str, list[float]] = {"plain": [], "solve": []}
-    for _ in range(5):
-        for name, function in {"plain": plain_loop, "solve": lambda *arrays: qme_xp.solve(*arrays).X}.items():
-            jax.clear_caches()
-            start = time.perf_counter()
-            jax.jit(function).lower(*shapes).compile()
-            times[name].append(time.perf_counter() - start)
-    plain, ours = map(statistics.median, times.values())
-    table(["solve", "plain loop", "ratio"], [[seconds(ours), seconds(plain), goal(ours / plain, 5, most=True)]])
+    solvers = {name: partial(_solvent, fallback=name) for name in _FALLBACKS}
+
+    def compile_anew(function: Callable, order: int) -> Any:
+        jax.clear_caches()
+        return jax.jit(function).lower(*[jax.ShapeDtypeStruct((order, order), float)] * 3).compile()
+
+    def with_gradient(function: Callable) -> Callable:
+        return jax.value_and_grad(lambda *arrays: (function(*arrays) ** 2).sum(), (0, 1, 2))
+
+    def times(case: str, plain: Callable, ours: dict[str, Callable], targets: tuple[float, float]) -> list[str]:
+        found: dict[str, list[float]] = {name: [] for name in ("plain", *ours)}
+        for _ in range(5):
+            for name, function in {"plain": plain, **ours}.items():
+                start = time.perf_counter()
+                compile_anew(function, 43)
+                found[name].append(time.perf_counter() - start)
+        unit, *medians = map(statistics.median, found.values())
+        cells = [f"{seconds(t)}, {goal(t / unit, most, most=True)}" for t, most in zip(medians, targets, strict=True)]
+        return [case, seconds(unit), *cells]
+
+    def matrices(function: Callable) -> float:
+        plan = compile_anew(function, _LARGE_ORDER).memory_analysis()
+        return round((plan.temp_size_in_bytes + plan.output_size_in_bytes) / (8 * _LARGE_ORDER**2), 1)
+
+    def rows() -> Iterator[list[str]]:
+        yield times("compiling solve", plain_loop, solvers, (8, 3.5))
+        gradients = {name: with_gradient(solver) for name, solver in solvers.items()}
+        yield times("with a gradient", with_gradient(plain_loop_with_gradient()), gradients, (5, 3))
+        pairs = zip(solvers.values(), (16, 12), strict=True)
+        cells = [goal(matrices(solver), most, most=True, unit=" n²") for solver, most in pairs]
+        yield ["elements beside the inputs", f"{matrices(plain_loop):.3g} n²", *cells]
+
+    table(["case", "plain loop", *(f'fallback="{name}"' for name in _FALLBACKS)], rows())
+
+
+def _solvent(A: Any, B: Any, C: Any, *, fallback: str) -> Any:
+    return qme_xp.solve(A, B, C, fallback=fallback).X
 
 
 def draws(_: Device, n: int) -> None:

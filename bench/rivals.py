@@ -47,6 +47,35 @@ def plain_loop(A: Any, B: Any, C: Any) -> Any:
     return -jnp.linalg.solve(H, C)
 
 
+def plain_loop_with_gradient() -> Callable[..., Any]:
+    """The plain loop with an implicit gradient, whose Stein equation is summed by doubling, with no check."""
+    import jax
+    import jax.numpy as jnp
+
+    def forward(A: Any, B: Any, C: Any) -> tuple[Any, ...]:
+        X = plain_loop(A, B, C)
+        return X, (A, B, X)
+
+    def double(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        P, Q, D = state
+        return P @ P, Q @ Q, D + P @ D @ Q
+
+    def is_going(state: tuple[Any, ...]) -> Any:
+        P, Q, _ = state
+        return jnp.abs(P).max() * jnp.abs(Q).max() > 1e-16
+
+    def backward(saved: tuple[Any, ...], G: Any) -> tuple[Any, ...]:
+        """With W = A X + B, the gradient for C solves Wᵀ D + Aᵀ D Xᵀ = −G."""
+        A, B, X = saved
+        P, F = jnp.split(-jnp.linalg.solve((A @ X + B).T, jnp.concatenate([A.T, G], axis=1)), 2, axis=1)
+        *_, D = jax.lax.while_loop(is_going, double, (P, X.T, F))
+        return D @ X.T @ X.T, D @ X.T, D
+
+    solve = jax.custom_vjp(plain_loop)
+    solve.defvjp(forward, backward)
+    return solve
+
+
 def shift_invert(A: Any, B: Any, C: Any, count: int) -> np.ndarray:
     """The roots nearest to zero of a sparse problem, by SciPy's LU and ARPACK at their defaults, with no check."""
     n = B.shape[0]

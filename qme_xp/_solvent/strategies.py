@@ -1,6 +1,7 @@
 """The first attempt and its fallbacks, cheapest first."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from qme_backends import Array, Backend
@@ -90,12 +91,13 @@ def _reductions(task: Task) -> list[Strategy]:
         # The full matrices would have the same iterates, so they are not tried after the blocks.
         chosen.append(Strategy("blocks", BlockDoubling(structure.supports, with_dual), check=check))
     else:
+        reduction = partial(CyclicReduction, with_dual=with_dual, shortens_last_step=task.fallback is not Fallback.HOST)
         is_large = structure.order >= crossovers.COMPRESSION_MIN_ORDER or options.expects_low_rank
         if is_large and _may_adapt(task):
             chosen.append(Strategy("low rank", LowRankReduction(structure, with_dual)))  # with Cholesky where it can
         elif structure.is_definite and control.callback is None:  # a callback is not to see a false start
-            chosen.append(Strategy("Cholesky", CyclicReduction(structure, with_dual)))  # B may turn out indefinite
-        general = CyclicReduction(structure.without_symmetry(), with_dual)
+            chosen.append(Strategy("Cholesky", reduction(structure)))  # B may turn out indefinite
+        general = reduction(structure.without_symmetry())
         chosen.append(Strategy("cyclic reduction", general, _NO_GAP_FOUND))
 
     restart = Restart() if structure.supports is None else BlockDoubling(structure.supports, is_restart=True)

@@ -37,6 +37,7 @@ class State(NamedTuple):
 class CyclicReduction(Iteration):
     structure: Structure = _UNKNOWN
     with_dual: bool = False
+    shortens_last_step: bool = True  # in a compiled loop that takes a branch, which holds two more matrices
 
     doubles = True
 
@@ -56,8 +57,8 @@ class CyclicReduction(Iteration):
         variant = variant_for(self.structure)
         state, head, error = begin_step(be, state, variant=variant)
         finish = partial(finish_step, be, state, head, variant=variant)
-        # After the last step only H is used, unless the dual needs B. A compiled branch would copy its matrices.
-        if self.with_dual or not be.can_read(error):
+        # After the last step only H is used, unless the dual needs B.
+        if self.with_dual or not self.shortens_last_step:
             return finish(), error
         return be.if_needed(error > epsilon(be, error), finish, lambda: state), error
 

@@ -20,6 +20,7 @@ STACKED_COMPRESSION_MIN_ENTRIES = 2**15  # of such a stack
 FROBENIUS_MAX_ORDER = 128  # up to here Frobenius norms are sharp enough, and far quicker than estimates of 2-norms
 SINGLE_MAX_STEPS = 13  # more doublings mean a gap below 1e-3, which the rounding of single precision can close
 SINGLE_SUMS_MIN_ORDER = 256  # from here a correction in single precision saves more than an attempt can waste
+TERMS_IN_TURN_MIN_ORDER = 256  # below this the memory of a compiled exact product matters less than its kernels
 GUARD_MIN_ORDER = 96  # from here an inverse can decay into subnormal numbers
 
 # Work on the host

@@ -41,6 +41,7 @@ from .exact import (
     doubled_terms_right,
     exact_product,
     exact_terms,
+    exact_terms_in_turn,
     exact_times,
     rounded_entries,
     slicing,

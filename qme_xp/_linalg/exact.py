@@ -13,7 +13,7 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend
 
-from .arrays import power_of_two
+from .arrays import full, power_of_two
 from .dtypes import EPS, SINGLE_EPS, epsilon, is_complex, smallest_normal, to_single
 from .matrix import Operator, times
 from .scalars import larger
@@ -95,6 +95,38 @@ def exact_terms(be: Backend, M: Array, X: Array, cuts: Slicing | None = None) ->
     return _terms(be, _slicer(be, M, _largest(be, M, -1), cuts), X, cuts)
 
 
+def exact_terms_in_turn(be: Backend, M: Array, X: Array, cuts: Slicing) -> Iterator[Array]:
+    """As `exact_terms`, with no derivative. A compiler would hold all terms at once, so a loop adds them."""
+    if cuts.slices == 0 or cuts.in_single or be.can_read(M, X):
+        yield from exact_terms(be, M, X, cuts)
+        return
+    xp = be.xp
+    last = cuts.slices
+    of_M = xp.stack(_units(be, _largest(be, M, -1), cuts))
+    of_X = xp.stack(_units(be, _largest(be, X, -2), cuts))
+
+    def slice_of(M: Array, units: Array, number: Array, is_rest: Array) -> Array:
+        before, own = xp.take(units, xp.clip(xp.stack([number - 1, number]), 0, last - 1), axis=0)
+        part = xp.where(number == 0, M, M - _rounded(be, M, before))
+        return xp.where(is_rest, part, _rounded(be, part, own))
+
+    def add(old: _Sum) -> _Sum:
+        i, j, total = old
+        ends_row = i + j == last
+        new = compensated_sum(total.high, [times(be, slice_of(M, of_M, i, i == last), slice_of(X, of_X, j, ends_row))])
+        return _Sum(xp.where(ends_row, i + 1, i), xp.where(ends_row, 0, j + 1), Doubled(new.high, total.low + new.low))
+
+    first = full(be, (), 0, xp.int32)
+    zero = full(be, (*X.shape[:-2], M.shape[-2], X.shape[-1]), 0, X.dtype)
+    yield from be.while_loop(lambda state: state.i <= last, add, _Sum(first, first, Doubled(zero, zero))).total
+
+
+class _Sum(NamedTuple):
+    i: Array  # the next slice of the left factor
+    j: Array  # and of the right
+    total: Doubled
+
+
 def exact_times(M: Any, X: np.ndarray) -> np.ndarray:
     """M X on the host, rounded only at the end. M may be sparse."""
     if not np.iscomplexobj(M) and np.iscomplexobj(X):
@@ -140,8 +172,7 @@ def _largest(be: Backend, M: Array, axis: int) -> Array:
 
 def _slicer(be: Backend, M: Array, largest: Array, cuts: Slicing) -> _Slicer:
     """The entries that have one `largest` share their units. No slice is kept, as they would fill the memory."""
-    first = power_of_two(be, largest) * 2.0 ** (1 - cuts.bits)
-    units = [larger(be, first * 2.0 ** (-k * (cuts.bits + 1)), smallest_normal(be, M)) for k in range(cuts.slices)]
+    units = _units(be, largest, cuts)
 
     def slice_of(number: int, is_rest: bool) -> Array:
         part = M if number == 0 else M - _rounded(be, M, units[number - 1])
@@ -150,6 +181,12 @@ def _slicer(be: Backend, M: Array, largest: Array, cuts: Slicing) -> _Slicer:
         return to_single(be, part) if cuts.in_single else part
 
     return slice_of
+
+
+def _units(be: Backend, largest: Array, cuts: Slicing) -> list[Array]:
+    first = power_of_two(be, largest) * 2.0 ** (1 - cuts.bits)
+    least = smallest_normal(be, largest)
+    return [larger(be, first * 2.0 ** (-k * (cuts.bits + 1)), least) for k in range(cuts.slices)]
 
 
 def _rounded(be: Backend, M: Array, unit: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from qme_backends import Array, Backend
 
+from .. import _crossovers as crossovers
 from .._batch import TOLERABLE, Demand
 from .._linalg import (
     EPS,
@@ -13,6 +14,7 @@ from .._linalg import (
     dense,
     epsilon,
     exact_terms,
+    exact_terms_in_turn,
     is_single,
     norm_inf,
     ratio,
@@ -130,9 +132,10 @@ def exact_residual(be: Backend, eq: Equation, X: Array, cuts: Slicing, on: Narro
         R += on.columns_of_X(be, eq.C)
         return ExactResidual(xp.astype(R, X.dtype), xp.astype(W, X.dtype), EPS)
 
-    W, low = compensated_sum(on.columns_of_X(be, eq.B), exact_terms(be, A, on.rows_for_A(be, X), cuts))
+    terms_of = exact_terms_in_turn if X.shape[-1] >= crossovers.TERMS_IN_TURN_MIN_ORDER else exact_terms
+    W, low = compensated_sum(on.columns_of_X(be, eq.B), terms_of(be, A, on.rows_for_A(be, X), cuts))
     W = on.spread(be, W, eq.B)
-    terms = chain(iter([be.matmul(low, on.rows_for_X(be, X))]), exact_terms(be, W, X, cuts))
+    terms = chain(iter([be.matmul(low, on.rows_for_X(be, X))]), terms_of(be, W, X, cuts))
     del low  # the sum that follows sets the peak
     R, low = compensated_sum(on.columns_of_X(be, eq.C), terms)
     return ExactResidual(R + low, W, cuts.roundoff)

@@ -1,10 +1,16 @@
 """What large solves cost in flops and in memory. The bench has the same counts at the sizes that users bring."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
 import qme_xp
+from qme_backends import backend_of
 from qme_xp import Status, examples
+from qme_xp._linalg import FULL_GAIN, slicing
+from qme_xp._solvent.problem import equation
+from qme_xp._solvent.residual import Narrowing, exact_residual
 
 from ..batch.peaks import FAMILIES, peak_elements, with_free
 from ..campaign.strategies import logged_messages
@@ -117,3 +123,19 @@ def test_a_fallback_that_cannot_fit_leaves_the_best_X_and_a_status():
         solution = qme_xp.solve(*problem, throw=False)
     assert solution.status == Status.NO_GAP
     assert solution.X.shape == (N, N)
+
+
+@pytest.mark.parametrize("shape_of_A", [(2, 5, 5), (2, 5, 1)], ids=["dense", "diagonal"])
+def test_a_compiled_residual_that_adds_its_terms_in_turn_is_exact(jax, monkeypatch, shape_of_A):
+    monkeypatch.setattr("qme_xp._crossovers.TERMS_IN_TURN_MIN_ORDER", 1)
+    rng = np.random.default_rng(0)
+    A, B, X = rng.standard_normal(shape_of_A), *rng.standard_normal((2, 2, 5, 5))
+    full_A = A * np.eye(5) if A.shape[-1] == 1 else A
+    C = -(full_A @ X + B) @ X
+    be = backend_of(jax.numpy.zeros(1))
+
+    def residual(A, B, C, X):
+        return exact_residual(be, equation(be, A, B, C), X, slicing(be, X, FULL_GAIN), Narrowing()).R
+
+    a, b, c, x = map(np.vectorize(Fraction), (full_A, B, C, X))
+    assert np.abs(jax.jit(residual)(A, B, C, X) - ((a @ x + b) @ x + c).astype(float)).max() < 1e-25

@@ -98,7 +98,8 @@ _sum = partial(_reduced, _Kind(jnp.sum, lax.add, 0, "f"))
 
 def matmul(a: Array, b: Array) -> Array:
     """XLA compiles every product with one column anew, but only one of several reductions that are alike."""
-    if b.shape[-1:] == (1,) and b.ndim > 1 and _gains(a.shape, [-1]):
+    is_real_column = b.ndim > 1 and b.shape[-1] == 1 and b.dtype.kind == "f"
+    if is_real_column and a.ndim > 1 and _gains(a.shape, [-1]):
         return _sum(a * b.mT, axis=-1, keepdims=True)
     # The default for float32 is TF32 on a GPU, and bfloat16 on a TPU.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

@@ -14,7 +14,6 @@ from jax import lax
 from .core import Solver
 from .device import DeviceInfo, has_subnormal_bits
 from .jax_primitives import eigvals
-from .jax_reductions import NAMESPACE, matmul
 from .jax_tracing import JaxTracing, register_result_classes
 from .memory import free_host_memory
 from .trees import Array
@@ -108,8 +107,7 @@ class JaxBackend(JaxTracing):
 
     def _within_a_program(self) -> "JaxBackend":
         # A compiled program runs where its operands are, so its new arrays need no device.
-        spread = self.spread if self.device is None else (self.device,)
-        return replace(self, xp=NAMESPACE, device=None, spread=spread, is_inner=True)
+        return replace(self, device=None, spread=self.spread if self.device is None else (self.device,), is_inner=True)
 
     def _own_device(self) -> Any:
         """A device on which the work will run."""
@@ -127,7 +125,8 @@ class JaxBackend(JaxTracing):
         return self._own_device().platform == "tpu"
 
     def matmul(self, a: Array, b: Array) -> Array:
-        return matmul(a, b)
+        # The default for float32 is TF32 on a GPU, and bfloat16 on a TPU.
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
     def inv(self, a: Array) -> Array:
         solve = self.factor(a)

@@ -109,7 +109,7 @@ def solve(
         Stop at the first iterate whose normalised residual is below this. By default, go as far as the dtype allows.
     max_iter : int, optional
         The cap on the steps. By default 100 for Newton's method and 1000 for the baselines. Doubling never needs
-        more than 47 in double precision and 17 in single.
+        more than 52 in double precision and 22 in single.
     assume : {"auto", "general", "hermitian"} or Structure
         ``"auto"`` looks for structure where values can be read. What `structure_of` found is taken as given, in
         traced code too. ``"hermitian"`` says only that A, B and C are Hermitian and B is definite.

@@ -15,7 +15,8 @@ from jax import export, lax
 
 from . import jax_varying
 from .core import Backend, Solver, T
-from .jax_primitives import attach, unless_exported
+from .jax_callback import callback
+from .jax_primitives import attach
 from .jax_sharding import with_automatic_layout
 from .trees import RESULT_CLASSES, Array, map_arrays
 
@@ -98,10 +99,13 @@ class JaxTracing(Backend):
         if self.can_read(*jax.tree.leaves((like, operands))):
             results = call(*map_arrays(self.to_host, operands))
             return map_arrays(send, like, results)
-        shapes = map_arrays(lambda model: jax.ShapeDtypeStruct(model.shape, model.dtype), like)
-        first, *others = jax.tree.leaves(operands)
-        operands = jax.tree.unflatten(jax.tree.structure(operands), [unless_exported(first), *others])
-        return jax.pure_callback(call, shapes, *operands, vmap_method="broadcast_all")
+        models, of_results = jax.tree.flatten(like)
+        arrays, of_operands = jax.tree.flatten(operands)
+
+        def flat_call(*arrays: np.ndarray) -> list[np.ndarray]:
+            return jax.tree.leaves(call(*of_operands.unflatten(arrays)))
+
+        return cast(T, of_results.unflatten(callback(flat_call, models, arrays)))
 
     # Derivatives
 

@@ -75,7 +75,7 @@ def count_stable(
 ) -> tuple[Count, Array, Array]:
     """By products if the count is n, with some room, and else by eigenvalues.
 
-    It also says whether every draw was counted, and which of them may have a unit root.
+    It also says whether every draw has its count and any P that the count calls for, and which may have a unit root.
     """
     xp = be.xp
     A, B, C = (dense(be, M) for M in problem.scaled.coefficients)
@@ -95,7 +95,8 @@ def count_stable(
         has_structure = True if problem.has_structure is None else problem.has_structure
         count = be.repair(~is_shown & has_structure, partial(_by_eigenvalues, be), (split, blocks, is_solved), count)
     is_stationary = is_shown & (log_ratio < -math.log(threshold) - unit_root_margin(epsilon(be, B)))
-    return count._replace(nearest=count.nearest * scale), ~xp.any(count.stable < 0), ~is_stationary
+    is_open = (count.stable < 0) | ((count.stable == n) & ~is_solved)
+    return count._replace(nearest=count.nearest * scale), ~xp.any(is_open), ~is_stationary
 
 
 class _Blocks(NamedTuple):

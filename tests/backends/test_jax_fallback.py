@@ -47,6 +47,24 @@ def test_only_the_unverified_members_go_to_the_host_and_get_its_answers(jax, cal
     assert callbacks == [3]
 
 
+def test_the_host_keeps_double_precision_that_only_a_context_enables(jax):
+    problem, T = strip(4, 0.37 + 1e-14j)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            solution = jax.jit(on_host)(*problem)
+            assert error(solution.X, T) < 1e-12
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+def test_the_default_answers_in_wild_units(jax):
+    problem, X = planted()
+    units = np.geomspace(1, 1e12, 4)
+    solution = jax.jit(qme_xp.solve)(*(units[::-1, None] * M * units for M in problem))
+    assert error(solution.X, X * units / units[:, None]) < 1e-12
+
+
 def test_second_derivatives_at_a_narrow_gap_under_scan_and_shard_map(jax):
     def root(b):
         return on_host(1, b[:, None, None], 1).X[:, 0, 0]

@@ -1,6 +1,6 @@
 """The verified minimal solvent of A X² + B X + C = 0, on NumPy, CuPy, JAX and PyTorch."""
 
-from . import _pickles, dsge, examples, leads, qbd, vibration
+from . import _pickles, dsge, examples, leads, qbd, testing, vibration
 from ._banded import solve_banded
 from ._batch import Solution, SolveError, Status
 from ._roots import Roots, roots
@@ -30,6 +30,7 @@ __all__ = [
     "solve_banded",
     "solve_stein",
     "structure_of",
+    "testing",
     "vibration",
 ]
 

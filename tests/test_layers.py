@@ -25,7 +25,7 @@ LAYERS = [
     ("_solve",),
     ("_roots",),
     (*FIELDS, "examples"),
-    ("_files",),
+    ("_files", "testing"),
     ("_cli",),
 ]
 RANKS = {folder: rank for rank, folders in enumerate(LAYERS) for folder in folders}

@@ -30,13 +30,13 @@ def function(name: str, value: T) -> T:
     return value
 
 
-def tolerance(value: Any) -> float | None:
+def tolerance(value: Any, name: str = "tol") -> float | None:
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"tol must be a Python number or None; got {value!r}")
+        raise TypeError(f"{name} must be a Python number or None; got {value!r}")
     if not 0 < float(value) < math.inf:
-        raise ValueError(f"tol must be positive and finite; got {value!r}")
+        raise ValueError(f"{name} must be positive and finite; got {value!r}")
     return float(value)
 
 

@@ -17,7 +17,7 @@ from .devices import keep_freed_memory
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 for success, 1 for a failed solve, certificate or check, 2 for bad input."""
+    """Exit status: 0 for success, 1 for a failed solve, certificate, check or comparison, 2 for bad input."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # formulas must not crash a console that has no Unicode
@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
 
     backend = argparse.ArgumentParser(add_help=False)
     backend.add_argument("--backend", choices=NAMES, default="numpy", help="where to compute (default: numpy)")
-    problem = argparse.ArgumentParser(add_help=False, parents=[backend])
+    problem = argparse.ArgumentParser(add_help=False)
     problem.add_argument(
         "coefficients",
         nargs="+",
@@ -55,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
         help="A, B and C, each a number, a FILE or FILE:NAME; or one file that holds all three",
     )
 
-    solve = add("solve", parents=[problem], help="find the minimal solvent")
+    solve = add("solve", parents=[backend, problem], help="find the minimal solvent")
     solve.add_argument(
         "-o", "--output", type=Path, metavar="FILE", help="write X: .npy, .npz, .mat, .mtx, .csv, .tsv, .txt"
     )
@@ -68,8 +68,12 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--plot", type=Path, nargs="?", const=Path("qme-xp-history.png"), metavar="FILE", help=plot)
     solve.set_defaults(run=commands.solve_files)
 
-    certify = add("certify", parents=[problem], help="check the paper's M-matrix hypotheses")
+    certify = add("certify", parents=[backend, problem], help="check the paper's M-matrix hypotheses")
     certify.set_defaults(run=commands.certify_files)
+
+    compare = add("compare", parents=[problem], help="solve on every backend, and compare with NumPy's result")
+    compare.add_argument("--rtol", type=float, help="the largest relative distance (default: twice the promised error)")
+    compare.set_defaults(run=commands.compare_files)
 
     self_check = add("check", parents=[backend], help="test one backend on its device, against NumPy")
     self_check.set_defaults(run=check.run)

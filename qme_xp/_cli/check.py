@@ -14,7 +14,7 @@ import numpy as np
 
 from qme_backends import HOST, Backend
 
-from .. import __version__, examples
+from .. import __version__, examples, testing
 from .._solve import solve
 from .cases import Case, cases
 from .devices import open_backend, wait
@@ -42,13 +42,14 @@ class _Timing(NamedTuple):
 
 def run(args: Namespace) -> int:
     be = open_backend(args.backend)
+    (runner,) = testing.chosen([args.backend])
     versions = {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "array-api-compat")}
     versions[args.backend] = getattr(sys.modules[args.backend], "__version__", "of unknown version")
     print(f"qme-xp {__version__}, Python {platform.python_version()}, {platform.system()} on {platform.machine()}")
     print(", ".join(f"{name} {version}" for name, version in versions.items()))
     print(f"device: {be.device_info.describe()}\n")
     print("| case | error | from NumPy | result |\n|---|---|---|---|")
-    passes = [_report(case.name, partial(_compare, be, case)) for case in cases(be.device_info.has_double)]
+    passes = [_report(case.name, partial(_compare, runner, case)) for case in cases(be.device_info.has_double)]
     notes: list[str] = []
     passes.append(_report(f"dense, n = {_LARGE}", partial(_race, be, notes)))
     failures = passes.count(False)
@@ -72,13 +73,15 @@ def _report(name: str, measure: Callable[[], _Distances | None]) -> bool:
     return agrees
 
 
-def _compare(be: Backend, case: Case) -> _Distances | None:
-    result = case.result(be)
+def _compare(runner: testing.Runner, case: Case) -> _Distances | None:
+    result = runner.run(case.function, *case.inputs)
     if result is None:
         return None
-    reference = case.result(HOST)
-    difference = math.nan if reference is None else case.distance(result, reference)
-    return _Distances(case.distance(result, case.expected), difference, case.tolerance)
+    from_numpy = math.nan
+    if runner.name != "numpy" and case.function(*case.inputs) is not None:
+        comparison = testing.compare(case.function, *case.inputs, backends=["numpy", runner], rtol=2 * case.tolerance)
+        from_numpy = comparison.distance if comparison.ok else max(comparison.distance, 1.0)
+    return _Distances(case.distance(result, case.expected), from_numpy, case.tolerance)
 
 
 def _race(be: Backend, notes: list[str]) -> _Distances:

@@ -1,8 +1,9 @@
-"""`qme-xp solve` and `qme-xp certify`."""
+"""`qme-xp solve`, `qme-xp certify` and `qme-xp compare`."""
 
 import math
 import time
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import scipy.sparse
 
 from qme_backends import HOST, backend_of
 
-from .._batch import Call, Solution, SolveError, log, memory
+from .. import testing
+from .._batch import Call, Solution, SolveError, Status, log, memory, tally
 from .._files import check_matrix_target, write_matrix
-from .._solve import certify_call, checked_options, plot_history, solve_given
+from .._solve import certify_call, checked_options, plot_history, solve, solve_given
 from .._solvent import SOLVE_MATRICES
 from .coefficients import read_coefficients
 from .devices import open_backend
@@ -79,6 +81,16 @@ def certify_files(args: Namespace) -> int:
     radius = be.to_host(certificate.rho_bound).max()
     print(f"The hypotheses hold. The solvent's spectral radius is at most {radius:.10g}")
     return 0
+
+
+def compare_files(args: Namespace) -> int:
+    problem = read_coefficients(args.coefficients)
+    _print_all(problem.notes)
+    comparison = testing.compare(partial(solve, fallback="host"), *problem.values.values(), rtol=args.rtol)
+    print(comparison)
+    statuses = tally(comparison.results["numpy"].status, Status).removesuffix(", ")
+    print(f"The backends {'agree' if comparison.ok else 'DIFFER'}. NumPy's status: {statuses}")
+    return 0 if comparison.ok else 1
 
 
 def _for_output(X: Any) -> Any:

@@ -74,7 +74,7 @@ class CyclicReduction(Iteration):
         solve = be.factor(H)
         X = solve(dense(be, -problem.scaled.C))
         dual = None if dual_H is None else self.from_H(be, problem.dual(), dual_H, None)
-        return Proposal(X if self.structure.is_filled else unguarded(be, X), solve, dual=dual)
+        return Proposal(unguarded(be, X), solve, dual=dual)
 
 
 def begin_step(be: Backend, state: State, *, variant: Variant) -> tuple[State, Head, Array]:

@@ -1,0 +1,120 @@
+"""The rows of a comparison for one backend: its result against the reference's, field by field."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._batch import Demand, SolveError
+from ._comparison import Row
+from ._fields import Field, fields_of
+
+
+def differences(backend: str, result: Any, reference: Any, rtol: float | None) -> list[Row]:
+    """A row for each field that differs, or else one for that which is furthest off."""
+    found, expected = _matched(result, reference)
+    if found.keys() != expected.keys():
+        remark = f"DIFFERS: {_describe(result, found)}, against {_describe(reference, expected)}"
+        return [Row(backend, remark, is_different=True)]
+    if len(expected) == 0:
+        raise ValueError("the function returned nothing to compare")
+
+    with np.errstate(all="ignore"):
+        rows = [_row(backend, found[name], expected[name], rtol) for name in expected]
+    different = [row for row in rows if row.is_different]
+    return different if len(different) > 0 else [max(rows, key=lambda row: np.nan_to_num(row.distance, nan=-1))]
+
+
+def _matched(*outcomes: Any) -> list[dict[str, Field]]:
+    """Where an eager call raised before it could take X out of its solution, a traced one has returned that X."""
+    sides = [{field.name: field for field in fields_of(outcome)} for outcome in outcomes]
+    for outcome, side, other in zip(outcomes, sides, reversed(sides), strict=True):
+        if isinstance(outcome, SolveError) and other.keys() == {"result"}:
+            wanted = other["result"].values
+            alike = [
+                f for f in side.values() if (f.values.shape, f.values.dtype.kind) == (wanted.shape, wanted.dtype.kind)
+            ]
+            if len(alike) > 0:
+                side.clear()
+                side["result"] = alike[0]
+    return sides
+
+
+def _describe(outcome: Any, fields: dict[str, Field]) -> str:
+    return f"raised {str(outcome).splitlines()[0]}" if isinstance(outcome, SolveError) else f"has {', '.join(fields)}"
+
+
+def _row(backend: str, found: Field, expected: Field, rtol: float | None) -> Row:
+    ours = found.values
+    theirs = expected.values
+    row = Row(backend, "ok", field=expected.name)
+    is_inexact = theirs.dtype.kind in "fc"
+    if ours.shape != theirs.shape:
+        return row._replace(remark=f"DIFFERS: shape {ours.shape}, against {theirs.shape}", is_different=True)
+    if (is_inexact or ours.dtype.kind in "fc") and ours.dtype != theirs.dtype:
+        return row._replace(remark=f"DIFFERS: {ours.dtype}, against {theirs.dtype}", is_different=True)
+    if theirs.size == 0:
+        return row
+
+    if not is_inexact:
+        places = np.argwhere(ours != theirs)
+        if len(places) == 0:
+            return row
+        first = tuple(places[0].tolist())
+        this, that = (
+            value[first] if expected.codes is None else expected.codes(value[first]).name for value in (ours, theirs)
+        )
+        return row._replace(
+            remark=f"DIFFERS: {this}, against {that}{_more(len(places))}", is_different=True, member=first
+        )
+
+    allowed = 2 * Demand(float(np.finfo(theirs.dtype).eps)).promise if rtol is None else rtol
+    distances = _distances(found, expected, allowed)
+    worst = tuple(map(int, np.unravel_index(distances.argmax(), distances.shape)))
+    row = row._replace(member=worst, distance=float(distances[worst]))
+    count = np.count_nonzero(distances > allowed)
+    if count == 0:
+        return row
+    cause = "NaN or inf on one side" if row.distance == math.inf and np.any(theirs[worst]) else f"above {allowed:.1e}"
+    return row._replace(remark=f"DIFFERS: {cause}{_more(count)}", is_different=True)
+
+
+def _more(count: int) -> str:
+    return "" if count == 1 else f", and {count - 1} more"
+
+
+def _distances(found: Field, expected: Field, allowed: float) -> np.ndarray:
+    """For each member, relative and in the Frobenius norm. It is infinite unless NaN and inf are in the same places."""
+    ours = found.values.astype(complex)
+    theirs = expected.values.astype(complex)
+    axes = tuple(range(expected.batch_axes, theirs.ndim))
+    is_finite = np.isfinite(ours) & np.isfinite(theirs)
+    is_alike = is_finite | (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))
+    ours = np.where(is_finite, ours, 0)
+    theirs = np.where(is_finite, theirs, 0)
+    if expected.roots is not None:
+        ours = _nearest_eigenvectors(ours, theirs, np.asarray(expected.roots), allowed)
+
+    difference = _norms(ours - theirs, axes)
+    size = _norms(theirs, axes) if expected.scale is None else np.fmax(expected.scale, _norms(theirs, axes))
+    return np.where(is_alike.all(axis=axes), np.where(difference == 0, 0, difference / size), math.inf)
+
+
+def _norms(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """Whose squares neither overflow nor underflow."""
+    sizes = np.abs(values)
+    largest = sizes.max(axis=axes, keepdims=True)
+    return np.sqrt(np.sum((sizes / np.where(largest > 0, largest, 1)) ** 2, axis=axes)) * largest.squeeze(axes)
+
+
+def _nearest_eigenvectors(ours: np.ndarray, theirs: np.ndarray, roots: np.ndarray, allowed: float) -> np.ndarray:
+    """To each of theirs, among ours for the same root. A vector has no phase of its own, nor a multiple root a basis."""
+    nearest = np.zeros_like(theirs)
+    for *member, k in np.ndindex(roots.shape):
+        own = roots[tuple(member)]
+        is_same = (own == own[k]) | (np.abs(own - own[k]) <= allowed * np.abs(own[k])) | (np.arange(len(own)) == k)
+        basis = ours[tuple(member)][:, is_same]
+        weights, *_ = scipy.linalg.lstsq(basis, theirs[(*member, slice(None), k)], cond=allowed)
+        nearest[(*member, slice(None), k)] = basis @ weights
+    return nearest

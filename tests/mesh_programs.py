@@ -60,7 +60,7 @@ def traced():
     assert solve(*spread(mesh, (identity, identity / 2, identity))).status == Status.NO_GAP
     # With its rows reversed, B has a zero leading block, which elimination by blocks cannot pass.
     solution = solve(*spread(mesh, [M[::-1] for M in examples.example2(8)]))
-    assert not solution.success or error(np.asarray(solution.X), examples.example2_solvent(8)) < 1e-13
+    assert error(np.asarray(solution.X), examples.example2_solvent(8)) < 1e-13
 
 
 def gradient():

@@ -32,7 +32,7 @@ class Runner:
     def run(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """``function(*arrays)`` on this backend, with NumPy arrays in its result.
 
-        The arrays keep their dtypes. It raises `TypeError` if the backend cannot take one, or cannot trace the function.
+        The arrays keep their dtypes. It raises `TypeError` if the backend cannot take one or trace the function.
         """
         try:
             return self._call(function, _as_arguments(arrays))
@@ -50,9 +50,9 @@ def backends() -> list[Runner]:
     Returns
     -------
     list
-        Each item has a `name`: ``"numpy"``, ``"jax"``, ``"jax-jit"``, ``"torch"`` or ``"cupy"``, with ``":1"`` and so on
-        for further devices. Its ``run(function, *arrays)`` moves NumPy arrays there, calls the function, and returns
-        the result with NumPy arrays in it.
+        Each item has a `name`: ``"numpy"``, ``"jax"``, ``"jax-jit"``, ``"torch"`` or ``"cupy"``, with ``":1"`` and
+        so on for further devices. Its ``run(function, *arrays)`` moves NumPy arrays there, calls the function, and
+        returns the result with NumPy arrays in it.
 
     Examples
     --------

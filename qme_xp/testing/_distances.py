@@ -73,7 +73,7 @@ def _row(backend: str, found: Field, expected: Field, rtol: float | None) -> Row
     distances = _distances(found, expected, allowed)
     worst = tuple(map(int, np.unravel_index(distances.argmax(), distances.shape)))
     row = row._replace(member=worst, distance=float(distances[worst]))
-    count = np.count_nonzero(distances > allowed)
+    count = int(np.count_nonzero(distances > allowed))
     if count == 0:
         return row
     cause = "NaN or inf on one side" if row.distance == math.inf and np.any(theirs[worst]) else f"above {allowed:.1e}"
@@ -109,7 +109,7 @@ def _norms(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 
 
 def _nearest_eigenvectors(ours: np.ndarray, theirs: np.ndarray, roots: np.ndarray, allowed: float) -> np.ndarray:
-    """To each of theirs, among ours for the same root. A vector has no phase of its own, nor a multiple root a basis."""
+    """To each of theirs, among ours for the same root. Neither a phase nor a multiple root's basis is unique."""
     nearest = np.zeros_like(theirs)
     for *member, k in np.ndindex(roots.shape):
         own = roots[tuple(member)]

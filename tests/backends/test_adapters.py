@@ -175,7 +175,7 @@ def test_a_dask_array_gets_a_clear_error():
 
 @pytest.mark.parametrize("case", [*cases(double=True)], ids=lambda case: case.name)
 def test_the_cases_of_the_self_check(eager, case):
-    result = case.result(backend_of(eager.put([0.0])))
+    result = case.function(*map(eager.put, case.inputs))
     if result is None:
         pytest.skip("the library does not differentiate")
-    assert case.distance(result, case.expected) <= case.tolerance
+    assert case.distance(backend_of(result).to_host(result), case.expected) <= case.tolerance

@@ -131,8 +131,13 @@ def test_a_slow_growth_between_the_windows_is_not_missed():
     B = scipy.sparse.eye_array(n) - 1.01 * scipy.sparse.eye_array(n, k=1)
     C = B / 2 + 2.0**-30 * scipy.sparse.eye_array(n)
     solution = solve_banded(0, B, C, tol=1e-6, max_bandwidth=64, throw=False)
+    assert solution.status == Status.INACCURATE
+
+    # Where the inverse decays instead, the same band is enough.
+    B = scipy.sparse.eye_array(n) - 0.5 * scipy.sparse.eye_array(n, k=1)
+    C = B / 2 + 2.0**-30 * scipy.sparse.eye_array(n)
     expected = -scipy.linalg.solve_triangular(B.toarray(), C.toarray())
-    assert not solution.success or error(solution.X.toarray(), expected) < 4e-3
+    assert error(solve_banded(0, B, C, tol=1e-6, max_bandwidth=64).X.toarray(), expected) < 4e-3
 
 
 def test_jumps_in_the_units_of_the_unknowns():

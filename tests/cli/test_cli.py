@@ -49,6 +49,13 @@ def test_other_backends_keep_double_precision(run, name):
     np.testing.assert_allclose(np.load("X.npy"), X5, atol=1e-15)
 
 
+def test_compare_exits_with_one_on_a_difference(run, jax):
+    status, output = run("compare 1 B.npy 1")
+    assert (status, "The backends agree" in output) == (0, True)
+    status, output = run("compare 1 B.npy 1 --rtol 1e-30")
+    assert (status, "DIFFERS" in output) == (1, True)
+
+
 @pytest.mark.parametrize(("line", "X"), [("1 -2.5e0 1", "[[0.5]]"), ("0 -2 -1+2i", "[[-0.5+1.j]]")])
 def test_negative_and_complex_numbers(run, line, X):
     assert X in run(f"solve {line}")[1]

@@ -29,11 +29,6 @@ def test_results_stay_in_the_library_and_on_the_device(lib):
         assert field.device == arrays[0].device
 
 
-def test_the_backends_agree(lib):
-    problem = examples.example1(30)
-    assert error(lib.solve(*problem).X, qme_xp.solve(*problem).X) < 8 * EPS
-
-
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_takes_a_general_A(eager, method):
     _, B, C = m_matrix_problem()

@@ -164,7 +164,7 @@ def test_a_settled_tie_does_not_vouch_for_the_other_roots():
     # QZ scatters the eightfold root 1/2 out to modulus 90, and so puts the boundary between the roots −4 and 4.
     case = regression("eightfold root")[3]
     solution = qme_xp.solve(*case.coefficients, throw=False)
-    assert not solution.success or case.error(solution.X) < BOUND
+    assert solution.status in (Status.NO_GAP, Status.INACCURATE)
 
 
 def test_a_member_of_a_batch_gets_the_status_that_it_gets_alone():

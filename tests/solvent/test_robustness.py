@@ -96,7 +96,8 @@ def test_no_method_accepts_a_solvent_that_is_not_minimal(method, tol):
     assert not qme_xp.solve(*NOT_MINIMAL, method=method, tol=tol, throw=False).success
     if method in ITERATIONS and ITERATIONS[method].iteration.takes_guess:
         solution = qme_xp.solve(1, -2.5, 1, method=method, tol=tol, x0=2, throw=False)
-        assert not solution.success or abs(solution.X[0, 0] - 0.5) < 1e-7
+        assert solution.status == Status.NOT_MINIMAL
+        assert abs(qme_xp.solve(1, -2.5, 1, method=method, tol=tol, x0=0.4).X[0, 0] - 0.5) < 1e-7
 
 
 def test_an_underdamped_system_is_told_so(lib):

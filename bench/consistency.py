@@ -1,0 +1,42 @@
+"""The campaign's problems on every installed backend, through `qme_xp.testing.compare`.
+
+Run it as `python -m bench.consistency`.
+"""
+
+import argparse
+from collections import Counter
+from functools import partial
+
+import qme_xp
+from qme_xp import Status, testing
+from tests.campaign.problems import GROUP, draw
+
+SOLVE = partial(qme_xp.solve, throw=False, fallback="host")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=2000, help="how many problems to draw")
+    parser.add_argument("--orders", type=int, nargs="+", default=[4], help="JAX compiles each anew")
+    args = parser.parse_args()
+
+    backends = testing.backends()
+    ran: Counter[str] = Counter()
+    agreed: Counter[str] = Counter()
+    for seed in range(args.count // GROUP):
+        dtype, cases = draw(seed, tuple(args.orders))
+        for case in cases:
+            results = testing.compare(SOLVE, *case.coefficients, backends=backends).results
+            statuses = {name: Status(int(solution.status)).name for name, solution in results.items()}
+            ran.update(backend.name for backend in backends)
+            agreed.update(name for name, status in statuses.items() if status == statuses["numpy"])
+            if len(set(statuses.values())) > 1:
+                print(f"seed {seed}, {case.kind}, {dtype}: {statuses}", flush=True)
+
+    print("| backend | problems | with NumPy's status |\n|---|---|---|")
+    for name, count in ran.items():
+        print(f"| {name} | {count} | {agreed[name]} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -26,7 +26,7 @@ _PRODUCT_ORDERS = (1024, 2048, 4096)  # at the last, a product keeps any GPU bus
 _LONG_ENOUGH = 0.05  # seconds of a product, beside which its call and the wait are nothing
 
 # The flops of a dense solve over n³, in each dtype, as `python -m bench mixed` counts them.
-_FLOPS = {"standard": {"float32": 13.0, "float64": 80.0}, "mixed": {"float32": 270.0, "float64": 0.3}}
+_FLOPS = {"standard": {"float32": 13.0, "float64": 80.0}, "mixed": {"float32": 310.0, "float64": 0.1}}
 
 
 class _Distances(NamedTuple):

@@ -69,7 +69,7 @@ def compare(
     comparison = Comparison(tuple(rows), {name: _held(result) for name, result in results.items()})
     if comparison.ok and len(results) < 2:
         raise ValueError(
-            f"a comparison needs two backends that can run the function; install JAX or PyTorch\n{comparison}"
+            f"a comparison needs two backends that can run the function, and there were fewer\n{comparison}"
         )
     return comparison
 

@@ -151,7 +151,7 @@ def _jitted(function: Callable[..., Any], arguments: list[Any]) -> Any:
     program, operands = (function, arguments) if all(x is not None for x in arrays) else (of_arrays, [arrays])
     try:
         jax.jit(program).trace(*operands)
-    except Exception as error:
+    except (TypeError, ValueError, NotImplementedError, jax.errors.JAXIndexError) as error:
         raise Unsupported(f"the function cannot be traced: {str(error).splitlines()[0]}") from error
     return jax.jit(program)(*operands)
 

@@ -1,6 +1,7 @@
 """The rows of a comparison for one backend: its result against the reference's, field by field."""
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,32 +14,30 @@ from ._fields import Field, fields_of
 
 def differences(backend: str, result: Any, reference: Any, rtol: float | None) -> list[Row]:
     """A row for each field that differs, or else one for that which is furthest off."""
-    found, expected = _matched(result, reference)
-    if found.keys() != expected.keys():
-        remark = f"DIFFERS: {_describe(result, found)}, against {_describe(reference, expected)}"
-        return [Row(backend, remark, is_different=True)]
-    if len(expected) == 0:
+    found = {field.name: field for field in fields_of(result)}
+    expected = {field.name: field for field in fields_of(reference)}
+    with np.errstate(all="ignore"):
+        if found.keys() == expected.keys():
+            rows = [_row(backend, found[name], expected[name], rtol) for name in expected]
+        elif _is_part_of(result, reference) or _is_part_of(reference, result):
+            pairs = (_row(backend, *pair, rtol) for pair in product(found.values(), expected.values()))
+            rows = [min(pairs, key=lambda row: (row.is_different, math.isnan(row.distance), row.distance))]
+        else:
+            remark = f"DIFFERS: {_describe(result, found)}, against {_describe(reference, expected)}"
+            return [Row(backend, remark, is_different=True)]
+    if len(rows) == 0:
         raise ValueError("the function returned nothing to compare")
 
-    with np.errstate(all="ignore"):
-        rows = [_row(backend, found[name], expected[name], rtol) for name in expected]
     different = [row for row in rows if row.is_different]
-    return different if len(different) > 0 else [max(rows, key=lambda row: np.nan_to_num(row.distance, nan=-1))]
+    rows = different if len(different) > 0 else [max(rows, key=lambda row: np.nan_to_num(row.distance, nan=-1))]
+    if isinstance(result, SolveError) or isinstance(reference, SolveError):
+        return [row._replace(remark=f"{row.remark} (for the solution that a SolveError holds)") for row in rows]
+    return rows
 
 
-def _matched(*outcomes: Any) -> list[dict[str, Field]]:
-    """Where an eager call raised before it could take X out of its solution, a traced one has returned that X."""
-    sides = [{field.name: field for field in fields_of(outcome)} for outcome in outcomes]
-    for outcome, side, other in zip(outcomes, sides, reversed(sides), strict=True):
-        if isinstance(outcome, SolveError) and other.keys() == {"result"}:
-            wanted = other["result"].values
-            alike = [
-                f for f in side.values() if (f.values.shape, f.values.dtype.kind) == (wanted.shape, wanted.dtype.kind)
-            ]
-            if len(alike) > 0:
-                side.clear()
-                side["result"] = alike[0]
-    return sides
+def _is_part_of(outcome: Any, other: Any) -> bool:
+    """Where an eager call raised before it could take an array out of its solution, a traced one has returned that."""
+    return isinstance(outcome, np.ndarray) and isinstance(other, SolveError)
 
 
 def _describe(outcome: Any, fields: dict[str, Field]) -> str:

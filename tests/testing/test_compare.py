@@ -57,6 +57,16 @@ def test_an_eager_failure_agrees_with_a_traced_one(installed, function):
     assert len(comparison.results) == len(installed)
 
 
+def test_a_field_of_a_traced_failure_is_found_and_a_fault_under_jit_is_no_skip(jax):
+    def compare(function, *arrays):
+        return testing.compare(function, *arrays, backends=["numpy", "jax-jit"])
+
+    comparison = compare(lambda E: leads.solve(0, 2, E, fallback="host").sigma, np.array([0.5, 5, np.nan]))
+    assert comparison.ok
+    assert "SolveError" in str(comparison)
+    assert "raised AttributeError" in str(compare(lambda x: x * x.strides[0], np.ones(2)))
+
+
 def test_every_kind_of_result_is_compared(installed):
     def everything(A, B, C, lead, current, lag):
         solution = qme_xp.solve(A, B, C, dual=True, history=True)

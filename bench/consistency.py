@@ -18,9 +18,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=2000, help="how many problems to draw")
     parser.add_argument("--orders", type=int, nargs="+", default=[4], help="JAX compiles each anew")
+    parser.add_argument("--backends", nargs="+", help="by default all that are installed")
     args = parser.parse_args()
 
-    backends = testing.backends()
+    backends = testing.chosen(args.backends)
     ran: Counter[str] = Counter()
     agreed: Counter[str] = Counter()
     for seed in range(args.count // GROUP):

@@ -9,8 +9,6 @@ import pytest
 import qme_xp
 from qme_xp import SolveError, examples
 
-from ..solvent import fields
-
 
 def test_it_reports_the_structure_the_steps_and_the_bound_and_changes_nothing(lib, capsys):
     problem = examples.example2(40)
@@ -25,9 +23,10 @@ def test_it_reports_the_structure_the_steps_and_the_bound_and_changes_nothing(li
 
 
 def test_each_step_and_each_rescue_is_reported_and_a_long_call_is_announced(capsys):
-    qme_xp.solve(*fields.strip(100, 0.37 + 1e-13j)[0], verbose=True)
+    X = np.kron(np.eye(50), [[0, 1 - 1e-13], [1e-13 - 1, 0]])  # whose gap is too narrow for doubling
+    qme_xp.solve(np.eye(100), np.eye(100) - X, -X, verbose=True)
     report = capsys.readouterr().err
-    assert re.search(r"step 1,.*step 40,.*low rank: NO_GAP.*cannot be interrupted.*Schur: CONVERGED", report, re.DOTALL)
+    assert re.search(r"step 1,.*step 40,.*NO_GAP.*cannot be interrupted.*Schur: CONVERGED", report, re.DOTALL)
 
 
 def test_a_band_reports_its_rows_and_not_its_windows(capsys):

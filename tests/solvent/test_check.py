@@ -17,6 +17,7 @@ from qme_xp._solvent.scaling import equilibrate_thoroughly
 from qme_xp._solvent.structure import Structure
 
 from ..campaign.problems import draw
+from ..campaign.strategies import counting_strategies
 from ..reference import EPS, by_mpmath, derivative, error, planted, stack
 from . import fields
 from .planted import Case
@@ -181,14 +182,16 @@ def test_a_huge_solvent_is_measured_by_its_subspace():
         assert error(qme_xp.solve(*problem).X, by_mpmath(*problem)) < 1e-12
 
 
-@pytest.mark.parametrize("kind", ["complex", "real"])
-def test_a_gap_near_the_limit_of_doubling_is_resolved(kind):
+@pytest.mark.parametrize(("kind", "schur_forms"), [("complex", 0), ("real", 1)])
+def test_a_gap_at_the_limit_of_doubling_is_resolved(kind, schur_forms):
     if kind == "complex":
         problem, X = fields.strip(40, 0.37 + 1e-13j)
     else:  # with the roots ±i (1 − 1e-13), and −1
         X = np.kron(np.eye(20), [[0, 1 - 1e-13], [1e-13 - 1, 0]])
         problem = np.eye(40), np.eye(40) - X, -X
-    assert error(qme_xp.solve(*problem).X, X) < 1e-12
+    with counting_strategies() as settled:
+        assert error(qme_xp.solve(*problem).X, X) < 1e-12
+    assert settled["Schur"] == schur_forms
 
 
 @pytest.mark.parametrize("name", ["triangular 1", "triangular 2"])

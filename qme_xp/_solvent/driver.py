@@ -12,7 +12,7 @@ import numpy as np
 from qme_backends import HOST, Array, Backend, map_arrays
 
 from .. import _crossovers as crossovers
-from .._batch import Fallback, Pending, Status, call_back, for_each_member, log, memory, nan_like, succeeded
+from .._batch import TOLERABLE, Fallback, Pending, Status, call_back, for_each_member, log, memory, nan_like, succeeded
 from .._linalg import (
     compiled,
     doubling_limit,
@@ -195,7 +195,7 @@ def _in_better_units(be: Backend, task: Task, problem: Problem, verdict: Verdict
 
 def _is_worth_refining(task: Task, verdict: Verdict) -> Array:
     """Traced code compiles one refinement, after all its attempts. An X that is nearly a solvent waits for that."""
-    return has(verdict.status, Pending.REFINEMENT) & (verdict.residual < task.demand.promise)
+    return has(verdict.status, Pending.REFINEMENT) & (verdict.residual < TOLERABLE * task.demand.eps)
 
 
 def _solve_and_check(

@@ -292,7 +292,8 @@ def install():
     _module("cupy_backends.cuda")
     _module("cupy_backends.cuda.libs", cusolver=cusolver)
     device = _module("cupy.cuda.device", Device=Device, get_cusolver_handle=lambda: 0)
-    runtime = types.SimpleNamespace(getDeviceProperties=lambda _: {"name": b"a test double"})
+    # It lists no device, or comparisons of all backends would depend on whether an earlier test has installed it.
+    runtime = types.SimpleNamespace(getDeviceProperties=lambda _: {"name": b"a test double"}, getDeviceCount=lambda: 0)
     allocation = {"MemoryPool": _Pool, "get_allocator": lambda: _allocators[-1], "set_allocator": _allocators.append}
     return _module(
         "cupy",

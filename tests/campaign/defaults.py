@@ -50,7 +50,7 @@ JIT = Section(
     seeds=range(1250),
     problems_per_seed=GROUP,
     must_solve=False,  # traced code has no QZ
-    most_needless=0.1,
+    most_needless=0.03,
     needs_jax=True,
 )
 JAX = Section(

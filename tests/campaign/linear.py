@@ -118,5 +118,5 @@ def gradient(seed: int) -> Iterator[Result]:
 STEIN = Section(name="stein", run=_eager, seeds=range(2000), problems_per_seed=2, must_solve=False)
 TRACED_STEIN = Section(name="stein-jit", run=_traced, seeds=range(2000), must_solve=False, needs_jax=True)
 GRADIENTS = Section(
-    name="gradients", run=gradient, seeds=range(2000), must_solve=False, most_needless=0.15, needs_jax=True
+    name="gradients", run=gradient, seeds=range(2000), must_solve=False, most_needless=0.06, needs_jax=True
 )

@@ -82,3 +82,22 @@ def test_the_same_by_autograd():
     t = torch.zeros((), dtype=torch.float64, requires_grad=True)
     _density([torch.tensor(M) + t * torch.tensor(dM) for M, dM in zip(start, change, strict=True)]).backward()
     assert float(t.grad) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("eta", [1e-3, 1e-4])
+def test_the_default_answers_a_sweep_in_single_precision(jax, eta):
+    H0, H1 = (M.astype(np.complex64) for M in strip(8))
+    energies = np.linspace(-4, 4, 201, dtype=np.float32)
+    with jax.enable_x64(False):
+        g = np.asarray(jax.jit(lambda E: leads.solve(H0, H1, E, eta=eta).g)(energies))
+    levels, U = np.linalg.eigh(H0.astype(complex))
+    expected = U * chain(energies[:, None].astype(float) + 1j * eta - levels)[0][:, None] @ U.conj().T
+    assert np.all(np.linalg.norm(g - expected, axis=(1, 2)) < 1e-4 * np.linalg.norm(expected, axis=(1, 2)))
+
+
+def test_the_default_answers_a_ribbon_beside_its_edge_state(jax):
+    H0 = -np.eye(8, k=1) - np.eye(8, k=-1)
+    H1 = np.zeros((8, 8))
+    H1[[1, 2, 5, 6], [0, 3, 4, 7]] = -1
+    sigma = jax.jit(lambda E: leads.solve(H0, H1, E, eta=1e-6).sigma)(0.0)
+    assert complex(sigma.trace()) == pytest.approx(-41310.750j, rel=1e-7)

@@ -19,7 +19,7 @@ from .doubling import Doubling
 
 _PASSES = 2
 _DIAGONAL = 0.33 + 0.41j  # of the guess: no root that a model is likely to have, and away from the real axis
-_NOISE = 0.25  # in the guess. More would make the iterates far from normal
+_NOISE = 0.5  # in the guess. More would make the iterates far from normal
 
 
 def generic_guess(be: Backend, eq: Equation, width: int) -> Array:

@@ -126,3 +126,9 @@ def backend_on_mesh(mesh: Any) -> Backend:
     from .jax_mesh import MeshBackend
 
     return MeshBackend(mesh=mesh)
+
+
+def hidden_from_compilers(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, which `torch.compile` will not enter. It would compile the pieces between the reads of values."""
+    is_compiler_loaded = "torch._dynamo" in sys.modules
+    return sys.modules["torch"].compiler.disable(function) if is_compiler_loaded else function

@@ -7,6 +7,7 @@ None for those that are not tensors. Each `backward` is itself differentiable, w
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 
@@ -71,6 +72,36 @@ class System:
     solve_adjoint: Solver
     is_adjoint: bool = False
 
+    def image(self, matrices: Sequence[Array], x: Array) -> Array:
+        """The left side at x, as a function of the matrices."""
+        if not self.is_adjoint:
+            return self.operator(*matrices, x)
+        zero = x.new_zeros(x.shape, requires_grad=True)
+        (image,) = _pull(self.operator(*matrices, zero), [zero], x, higher_order=True)
+        return image
+
+
+_SOLVERS: WeakValueDictionary[int, Solver] = WeakValueDictionary()  # an operator can take only numbers and tensors
+
+
+@torch.library.custom_op("qme_xp::solve", mutates_args=())
+def _solve(b: torch.Tensor, solver: int) -> torch.Tensor:
+    """As an operator it gets one b at a time, even from `jacobian(vectorize=True)`, so a solver can read values."""
+    if not b.any():  # `Implicit.backward` pushes zeros through here
+        return torch.zeros_like(b)
+    with full_precision(b.device):
+        return _SOLVERS[solver](b).resolve_conj()
+
+
+def _change_of_image(system: System, matrices: Sequence[Array], changes: Sequence[Array], x: Array) -> Array:
+    """dL x. Forward mode does not nest, so this is the gradient in y of ⟨y, dL x⟩, which is itself a gradient."""
+    with torch.enable_grad(), full_precision(x.device):
+        leaves = [M.detach().requires_grad_() for M in matrices]
+        y = x.new_zeros(x.shape, requires_grad=True)
+        gradients = _pull(system.image(leaves, x.detach()), leaves, y, higher_order=True)
+        (change,) = _pull(gradients, [y], changes, higher_order=False)
+    return change
+
 
 class LinearSolve(torch.autograd.Function):
     """The solution x of a `System`."""
@@ -78,12 +109,21 @@ class LinearSolve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, system: System, b: Array, *matrices: Array) -> Array:
         solve = system.solve_adjoint if system.is_adjoint else system.solve
-        # `Implicit.backward` pushes zeros through here, and they need no solve.
-        with full_precision(b.device):
-            x = solve(b).resolve_conj() if b.any() else torch.zeros_like(b)
+        _SOLVERS[id(solve)] = solve
+        x = _solve(b, id(solve))
         ctx.system = system
         ctx.save_for_backward(x, *matrices)
+        ctx.save_for_forward(x, *matrices)
         return x
+
+    @staticmethod
+    def jvp(ctx: Any, _of_system: None, db: Array, *changes: Array) -> Array:
+        """L dx = db − dL x."""
+        x, *matrices = ctx.saved_tensors
+        system: System = ctx.system
+        if len(matrices) > 0:
+            db = db - _change_of_image(system, matrices, changes, x)
+        return LinearSolve.apply(system, db, *matrices)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Array) -> tuple[Array | None, ...]:
@@ -98,14 +138,11 @@ class LinearSolve(torch.autograd.Function):
         if not any(needs_gradient):
             return None, y, *[None] * len(matrices)
 
-        # That of the matrices is the gradient of −⟨y, L x⟩ with x and y held fixed. In the adjoint they trade places.
-        point = y if system.is_adjoint else x
-        weight = x if system.is_adjoint else y
+        # That of the matrices is the gradient of −⟨y, L x⟩ with x and y held fixed.
         with torch.enable_grad(), full_precision(x.device):
             views = [M.view_as(M) for M in matrices]  # they hide the paths through x and y
             wanted = [view if needed else None for view, needed in zip(views, needs_gradient, strict=True)]
-            image = system.operator(*views, point)
-            gradients = _pull(image, wanted, -weight, higher_order=higher_order)
+            gradients = _pull(system.image(views, x), wanted, -y, higher_order=higher_order)
         return None, y, *gradients
 
 

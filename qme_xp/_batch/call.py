@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from qme_backends import HOST, Array, Backend, backend_of
+from qme_backends import HOST, Array, Backend, backend_of, hidden_from_compilers
 
 from .._linalg import compiled, dense, flushes, read
 from . import log, memory
@@ -48,9 +48,13 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def isolated(*arguments: P.args, **keywords: P.kwargs) -> T:
-        return copy_context().run(function, *arguments, **keywords)
+        return hidden_from_compilers(_in_own_context)(function, arguments, keywords)
 
     return isolated
+
+
+def _in_own_context(function: Callable[..., T], arguments: tuple[Any, ...], keywords: dict[str, Any]) -> T:
+    return copy_context().run(function, *arguments, **keywords)
 
 
 class Flaws(NamedTuple):

@@ -228,5 +228,5 @@ def warn_of_lost_digits(values: Array, errors: np.ndarray) -> None:
         f"two correct digits: {', '.join(listed)}{', ...' if len(places) > _LISTED else ''}. They are exact for "
         "coefficients within rounding of those given. A coarser mesh, or multipliers in place of penalties, may help",
         scipy.linalg.LinAlgWarning,
-        stacklevel=4,
+        stacklevel=5,
     )

@@ -80,7 +80,7 @@ def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> 
     is_unknown = be.to_host(wanted & xp.any(xp.isnan(xp.linalg.diagonal(result)), axis=-1))
     if is_unknown.any():
         message = "are NaN: this precision cannot tell the unit roots from the others, or the moments are too sensitive"
-        warnings.warn(f"variances{members(is_unknown, 'draws')} {message}", RuntimeWarning, stacklevel=4)
+        warnings.warn(f"variances{members(is_unknown, 'draws')} {message}", RuntimeWarning, stacklevel=5)
     return result
 
 

@@ -42,6 +42,39 @@ def test_gradcheck_and_gradgradcheck(name):
     assert torch.autograd.gradgradcheck(solvents, leaves(problems()[name]), fast_mode=True)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_vectorised_and_mixed_modes(dtype):
+    def solvent(*arrays):
+        return qme_xp.solve(*arrays).X
+
+    arrays = leaves(planted(2, dtype=dtype)[0])
+    modes = {"check_batched_grad": True, "fast_mode": True}
+    assert torch.autograd.gradcheck(solvent, arrays, check_forward_ad=True, **modes)
+    assert torch.autograd.gradgradcheck(solvent, arrays, check_fwd_over_rev=True, **modes)
+
+
+@pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
+def test_a_vectorised_jacobian(strategy):
+    b = torch.tensor([2.5, 3.0], dtype=torch.float64)
+    jacobian = torch.autograd.functional.jacobian(
+        lambda b: qme_xp.solve(1, b, 1).X.diagonal(), b, vectorize=True, strategy=strategy
+    )
+    torch.testing.assert_close(jacobian, torch.diag((b / torch.sqrt(b**2 - 4) - 1) / 2))
+
+
+def test_torch_compile_leaves_a_solve_alone():
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    b = torch.tensor([1.25, 1.25, 1.25], dtype=torch.float64)
+    trace = torch.compile(lambda b: qme_xp.solve(1, 2 * b, 1).X.trace(), backend=backend)(b)
+    assert trace.item() == pytest.approx(-1.5)
+    assert len(graphs) <= 2  # one before the solve, and one after it
+
+
 def test_the_third_derivative():
     [b] = leaves([3.0 * np.ones(1)])
     value = qme_xp.solve(1, b, 1).X.sum()

@@ -27,6 +27,7 @@ SECTIONS = {
         large.mesh,
         applications.modes,
         applications.few_modes,
+        applications.frequencies,
         applications.queues,
         applications.leads,
         applications.long_layers,

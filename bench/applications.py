@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 
 import mpmath
 import numpy as np
@@ -27,6 +28,32 @@ def modes(device: Device, n: int) -> None:
     difference = np.abs(device.get(results["ours"].eigenvalues) / np.sort(results["eig"][0].real) - 1).max()
     row = [n // 2, *map(seconds, times.values()), goal(times["eig"] / times["ours"], 8), f"{difference:.0e}"]
     table(["n", "vibration.modes", "scipy.linalg.eig", "speed-up", "difference in eigenvalues"], [row])
+
+
+def frequencies(device: Device, n: int) -> None:
+    """The response of a chain of 0.4 n masses at 2 n frequencies, against an LU at each."""
+    order = max(4, 2 * n // 5)
+    omega = np.linspace(0.01, 2.5, 2 * n)
+    force = np.eye(order)[0]
+    K = 2 * np.eye(order) - np.eye(order, k=1) - np.eye(order, k=-1)
+    M = np.diag(np.random.default_rng(0).uniform(1, 2, order))
+    D = np.diag(np.random.default_rng(1).uniform(0, 0.02, order))
+
+    def row(name: str, K: np.ndarray) -> list[str]:
+        def by_lu() -> np.ndarray:
+            factors = (scipy.linalg.lu_factor(K + 1j * w * D - w * w * M, check_finite=False) for w in omega)
+            return np.array([scipy.linalg.lu_solve(each, force, check_finite=False) for each in factors])
+
+        arrays = [device.put(N) for N in (M, D, K)]
+        ours = partial(vibration.frequency_response, *arrays, force, omega)
+        times, found = race({"ours": lambda: device.wait(ours()), "LU": by_lu})
+        errors = np.linalg.norm(device.get(found["ours"]) - found["LU"], axis=1) / np.linalg.norm(found["LU"], axis=1)
+        share = goal(times["ours"] / times["LU"], 0.25, most=True)
+        return [name, seconds(times["ours"]), seconds(times["LU"]), share, f"{errors.max():.0e}"]
+
+    stiffnesses = {"viscous": K, "viscous and hysteretic": K * (1 + 0.01j)}
+    header = ["damping", "frequency_response", "an LU each", "share", "largest difference"]
+    table(header, (row(*item) for item in stiffnesses.items()))
 
 
 def few_modes(_: Device, n: int) -> None:

@@ -31,4 +31,7 @@ MODES_QZ_MAX_ORDER = 100  # above this all roots are a quicker way to the modes 
 ROOTS_BY_SOLVENTS_MIN_ORDER = 40  # below this the eigenvalues of the companion matrix are the quicker way
 ARNOLDI_MIN_ORDER = 50  # below this all roots cost no more than a few
 DENSE_ARNOLDI_MIN_ORDER = 300  # the same, for coefficients that are dense already
+SEPARATE_LU_MIN_ORDER = 48  # from here a sweep factors each frequency alone, as NumPy keeps no factors of a stack
+REDUCTION_MIN_ORDER = 48  # below this an LU for each frequency of a sweep costs less than the products with the modes
+REDUCTION_MIN_FREQUENCIES = 400  # and so it does with fewer frequencies than this, as the modes cost about 200 LUs
 ELIMINATION_BLOCK = 48  # the order below which halving an M-matrix costs more in calls than its products save

@@ -75,7 +75,7 @@ class JaxBackend(JaxTracing):
             x = lax.linalg.triangular_solve(lu, x, left_side=True, lower=True, unit_diagonal=True)
             return lax.linalg.triangular_solve(lu, x, left_side=True, lower=False)
 
-        return _one_at_a_time(solve) if _SOLVES_CAN_DEADLOCK else solve
+        return _one_at_a_time(solve, lu) if _SOLVES_CAN_DEADLOCK else solve
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -145,13 +145,14 @@ class JaxBackend(JaxTracing):
         return eigvals(lax.stop_gradient(a))
 
 
-def _one_at_a_time(solve: Solver) -> Solver:
+def _one_at_a_time(solve: Solver, factors: Array) -> Solver:
     """The same solver, with each solve made to wait for the one before it in the same traced code."""
-    latest = None
+    latest: Array = None
 
     def solve_in_turn(b: Array) -> Array:
         nonlocal latest
-        if isinstance(latest, jax.core.Tracer) and latest._trace.is_valid():
+        # A solve within a loop that has ended is out of reach.
+        if _trace_of(latest) is not None and _trace_of(latest) in (_trace_of(factors), _trace_of(b)):
             # XLA drops a barrier before it schedules, so the dependence has to be on a value.
             entry = lax.stop_gradient(latest[..., :1, :1])
             never = jnp.isnan(entry) & (entry == 0)
@@ -160,6 +161,10 @@ def _one_at_a_time(solve: Solver) -> Solver:
         return latest
 
     return solve_in_turn
+
+
+def _trace_of(x: Array) -> Any:
+    return getattr(x, "_trace", None)
 
 
 def _subnormals(x: Array) -> Array:

@@ -7,6 +7,7 @@ from .chunks import Chunk
 from .failures import NONFINITE_INPUT, Cause, members, report
 from .host import FALLBACKS, Fallback, FallbackName, call_back, for_each_member
 from .inputs import (
+    are_constant,
     as_numbers,
     backend_for,
     broadcast,

@@ -202,9 +202,13 @@ def require_real(values: Mapping[str, Any]) -> None:
             raise TypeError(f"{name} must be real, but it is complex")
 
 
+def are_constant(be: Backend, *arrays: Array) -> bool:
+    """Whether none is traced or differentiated."""
+    return be.can_read(*arrays) and all(backend_of(x).detach(x) is x for x in arrays)
+
+
 def require_concrete(be: Backend, user: str, *arrays: Array) -> None:
-    is_differentiated = any(backend_of(x).detach(x) is not x for x in arrays)
-    if is_differentiated or not be.can_read(*arrays):
+    if not are_constant(be, *arrays):
         raise TypeError(f"{user} reads the values of its arguments, so it cannot be traced or differentiated")
 
 

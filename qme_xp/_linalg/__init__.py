@@ -44,10 +44,12 @@ from .exact import (
     exact_terms_in_turn,
     exact_times,
     rounded_entries,
+    scaled_terms,
     slicing,
 )
 from .guard import guarded, unguarded
 from .host import dot, linsolve
+from .inverse import with_derivative_of_inverse
 from .lazy import lazy
 from .m_matrix import (
     differentiable_inverse,
@@ -87,7 +89,19 @@ from .probes import (
     spectral_bound,
     spectral_norm,
 )
-from .scalars import balancing_factor, each, first_that_holds, has, larger, ratio, relative, scalars, smaller, widened
+from .scalars import (
+    are_finite,
+    balancing_factor,
+    each,
+    first_that_holds,
+    has,
+    larger,
+    ratio,
+    relative,
+    scalars,
+    smaller,
+    widened,
+)
 from .sparse import (
     BandedLU,
     Sparse,
@@ -99,6 +113,7 @@ from .sparse import (
     permuted,
     product,
     row_indices,
+    sparse_lu,
     sparse_row_sums,
     times_powers,
 )

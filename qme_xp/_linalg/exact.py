@@ -10,6 +10,7 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from qme_backends import HOST, Array, Backend
 
@@ -89,7 +90,12 @@ def compensated_sum(total: Array, terms: Iterable[Array]) -> Doubled:
 
 
 def exact_terms(be: Backend, M: Array, X: Array, cuts: Slicing | None = None) -> Iterator[Array]:
-    """Matrices that add up to M X: exact products of slices, and small rounded products of what they leave."""
+    """Matrices that add up to M X: exact products of slices, and small rounded products of what they leave.
+
+    On the host M may be sparse.
+    """
+    if scipy.sparse.issparse(M):
+        return _sparse_terms(M, X)
     if cuts is None:
         cuts = slicing(be, X, FULL_GAIN)
     return _terms(be, _slicer(be, M, _largest(be, M, -1), cuts), X, cuts)
@@ -132,17 +138,18 @@ def exact_times(M: Any, X: np.ndarray) -> np.ndarray:
     if not np.iscomplexobj(M) and np.iscomplexobj(X):
         return exact_times(M, X.real) + 1j * exact_times(M, X.imag)
     X = X.astype(np.result_type(M.dtype, X.dtype), copy=False)
-    if isinstance(M, np.ndarray):
-        return exact_product(HOST, np.zeros((len(M), X.shape[1]), X.dtype), [(M, X)])
+    total = doubled_sum(exact_terms(HOST, M, X))
+    return total.high + total.low
 
+
+def _sparse_terms(M: Any, X: np.ndarray) -> Iterator[np.ndarray]:
     cuts = slicing(HOST, X, FULL_GAIN, length=max(1, np.diff(M.indptr).max()))
     of_entries = _slicer(HOST, M.data, abs(M).max(axis=1).toarray().ravel()[row_indices(M)], cuts)
 
     def of_M(number: int, is_rest: bool) -> Operator:
         return as_operator(type(M)((of_entries(number, is_rest), M.indices, M.indptr), M.shape))
 
-    total = doubled_sum(_terms(HOST, of_M, X, cuts))
-    return total.high + total.low
+    return _terms(HOST, of_M, X, cuts)
 
 
 def rounded_entries(M: Any, eps: float = EPS) -> Any:
@@ -211,3 +218,15 @@ def doubled_terms_right(be: Backend, X: Doubled, M: Array) -> Iterator[Array]:
     """Matrices that add up to X M."""
     yield from exact_terms(be, X.high, M)
     yield be.matmul(X.low, M)
+
+
+def scaled_terms(be: Backend, X: Doubled, factors: Array) -> Iterator[Array]:
+    """Arrays that add up to the product of X and the factors, entry by entry."""
+    cuts = slicing(be, factors, FULL_GAIN, length=1)
+    of_X = _slicer(be, X.high, be.xp.abs(X.high), cuts)
+    of_factors = _slicer(be, factors, be.xp.abs(factors), cuts)
+    for i in range(cuts.slices + 1):
+        left: Array = of_X(i, i == cuts.slices)
+        for j in range(cuts.slices + 1 - i):
+            yield left * of_factors(j, i + j == cuts.slices)
+    yield X.low * factors

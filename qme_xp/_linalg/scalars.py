@@ -15,6 +15,12 @@ def scalars(be: Backend, M: Array, value: float, dtype: Any = None) -> Array:
     return full(be, tuple(M.shape[:-2]), value, real_dtype(be, M) if dtype is None else dtype)
 
 
+def are_finite(be: Backend, first: Array, *others: Array) -> Array:
+    """Whether each member is finite in all of these stacks."""
+    is_finite = be.xp.all(be.xp.isfinite(first), axis=(-2, -1))
+    return is_finite if len(others) == 0 else is_finite & are_finite(be, *others)
+
+
 def each(values: Array) -> Array:
     """The members' scalars, shaped to broadcast against their matrices."""
     return values[..., None, None] if values.ndim else values

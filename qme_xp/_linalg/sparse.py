@@ -5,11 +5,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 
 from .equilibration import ldexp
 from .matrix import Implicit
 
 Sparse: TypeAlias = scipy.sparse.csr_array
+
+_PIVOT_SHARE = 0.1  # a diagonal entry this large against its column is kept as the pivot, which keeps the fill low
 
 
 def bandwidth(M: Sparse) -> int:
@@ -58,6 +61,15 @@ def product(first: Implicit, second: Implicit) -> Implicit:
         times=lambda V: first.times(second.times(V)),
         adjoint_times=lambda V: second.adjoint_times(first.adjoint_times(V)),
     )
+
+
+def sparse_lu(M: Sparse) -> scipy.sparse.linalg.SuperLU:
+    """It raises RuntimeError if M is singular."""
+    M = scipy.sparse.csc_array(M)
+    if np.any(M.diagonal() == 0):
+        return scipy.sparse.linalg.splu(M)
+    # A finite-element matrix has a symmetric pattern, for which this order has half the fill.
+    return scipy.sparse.linalg.splu(M, "MMD_AT_PLUS_A", _PIVOT_SHARE, options={"SymmetricMode": True})
 
 
 class BandedLU:

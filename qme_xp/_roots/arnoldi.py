@@ -12,13 +12,12 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse import linalg
 
-from .._linalg import EPS, Sparse, dot
+from .._linalg import EPS, dot, sparse_lu
 from .sparse_quadratic import SparseQuadratic, null_errors
 from .staircase import Pairs
 
 SWAMPING = 1e3  # a root this many times nearer than the last one wanted costs that one too many digits
 
-_PIVOT_SHARE = 0.1  # a diagonal entry this large against its column is kept as the pivot, which keeps the fill low
 _POWER_STEPS = 3  # towards the nearest root
 _SPARE_VECTORS = 16  # in the Krylov space, beyond twice those wanted
 _RESTART_WORK = 3e8  # entries of Krylov vectors that the restarts may make: some seconds
@@ -53,7 +52,7 @@ class Inverted(NamedTuple):
     def at(cls, quadratic: SparseQuadratic, shift: complex) -> "Inverted":
         """It raises `RuntimeError` if the shift is exactly a root."""
         local = quadratic.around(shift)
-        return cls(local, shift, _factored(local.C))
+        return cls(local, shift, sparse_lu(local.C))
 
     @property
     def order(self) -> int:
@@ -92,14 +91,6 @@ class Inverted(NamedTuple):
             x = self.solve(M @ (x / np.abs(x).max()))
             growths.append(np.abs(x).max())
         return float(np.nanmax(growths) ** power)
-
-
-def _factored(M: Sparse) -> linalg.SuperLU:
-    M = scipy.sparse.csc_array(M)
-    if np.any(M.diagonal() == 0):
-        return linalg.splu(M)
-    # A finite-element matrix has a symmetric pattern, for which this order has half the fill.
-    return linalg.splu(M, "MMD_AT_PLUS_A", _PIVOT_SHARE, options={"SymmetricMode": True})
 
 
 class Subspace(NamedTuple):

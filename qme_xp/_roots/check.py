@@ -48,12 +48,17 @@ def rounding_level(n: int, eps: float = EPS) -> float:
     return (n + 2) * eps
 
 
+def backward_limit(n: int, eps: float = EPS) -> float:
+    """The largest backward error that is accepted."""
+    return MOST_ROUNDINGS * rounding_level(n, eps)
+
+
 def judge_pairs(quadratic: Quadratic, pairs: Pairs, eps: float = EPS, errors: Errors | None = None) -> Spectrum:
     """`errors` are the pairs' own, where the caller has them from `backward_errors` already."""
     if errors is None:
         errors = backward_errors(quadratic, pairs)
     error = float(errors.worse.max())
-    is_small = error <= MOST_ROUNDINGS * rounding_level(quadratic.order, eps)
+    is_small = error <= backward_limit(quadratic.order, eps)
     is_accepted = is_small and _is_complete(quadratic, pairs.values, eps)
     return Spectrum(pairs.values, pairs.vectors, error, is_accepted)
 
@@ -140,7 +145,7 @@ class _Determinant(NamedTuple):
 def _is_complete(quadratic: Quadratic, values: np.ndarray, eps: float) -> bool:
     """Whether det Q(z) / ∏ (z − root) is the same at points of every modulus, as far as rounding lets one tell."""
     finite = values[np.isfinite(values)]
-    backward_error = MOST_ROUNDINGS * rounding_level(quadratic.order, eps)
+    backward_error = backward_limit(quadratic.order, eps)
     radii = _radii(quadratic, values)
     quotients = np.zeros(len(radii), complex)
     doubts = np.zeros(len(radii))

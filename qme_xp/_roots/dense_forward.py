@@ -7,7 +7,7 @@ import numpy as np
 from qme_backends import HOST
 
 from .._linalg import EPS, ldexp, rounded_entries, unit_columns
-from .check import MOST_ROUNDINGS, backward_errors, clear_point, condition_at, rounding_level
+from .check import backward_errors, backward_limit, clear_point, condition_at, rounding_level
 from .driver import eigenpairs
 from .forward import TWO_DIGITS, Estimate, with_forward_errors
 from .quadratic import Quadratic, ScaledQuadratic
@@ -44,7 +44,7 @@ def _left_pairs(quadratic: Quadratic, local: ScaledQuadratic, right: Pairs) -> P
 
 def _is_backward_stable(quadratic: Quadratic, local: ScaledQuadratic, eps: float, scaled: Pairs) -> np.ndarray:
     errors = backward_errors(quadratic, local.to_given(scaled))
-    return errors.worse <= MOST_ROUNDINGS * rounding_level(quadratic.order, eps)
+    return errors.worse <= backward_limit(quadratic.order, eps)
 
 
 def _within_circles(quadratic: Quadratic, pairs: Pairs, errors: np.ndarray, eps: float) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from qme_backends import HOST
 
 from .._batch import Status, grant
-from .check import MOST_ROUNDINGS, normwise_errors, rounding_level
+from .check import backward_limit, normwise_errors
 from .sparse_quadratic import SparseQuadratic, null_errors
 from .staircase import Pairs
 
@@ -14,7 +14,7 @@ _NEARLY_REAL = 1e-6  # rounding moves a double root off the axis by less than th
 
 
 def is_backward_stable(quadratic: SparseQuadratic, pairs: Pairs) -> np.ndarray:
-    limit = MOST_ROUNDINGS * rounding_level(min(quadratic.order, _LONGEST_ROW))
+    limit = backward_limit(min(quadratic.order, _LONGEST_ROW))
     errors = normwise_errors(quadratic, pairs, np.inf)
     # An infinite root has no forward error, so one large mass must not make the others look like none.
     is_infinite = np.isinf(pairs.values)

@@ -14,6 +14,7 @@ from .. import _crossovers as crossovers
 from .._batch import (
     SolveError,
     Status,
+    are_constant,
     arguments,
     as_numbers,
     common_backend,
@@ -21,10 +22,9 @@ from .._batch import (
     common_shape,
     log,
     memory,
-    require_concrete,
     succeeded,
 )
-from .._linalg import as_sparse, first_nonfinite_entry
+from .._linalg import Sparse, as_sparse, first_nonfinite_entry
 from .few_driver import few_roots
 from .forward import Estimate
 from .sparse_quadratic import SparseQuadratic
@@ -61,21 +61,25 @@ def read_few(given: Mapping[str, Any], count: Any, near: Any) -> Few:
     dtype = np.dtype(common_dtype(be, values))
 
     has_matrix = any(np.ndim(value) > 1 and not scipy.sparse.issparse(value) for value in values.values())
-    if batch != () or n < max(
-        crossovers.DENSE_ARNOLDI_MIN_ORDER if has_matrix else crossovers.ARNOLDI_MIN_ORDER, _ROOM * count
-    ):
+    least_order = crossovers.DENSE_ARNOLDI_MIN_ORDER if has_matrix else crossovers.ARNOLDI_MIN_ORDER
+    if batch != () or n < max(least_order, _ROOM * count) or not are_constant(be, *values.values()):
         return Few(be, dtype, n, count, point, quadratic=None)
-    require_concrete(be, "count", *values.values())
+    matrices = sparse_coefficients(values, n, np.result_type(dtype, np.float64))
+    return Few(be, dtype, n, count, point, SparseQuadratic(*matrices))
+
+
+def sparse_coefficients(values: Mapping[str, Any], n: int, dtype: np.dtype) -> list[Sparse]:
+    """On the host. It raises ValueError for NaN or inf."""
     matrices = []
     for name, value in values.items():
         adapter = backend_of(value)
-        M = as_sparse(value if adapter is HOST else adapter.to_host(value), n, np.result_type(dtype, np.float64))
+        M = as_sparse(value if adapter is HOST else adapter.to_host(value), n, dtype)
         if not np.isfinite(M.data).all():
             raise ValueError(
                 f"{name} is not finite: {first_nonfinite_entry(name, M)}. There is NaN or inf in the input"
             )
         matrices.append(M)
-    return Few(be, dtype, n, count, point, SparseQuadratic(*matrices))
+    return matrices
 
 
 def by_arnoldi(few: Few, advice: str) -> Estimate | None:

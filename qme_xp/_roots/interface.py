@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qme_backends import HOST, Array, result_class
+from qme_backends import HOST, Array, Backend, map_arrays, result_class
 
 from .._batch import (
     Call,
@@ -23,12 +23,13 @@ from .._batch import (
     memory,
     public,
     report,
-    require_concrete,
 )
+from .._linalg import are_finite, epsilon, full, real_dtype, scalars
 from .dense_forward import estimated
+from .derivative import differentiable_pairs, normalised
 from .driver import eigenpairs
 from .few_interface import SINGULAR, Few, by_arnoldi, read_few
-from .forward import Estimate, warn_of_lost_digits
+from .forward import warn_of_lost_digits
 from .quadratic import Quadratic
 from .staircase import Pairs
 
@@ -46,7 +47,8 @@ class Roots(Result):
         By ascending modulus, with ``inf`` for each root that a singular A takes away. Of a conjugate
         pair, the root below the real axis comes first.
     vectors : (..., n, 2n) complex array, or None
-        Columns of unit length. Those of an infinite root have ``A x = 0``.
+        Columns of unit length, each with its largest entry real and positive. Those of an infinite root have
+        ``A x = 0``.
     """
 
     values: Array
@@ -56,21 +58,12 @@ class Roots(Result):
         return f"Roots({describe('values', self.values)}, {describe('vectors', self.vectors)})"
 
 
-class _Found(NamedTuple):
-    values: np.ndarray
-    vectors: np.ndarray
-    forward_errors: np.ndarray
-    error: np.ndarray  # the largest backward error
-    is_accepted: np.ndarray
-    is_singular: np.ndarray
-
-
 class _Checks(NamedTuple):
-    success: np.ndarray
-    forward_errors: np.ndarray
-    error: np.ndarray
-    is_accepted: np.ndarray
-    is_singular: np.ndarray
+    success: Array
+    forward_errors: Array
+    error: Array  # the largest backward error
+    is_accepted: Array
+    is_singular: Array
 
 
 @public
@@ -113,7 +106,8 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = 
         result, errors = _all_roots(given, wants_vectors, few)
     else:
         result, errors = _on_device(few, found.pairs, wants_vectors), found.errors
-    warn_of_lost_digits(result.values, errors)
+    if errors is not None:
+        warn_of_lost_digits(result.values, errors)
     return result
 
 
@@ -122,48 +116,45 @@ def _on_device(few: Few, pairs: Pairs, wants_vectors: bool) -> Roots:
     if not fits_in(dtype, pairs.values):
         raise SolveError(f"INACCURATE: a root lies beyond the range of {dtype}.", None)
     with few.be.scope():
-        columns = few.be.asarray(pairs.vectors.astype(dtype, copy=False)) if wants_vectors else None
+        columns = few.be.asarray(normalised(HOST, pairs.vectors).astype(dtype, copy=False)) if wants_vectors else None
         return Roots(few.be.asarray(pairs.values.astype(dtype)), columns)
 
 
-def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None) -> tuple[Roots, np.ndarray]:
-    """With the forward error of each."""
+def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None) -> tuple[Roots, np.ndarray | None]:
+    """With the forward error of each, unless the call is traced."""
     call = Call.of("roots", given)
     be = call.be
-    require_concrete(be, "roots", *call.values.values())
-    dtype = np.result_type(call.dtype, np.complex64)
     call.require_readable()
 
     # The work is on the host, in double precision.
     n = call.order
     on_host = call._replace(be=HOST, dtype=np.result_type(call.dtype, float).name)
     results = 2 * (2 * n if few is None else few.wanted) * (n + 1 if wants_vectors else 1) / n**2
-    work = partial(_of_chunk, call, few, dtype, wants_vectors)
+    work = partial(_of_chunk, call, few, wants_vectors)
     with be.scope():
         values, columns, checks = on_host.run(work, matrices=memory.ROOT_MATRICES, results=results)
+    result = Roots(values, columns)
+    if not call.is_eager:
+        return result, None
+
+    checks = map_arrays(be.to_host, checks)
     if checks.is_singular.any():
         raise np.linalg.LinAlgError(f"the problem is singular{members(checks.is_singular)}: {SINGULAR}")
-    result = Roots(values, columns)
     if not checks.success.all():
-        raise SolveError(_complaint(checks, dtype), result)
+        raise SolveError(_complaint(checks, np.result_type(call.dtype, np.complex64)), result)
     return result, checks.forward_errors
 
 
-def _of_chunk(
-    call: Call, few: Few | None, dtype: np.dtype, wants_vectors: bool, chunk: Chunk
-) -> tuple[Array, Array | None, _Checks]:
-    """The values and the vectors on the device, and the checks on the host."""
+def _of_chunk(call: Call, few: Few | None, wants_vectors: bool, chunk: Chunk) -> tuple[Array, Array | None, _Checks]:
     be = call.be
-    matrices = tuple(map(be.to_host, call.matrices(chunk)))
-    nothing = _nothing(chunk.batch, call.order, few)
-    of_member = partial(_of_member, few, float(np.finfo(dtype).eps))
-    found = for_each_member(HOST, np.ones(chunk.batch, bool), of_member, matrices, nothing)
-    success = np.asarray(found.is_accepted & fits_in(dtype, found.values))
-    values = be.asarray(np.where(success[..., None], found.values, _NAN).astype(dtype))
-    checks = _Checks(success, found.forward_errors, found.error, found.is_accepted, found.is_singular)
-    if not wants_vectors:
-        return values, None, checks
-    return values, be.asarray(np.where(success[..., None, None], found.vectors, _NAN).astype(dtype)), checks
+    matrices = call.matrices(chunk)
+    constants = tuple(map(be.detach, matrices))
+    of_member = partial(_of_member, few, call.is_eager)
+    pairs, checks = for_each_member(be, are_finite(be, *constants), of_member, constants, _nothing(be, constants[1]))
+    values, vectors = differentiable_pairs(be, matrices, pairs)
+    wanted = slice(None if few is None else few.wanted)
+    checks = checks._replace(forward_errors=checks.forward_errors[..., wanted])
+    return values[..., wanted], vectors[..., wanted] if wants_vectors else None, checks
 
 
 def fits_in(dtype: np.dtype, values: np.ndarray) -> np.ndarray:
@@ -174,35 +165,38 @@ def fits_in(dtype: np.dtype, values: np.ndarray) -> np.ndarray:
     return np.all(is_in_range | (moduli == 0) | (moduli == math.inf), axis=-1)
 
 
-def _nothing(batch: tuple[int, ...], n: int, few: Few | None) -> _Found:
-    count = 2 * n if few is None else few.wanted
-    return _Found(
-        values=np.full((*batch, count), _NAN),
-        vectors=np.full((*batch, n, count), _NAN),
-        forward_errors=np.zeros((*batch, count)),
-        error=np.full(batch, math.inf),
-        is_accepted=np.zeros(batch, bool),
-        is_singular=np.ones(batch, bool),
-    )
+def no_pairs(be: Backend, M: Array) -> Pairs:
+    """NaN in place of the 2n pairs of each member of a stack."""
+    *batch, n, _ = M.shape
+    dtype = be.xp.result_type(M.dtype, be.xp.complex64)
+    return Pairs(full(be, (*batch, 2 * n), _NAN, dtype), full(be, (*batch, n, 2 * n), _NAN, dtype))
 
 
-def _of_member(few: Few | None, eps: float, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> _Found:
+def _nothing(be: Backend, M: Array) -> tuple[Pairs, _Checks]:
+    pairs = no_pairs(be, M)
+    no = scalars(be, M, False, be.xp.bool)
+    errors = full(be, tuple(pairs.values.shape), 0, real_dtype(be, M))
+    return pairs, _Checks(no, errors, error=scalars(be, M, math.inf), is_accepted=no, is_singular=~no)
+
+
+def _of_member(few: Few | None, is_eager: bool, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[Pairs, _Checks]:
+    """All pairs, with the wanted ones first."""
+    nothing, checks = _nothing(HOST, B)
     spectrum = eigenpairs(A, B, C)
     if spectrum is None:
-        return _nothing((), len(B), few)
-    pairs = Pairs(spectrum.values, spectrum.vectors)
-    found = Estimate(pairs, np.zeros(len(pairs.values)))
-    if spectrum.is_accepted:
-        found = estimated(Quadratic(A, B, C), pairs, eps)
-    pairs, errors = found.take(found.pairs.nearest() if few is None else found.pairs.nearest(few.near, few.wanted))
-    return _Found(
-        values=pairs.values,
-        vectors=pairs.vectors,
-        forward_errors=errors,
-        error=np.array(spectrum.error),
-        is_accepted=np.array(spectrum.is_accepted),
-        is_singular=np.array(False),
-    )
+        return nothing, checks
+    checks = checks._replace(error=spectrum.error, is_accepted=spectrum.is_accepted, is_singular=False)
+    if not spectrum.is_accepted:
+        return nothing, checks
+
+    found = estimated(Quadratic(A, B, C), Pairs(spectrum.values, spectrum.vectors), epsilon(HOST, B))
+    pairs, errors = found.take(found.pairs.nearest(0 if few is None else few.near))
+    wanted = slice(None if few is None else few.wanted)
+    if not fits_in(B.dtype, pairs.values[wanted]):
+        return nothing, checks
+    if not is_eager:  # the caller will not see the errors
+        warn_of_lost_digits(pairs.values[wanted], errors[wanted])
+    return pairs, checks._replace(success=True, forward_errors=errors)
 
 
 def _complaint(checks: _Checks, dtype: np.dtype) -> str:

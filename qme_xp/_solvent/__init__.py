@@ -21,6 +21,6 @@ from .options import PRECISIONS, SOLVE_MATRICES, Options, Precision, Task
 from .problem import Equation, Norms, Problem, Units, equation, linear_factor
 from .proposal import Stop
 from .residual import Narrowing, Residual, exact_residual, residual_of, size_of_terms
-from .scaling import Keep, equilibrate_thoroughly
+from .scaling import Keep, balancing_units, equilibrate_thoroughly
 from .strategies import Strategy, last_resorts, plan
 from .structure import Assumption, AssumptionName, Columns, Structure

@@ -104,6 +104,13 @@ def equilibrate_again(be: Backend, problem: Problem) -> Problem:
     return problem._replace(scaled=found.scaled, units=found.units)
 
 
+def balancing_units(be: Backend, sizes: Array) -> tuple[Array, Array]:
+    """Powers of two for the rows and the columns of one matrix, whose entries have these sizes."""
+    nothing = be.xp.zeros_like(sizes[..., :1])
+    rows, columns = _sinkhorn(be, equation(be, nothing, sizes, nothing))
+    return power_of_two(be, rows), power_of_two(be, columns)
+
+
 def _in_units(be: Backend, keep: Keep, eq: Equation, found: _Factors) -> Problem:
     xp = be.xp
     rows, columns = found

@@ -8,10 +8,10 @@ import numpy as np
 from qme_backends import HOST, Array, Backend, map_arrays
 
 from .._batch import Status, call_back, for_each_member, harmless_unless, succeeded, with_derivative_of
-from .._linalg import each, norm_inf, scalars
+from .._linalg import each, norm_inf, scalars, with_derivative_of_inverse
 from .._solvent import Options, Verdict, differentiable, first_attempt, set_up
 from ._axis_derivative import last_digits
-from ._decaying import by_inverse, with_derivative_of_inverse
+from ._decaying import by_inverse
 from ._layers import Sweep, unsolved
 from ._noise import CleanLead
 

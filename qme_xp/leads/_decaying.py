@@ -1,8 +1,6 @@
 """A lead in which every mode decays, by eta or by absorption: T is the minimal solvent, and it gives g."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +8,7 @@ from qme_backends import HOST, Array, Backend, map_arrays
 
 from .. import _crossovers as crossovers
 from .._batch import Status, for_each_member, harmless_unless, succeeded
-from .._linalg import compiled, each, epsilon, is_worth_compressing, with_derivative
+from .._linalg import compiled, epsilon, is_worth_compressing, with_derivative_of_inverse
 from .._solve import solve_equation
 from .._solvent import Options, equation, ordered_qz
 from ._cell import require_room_for_modes, scaled_cell
@@ -50,18 +48,6 @@ def by_solvent(be: Backend, layers: Layers, energies: Array, *, may_use_host: bo
 def by_inverse(be: Backend, W: Array, status_of_T: Array, coefficients: Coefficients, T: Array) -> _Green:
     g = be.inv(W)
     return _Green(g, be.xp.where(succeeded(status_of_T), judge_green(be, *coefficients, T, g), status_of_T))
-
-
-def with_derivative_of_inverse(be: Backend, W: Array, g: Array, success: Array) -> Array:
-    """The constant g = W⁻¹, as a function of W."""
-    (g,) = with_derivative(be, (be.xp.where(each(success), g, 0.0),), partial(_tangent, be), (W,))
-    return g
-
-
-def _tangent(be: Backend, inputs: Any, changes: Sequence[Array], values: tuple[Array], extras: None) -> tuple[Array]:
-    (dW,) = changes
-    (g,) = values
-    return (-be.matmul(g, be.matmul(dW, g)),)
 
 
 def _by_modes(coefficients: Coefficients, T: np.ndarray) -> _Green:

@@ -70,7 +70,17 @@ def _as_array(value: Any) -> np.ndarray:
     return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
 
 
+def _in_common_form(modes: vibration.Modes) -> vibration.Modes:
+    """Complex, as traced code has them, and without the infinite roots that an eager call leaves out."""
+    values, vectors = (part.astype(np.result_type(part, np.complex64)) for part in map(np.asarray, modes))
+    if values.ndim > 1:
+        return vibration.Modes(values, vectors)
+    return vibration.Modes(values[~np.isinf(values)], vectors[:, ~np.isinf(values)])
+
+
 def _of_ours(result: Any, path: str) -> Iterator[Field]:
+    if isinstance(result, vibration.Modes):
+        result = _in_common_form(result)
     items = {name: value for name, value in _items(result).items() if value is not None and name not in _IGNORED}
     anchor, own_axes = next(found for kind, found in _MEMBERS.items() if isinstance(result, kind))
     batch_axes = np.ndim(items[anchor]) - own_axes

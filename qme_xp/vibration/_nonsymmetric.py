@@ -9,7 +9,7 @@ from .._linalg import unit_columns
 from .._roots import Pairs
 from .._solve import certify
 from . import _check_overdamping as overdamping
-from ._inputs import System
+from ._host import System
 from ._spectrum import spectrum_if_regular
 
 NO_GAP = "no gap was found between n slow modes and n fast ones with independent shapes"
@@ -23,12 +23,12 @@ class Finding(NamedTuple):
 
 
 def examine(system: System) -> Finding:
-    spectrum = spectrum_if_regular(system.host)
+    spectrum = spectrum_if_regular(system.in_double)
     if spectrum is None or not np.isfinite(spectrum.values).all():
         return Finding(None, "M is singular")
     pairs = Pairs(spectrum.values, spectrum.vectors)
     has_solvents = bool(system.solvents().success)
-    if overdamping.only_decays(system.host, pairs.values, system.eps):
+    if overdamping.only_decays(system.in_double, pairs.values, system.eps):
         # The solver may have refused solvents that exist, for their accuracy.
         return Finding(pairs) if has_solvents or _has_two_sets(system, pairs) else Finding(None, NO_GAP)
     if has_solvents and _meets_hypotheses(system, pairs.values):
@@ -38,7 +38,7 @@ def examine(system: System) -> Finding:
 
 def _has_two_sets(system: System, pairs: Pairs) -> bool:
     """Whether real modes fall into n slow ones and n fast ones, each with independent shapes."""
-    host = system.host
+    host = system.in_double
     n = host.order
     if not overdamping.are_apart(host, pairs.values[n - 1], pairs.values[n], system.eps):
         return False
@@ -52,8 +52,7 @@ def _has_two_sets(system: System, pairs: Pairs) -> bool:
 def _meets_hypotheses(system: System, values: np.ndarray) -> bool:
     """Whether the paper's hypotheses hold as given, or with time in a unit that lies in the gap."""
     M, D, K = system.matrices
-    n = system.host.order
+    n = system.in_double.order
     inner, outer = np.abs(values[n - 1 : n + 1]).tolist()
     rates = [1, *(inner + place * (outer - inner) for place in _PLACES_IN_GAP)]
-    with system.be.scope():
-        return any(certify(rate**2 * M, rate * D, K).ok for rate in rates)
+    return any(certify(rate**2 * M, rate * D, K).ok for rate in rates)

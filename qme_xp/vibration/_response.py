@@ -1,138 +1,129 @@
-"""The free response of a system with any damping, on the host. Bases propose it, and the check decides."""
+"""`response`: from the solvents on the device where the check accepts that, and else from the host."""
 
 import math
-from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
-import scipy.sparse.csgraph
 
-from qme_backends import HOST
+from qme_backends import Array, Backend
 
-from .._batch import Cause, memory
-from .._linalg import is_hermitian, ldexp
-from .._roots import Quadratic, Spectrum
-from ._basis import Basis, basis_of
-from ._check_motion import Response, Start, judge_motion
-from ._inputs import System
-from ._projection import constrained, decoupled, functionals, motions, project
-from ._spectrum import checked_spectrum, refuse
+from .._batch import Call, Chunk, as_numbers, public, require_real
+from .._linalg import are_finite, compiled, each, full, norm_inf, scalars
+from .._roots import Pairs
+from ._check_modes import judge_modes, judge_sum
+from ._free_motion import Trajectory, free_response
+from ._host import Failures, System
+from ._inputs import DEVICE_MATRICES, must_decay, read_points, read_state, read_system
+from ._overdamping import require_overdamped
+from ._response_derivative import differentiable_response
+from ._solvents import modes_of_solvents
 
-# The modes of a band are used if their condition is below a limit, and else its Schur vectors. The first limit costs
-# few digits. The second takes all but defective modes, as a stiff link makes good ones look dependent. The last, none.
-_CONDITIONS = (2.0**12, 2.0**40, 0)
-_NEWTON_STEPS = 2  # on the basis. They take four correct digits to sixteen
-_COPIES_OF_X = 16  # the amplitudes of 2n complex modes at each time, and their sums
-
-_MEANING = (
-    "the response is not determined to half the digits. It may grow out of range, swing through too many periods, or "
-    "hang on the rounding of the coefficients: try shorter times, or multipliers in place of penalties"
-)
+_COPIES = 8  # of the response, on the device
 
 
-class _Side(NamedTuple):
-    """A system or its transpose."""
+@public
+def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Literal["over", "any"] = "over") -> Array:
+    """The free response x(t) of ``M x'' + D x' + K x = 0``.
 
-    system: Quadratic
-    spectrum: Spectrum
+    The error is below ``4 √eps`` of the largest displacement up to the last time, besides what rounding t does to
+    each mode. The function can be traced, and differentiated in every argument, at multiple roots too.
 
+    Parameters
+    ----------
+    M, D, K : array_like or sparse matrix
+        Mass, damping and stiffness: real, and as for `qme_xp.solve`, stacks included.
+    x0, v0 : array_like
+        The displacement and the velocity at time zero, of shape ``(..., n)``, or one number for every mass. A degree
+        of freedom with no mass takes at once the velocity that the others force on it, and with no damping either,
+        the position.
+    t : array_like
+        The times, 1-D. They are rounded to the precision of the matrices.
+    damping : {"over", "any"}, optional
+        ``"over"`` takes only an overdamped system.
 
-def free_response(system: System, x0: np.ndarray, v0: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """A row for each time, in the system's dtype."""
-    n = system.host.order
-    # The roots are found from both sides.
-    memory.require_on_host(n, "a response", 2 * memory.SCHUR_MATRICES + _COPIES_OF_X * len(times) / n)
-    x = np.zeros((len(times), system.host.order), system.dtype)
-    is_past = times < 0
-    for part in _parts(system.host):
-        M, D, K = (N[np.ix_(part, part)] for N in system.host.coefficients)
-        if not is_past.all() or len(times) == 0:
-            future = _forwards(Quadratic(M, D, K), x0[part], v0[part], times[~is_past], system.eps)
-            x[np.ix_(~is_past, part)] = future.T
-        if is_past.any():
-            past = _forwards(Quadratic(M, -D, K), x0[part], -v0[part], -times[is_past], system.eps)
-            x[np.ix_(is_past, part)] = past.T
-    if not np.isfinite(x).all():
-        refuse(Cause(_MEANING, f"it overflows {system.dtype}"))
+    Returns
+    -------
+    array
+        Of shape ``(..., len(t), n)``. In traced code a member that fails is NaN.
+
+    Raises
+    ------
+    NotOverdampedError
+        If `damping` is ``"over"`` and the system is not overdamped.
+    SolveError
+        If the response fails its check, or overflows. For a stack its `solution` is the response, with NaN for the
+        members that failed.
+
+    Examples
+    --------
+    >>> response(1, 0, 4, x0=1, v0=0, t=[0, np.pi / 2], damping="any")
+    array([[ 1.],
+           [-1.]])
+    """
+    start = {"x0": as_numbers("x0", x0), "v0": as_numbers("v0", v0), "t": as_numbers("t", t)}
+    call = read_system(M, D, K, **start)
+    require_real(call.values)
+    is_over = must_decay(call, damping)
+    call.require_readable()
+    with call.be.scope():
+        state = (read_state(call, "x0", start["x0"]), read_state(call, "v0", start["v0"]))
+        times = read_points(call, "t", start["t"])
+
+    failures = Failures(call)
+    results = times.shape[0] / call.order
+    work = partial(_of_chunk, call, failures, is_over, state, times)
+    x = call.run(work, matrices=DEVICE_MATRICES + _COPIES * results, results=results)
+    failures.raise_any(x, x)
     return x
 
 
-def _parts(system: Quadratic) -> list[np.ndarray]:
-    """The sets of unknowns that nothing connects. No scaling can relate their units, so each is solved alone."""
-    links = scipy.sparse.csr_array((system.A != 0) | (system.B != 0) | (system.C != 0))
-    count, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
-    return [np.flatnonzero(labels == label) for label in range(count)]
+def _of_chunk(
+    call: Call, failures: Failures, is_over: bool, state: tuple[Array, Array], times: Array, chunk: Chunk
+) -> Array:
+    be = call.be
+    xp = be.xp
+    x0, v0 = (xp.broadcast_to(chunk.of(part), (*chunk.batch, call.order, 1)) for part in state)
+    times = xp.broadcast_to(times[:, None], (*chunk.batch, times.shape[0], 1))
+    inputs = (*call.matrices(chunk), x0, v0, times)
+    constants = tuple(map(be.detach, inputs))
+
+    is_open = are_finite(be, *constants)
+    found = Trajectory(full(be, (*times.shape[:-1], call.order), math.nan, x0.dtype), scalars(be, x0, 0.0))
+    if is_over and times.shape[-2] > 0:
+        found, is_accepted = _sum_of_modes(be, modes_of_solvents(be, *constants[:3]), *constants)
+        is_open = is_open & ~is_accepted
+    found = failures.on_host(is_open, partial(_of_system, is_over), constants, found)
+    if times.shape[-2] == 0 or all(constant is array for constant, array in zip(constants, inputs, strict=True)):
+        return found.x
+    return differentiable_response(be, found, *inputs)
 
 
-def _forwards(system: Quadratic, x0: np.ndarray, v0: np.ndarray, times: np.ndarray, eps: float) -> np.ndarray:
-    """A column for each of the times t ≥ 0."""
-    right = _Side(system, checked_spectrum(system))
-    moduli = np.abs(right.spectrum.values[np.isfinite(right.spectrum.values)])
-    if len(moduli) == 0:
-        return np.zeros((system.order, len(times)))  # the constraints let nothing move
-    left = right
-    if not all(is_hermitian(HOST, N) for N in system.coefficients):
-        transposed = Quadratic(*(N.T for N in system.coefficients))
-        left = _Side(transposed, checked_spectrum(transposed))
+@compiled
+def _sum_of_modes(
+    be: Backend, pairs: Pairs, M: Array, D: Array, K: Array, x0: Array, v0: Array, times: Array
+) -> tuple[Trajectory, Array]:
+    """The response, and whether it was accepted. It is NaN if not."""
+    xp = be.xp
+    mul = be.matmul
+    modal = judge_modes(be, M, D, K, pairs)
+    X = pairs.vectors
+    z = pairs.values[..., None]
 
-    # The start alone is judged against the motion that follows it.
-    horizon = times.max(initial=0)
-    if horizon == 0:
-        horizon = 1 / moduli.max() if moduli.max() > 0 else 1.0
-    error = math.inf
-    for worst_condition in _CONDITIONS:
-        with suppress(np.linalg.LinAlgError):
-            response = _attempt(right, left, x0, v0, np.r_[times, horizon], eps, worst_condition)
-            if response.is_accepted:
-                return response.x[:, :-1]
-            error = min(error, response.error)
-    refuse(Cause(_MEANING, f"its relative error is about {error:.0e}" if error < math.inf else "it is not finite"))
+    def misses(weights: Array) -> Array:
+        x = x0 - mul(X, weights)
+        v = v0 - mul(X, z * weights)
+        return (z * mul(X.mT, mul(M, x)) + mul(X.mT, mul(D, x) + mul(M, v))) / modal.slopes.mT
 
-
-def _attempt(
-    right: _Side, left: _Side, x0: np.ndarray, v0: np.ndarray, times: np.ndarray, eps: float, worst_condition: float
-) -> Response:
-    horizon = float(times.max())
-    right_basis = basis_of(*right, horizon, worst_condition)
-    left_basis = right_basis if left is right else basis_of(*left, horizon, worst_condition)
-
-    # Exact products need rows and unknowns of like size.
-    local = right.system.at(right.system.centre)
-    rows, columns = local.scaling
-    values = right.spectrum.values
-    start = Start(
-        system=Quadratic(*local.coefficients),
-        x0=ldexp(x0, -columns),
-        v0=ldexp(v0, -columns - local.scale),
-        roots=ldexp(values[np.isfinite(values)], -local.scale),
-        chain=_longest_chain(right.spectrum),
-        units=np.exp2(columns),
-    )
-    times = ldexp(times, local.scale)
-    basis = _scaled(right_basis, columns, local.scale)
-    seen = functionals(start.system, _scaled(left_basis, rows, local.scale))
-    projection = project(start, basis, seen)
-    for steps_left in reversed(range(_NEWTON_STEPS)):
-        basis = decoupled(projection._replace(basis=constrained(start, projection)))
-        projection = project(start, basis, seen)
-        motion, nudged = motions(projection, start.units, float(times.max()))
-        # A step costs far less than the exponential of modes that it could have decoupled.
-        if len(motion.Z) == np.sum(~basis.is_mode) or steps_left == 0:
-            response = judge_motion(start, motion, nudged, times, eps)
-            if response.is_accepted:
-                break
-    return response
+    weights = misses(0 * z)
+    weights = weights + misses(weights)
+    x = xp.where(times == 0, x0.mT, mul(xp.exp(times * z.mT) * weights.mT, X.mT))
+    size = xp.maximum(norm_inf(be, x0), xp.max(xp.abs(x), axis=(-2, -1)))
+    is_accepted = judge_sum(be, pairs, modal, weights, misses(weights), size) & xp.all(times >= 0, axis=(-2, -1))
+    return Trajectory(xp.where(each(is_accepted), x, math.nan), -pairs.values[..., 0]), is_accepted
 
 
-def _longest_chain(spectrum: Spectrum) -> int:
-    """The length of the longest Jordan chain at infinity, whose vector comes that many times."""
-    _, counts = np.unique(spectrum.vectors[:, np.isinf(spectrum.values)], axis=1, return_counts=True)
-    return int(counts.max(initial=0))
-
-
-def _scaled(basis: Basis, scaling: np.ndarray, scale: int) -> Basis:
-    """In the units of a scaled system, with each block of size about one."""
-    U = ldexp(basis.U, (scaling.min() - scaling)[:, None])
-    _, sizes = np.frexp(np.bincount(basis.blocks, np.abs(U).max(axis=0)))
-    U = ldexp(U, -sizes[basis.blocks])
-    return basis._replace(U=U, Z=ldexp(basis.Z, -scale), rates=ldexp(basis.rates, -scale))
+def _of_system(is_over: bool, system: System, x0: np.ndarray, v0: np.ndarray, times: np.ndarray) -> Trajectory:
+    if is_over:
+        require_overdamped(system)
+    return free_response(system, *(column[:, 0].astype(float) for column in (x0, v0, times)))

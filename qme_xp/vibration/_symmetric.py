@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from qme_backends import Array, Backend
+from qme_backends import HOST
 
-from .._batch import Solution
 from .._linalg import EPS, dot, exact_times, unit_columns
 from .._roots import Pairs, Quadratic, judge_pairs, newton_step, stores_no_energy
 from . import _check_overdamping as overdamping
-from ._inputs import System
+from ._host import System
+from ._solvents import modes_of_solvents
 from ._spectrum import checked_spectrum, refuse_modes
 
 WEAK_DAMPING = "xᵀDx > 2 √(xᵀMx · xᵀKx) fails for some x, or holds only within rounding"
@@ -30,12 +30,12 @@ class _Rates(NamedTuple):
 
 def flaw_of(system: System) -> str | None:
     """Why the system is not overdamped; None if it is."""
-    M, _, K = system.host.coefficients
-    if not overdamping.has_positive_mass(M):
+    M, _, K = system.in_double.coefficients
+    if not overdamping.has_positive_mass(HOST, M):
         return "M is singular, or not positive"
     if not overdamping.has_no_negative_stiffness(K, system.eps):
         return "a mode grows, as K is not positive"
-    return None if _has_separating_rate(system.host, system.eps) else WEAK_DAMPING
+    return None if _has_separating_rate(system.in_double, system.eps) else WEAK_DAMPING
 
 
 def _has_separating_rate(system: Quadratic, eps: float) -> bool:
@@ -46,7 +46,7 @@ def _has_separating_rate(system: Quadratic, eps: float) -> bool:
         if not slow * (1 + EPS) < fast:
             break
         rate = math.sqrt(slow) * math.sqrt(fast) if slow > 0 else fast / 2
-        if overdamping.separates(system, rate, eps):
+        if overdamping.separates(HOST, M, D, K, np.float64(rate), eps):
             return True
         x = _least_damped_shape(system, rate)
         mass, damping, stiffness = (dot(x, N, x) for N in system.coefficients)
@@ -81,47 +81,20 @@ def _least_damped_shape(system: Quadratic, rate: float) -> np.ndarray:
 
 def real_modes(system: System) -> Pairs:
     """Those of an overdamped system, checked: from its solvents, or else from its roots."""
-    for source in (system, system.in_double()) if system.eps > EPS else (system,):
-        solution = source.solvents()
-        if not bool(solution.success):
-            continue
-        proposal = _of_solvents(source, solution)
-        for _ in range(_PROPOSALS):
-            pairs = _with_rigid_modes(system, proposal)
-            if judge_pairs(system.host, pairs).is_accepted:
-                return pairs
-            # A solvent has its eigenvalues only to eps of the largest, too little for the fastest modes of a fine mesh.
-            proposal = _real(newton_step(system.host.coefficients, proposal, proposal))
+    proposal = modes_of_solvents(HOST, *system.in_double.coefficients)
+    for _ in range(_PROPOSALS if np.isfinite(proposal.values).all() else 0):
+        pairs = _with_rigid_modes(system, proposal)
+        if judge_pairs(system.in_double, pairs).is_accepted:
+            return pairs
+        # A solvent has its eigenvalues only to eps of the largest, too little for the fastest modes of a fine mesh.
+        proposal = _real(newton_step(system.in_double.coefficients, proposal, proposal))
 
-    found = checked_spectrum(system.host)
+    found = checked_spectrum(system.in_double)
     pairs = _with_rigid_modes(system, _real(Pairs(found.values, found.vectors)))
-    spectrum = judge_pairs(system.host, pairs, system.eps)
+    spectrum = judge_pairs(system.in_double, pairs, system.eps)
     if not spectrum.is_accepted:
         refuse_modes(f"the best real one has a backward error of {spectrum.error:.1e}")
     return pairs
-
-
-def _of_solvents(system: System, solution: Solution) -> Pairs:
-    be = system.be
-    M, D, K = system.matrices
-    with be.scope():
-        slow = _of_solvent(be, M, D, solution.X)
-        reciprocal = _of_solvent(be, K, D, solution.Y)
-    values = np.r_[1 / reciprocal.values, slow.values]
-    return Pairs(values, unit_columns(np.c_[reciprocal.vectors, slow.vectors]))
-
-
-def _of_solvent(be: Backend, M: Array, D: Array, X: Array) -> Pairs:
-    """The eigenpairs of X, or NaN. S = D + M X + Xᵀ M is definite, and S X is symmetric."""
-    MX = be.matmul(M, X)
-    S = D + MX + MX.mT
-    inverse = be.inverse_cholesky(S)
-    if not bool(be.xp.all(be.xp.isfinite(inverse))):
-        return Pairs(np.full(X.shape[0], math.nan), np.full(X.shape, math.nan))
-    T = be.lower_matmul(inverse, be.lower_matmul(inverse, be.matmul(S, X)).mT)
-    values, vectors = be.xp.linalg.eigh((T + T.mT) / 2)
-    vectors = be.matmul(inverse.mT, vectors)
-    return Pairs(be.to_host(values).astype(float), be.to_host(vectors).astype(float, copy=False))
 
 
 def _real(pairs: Pairs) -> Pairs:
@@ -132,8 +105,8 @@ def _real(pairs: Pairs) -> Pairs:
 
 def _with_rigid_modes(system: System, pairs: Pairs) -> Pairs:
     """With zero for the root of each rigid-body motion."""
-    K = system.host.C
-    if overdamping.is_supported(K, system.eps):
+    K = system.in_double.C
+    if overdamping.is_supported(HOST, K, system.eps):
         return pairs
     slow = np.argsort(np.abs(pairs.values))[: len(K)]
     X = pairs.vectors[:, slow]

@@ -91,7 +91,7 @@ def test_the_applications_have_gradients_or_say_not():
     assert torch.autograd.gradcheck(lambda x: qme_xp.leads.solve(x, 1, 0.3, eta=0.1).g, [load])
     assert torch.autograd.gradcheck(lambda x: qme_xp.dsge.solve(0.2, -1, x, [1]).Q, [load])
     with pytest.raises(TypeError, match="differentiated"):
-        qme_xp.vibration.modes(1, 5, load)
+        qme_xp.vibration.is_overdamped(1, 5, load)
 
 
 def test_a_solution_with_a_gradient_prints():

@@ -158,8 +158,10 @@ def test_the_check_takes_only_the_true_motion(rates, weights, is_right):
 @pytest.mark.parametrize("D", [[[5, 1], [1, 5]], [[5, 1], [0, 6]]])
 def test_nothing_is_returned_without_the_check(monkeypatch, damping, D):
     monkeypatch.setattr(motion, "PROMISE", -1)  # which no error keeps
-    with pytest.raises(SolveError, match=r"INACCURATE.*response"):
-        vibration.response(1, D, 1, 1, 0, 1, damping=damping)
+    with monkeypatch.context() as patch:
+        patch.setattr("qme_xp.vibration._check_modes._RESERVE", np.inf)
+        with pytest.raises(SolveError, match=r"INACCURATE.*response"):
+            vibration.response(1, D, 1, 1, 0, 1, damping=damping)
     monkeypatch.setattr(eigenpairs, "MOST_ROUNDINGS", -1)
     with pytest.raises(SolveError, match=r"INACCURATE.*modes"):
         vibration.modes(1, D, 1, damping=damping)

@@ -94,7 +94,7 @@ def test_the_examples_are_overdamped(eager, family, dtype):
     [
         ((1, np.nan, 1, 0, 0, 1), "D is not finite"),
         ((1, 5, 1j, 0, 0, 1), "K must be real"),
-        ((1, np.full((2, 1, 1), 5), 1, 0, 0, 1), "one system"),
+        ((1, np.full((2, 1, 1), 5), 1, np.ones((3, 1)), 0, 1), "do not broadcast"),
         ((1, [5, 5], 1, [1, 2, 3], 0, 1), r"x0 must have shape \(2,\)"),
         ((1, 5, 1, 0, 0, [[1]]), "t must be 1-D"),
         ((1, 5, 1, 0, np.inf, 1), "v0 is not finite"),

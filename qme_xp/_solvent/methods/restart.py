@@ -1,7 +1,7 @@
 """Algorithm 3.1 from a generic guess, for which no matrix on the way is singular unless the equation forces it.
 
-Some may still be nearly so, which can cost X most of its digits. A second pass starts from that X, and then inverts only
-matrices near the identity: it is the defect correction of Bini and Meini (2023).
+Some may still be nearly so, which can cost X most of its digits. A second pass starts from that X, and so inverts
+only matrices near the identity.
 """
 
 import math

@@ -1,0 +1,137 @@
+"""The check of a steady response x to a force f: (M s² + D s + K) x = f at each point s.
+
+Any approximate inverse will do. It corrects x by the residual of the full equation, and the last correction is the
+error. A random force of the size of rounding shows how far rounding moves x, and whether the inverse is good enough.
+Forces and responses have the shape (..., n, points, forces).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import scipy.sparse
+
+from qme_backends import Array, Backend
+
+from .._batch import MAX_CORRECTIONS, SHRINKING, Demand, Status, grant
+from .._linalg import (
+    doubled_sum,
+    epsilon,
+    exact_terms,
+    first_that_holds,
+    goes_on,
+    is_first_pass,
+    noise,
+    relative,
+    scaled_terms,
+)
+
+Inverse = Callable[[Array], Array]
+
+_RESERVE = 8  # by which one sample of the rounding may fall short of it
+_SINGULAR = 0.01  # a response that one rounding of the coefficients changes by this share is at a resonance
+_MOST_DEFECT = 0.25  # of an inverse whose corrections still tell the error
+
+
+class Balanced(NamedTuple):
+    """M, D and K in good units, complex, and dense or sparse."""
+
+    coefficients: tuple[Any, Any, Any]
+    rows: Array  # the factors that take the caller's forces to these units
+    columns: Array  # and that take these unknowns to the caller's
+
+
+class Steady(NamedTuple):
+    x: Array
+    status: Array  # for each point and force
+
+
+def refined(be: Backend, eq: Balanced, s: Array, f: Array, inverse: Inverse) -> Steady:
+    xp = be.xp
+    eps = epsilon(be, f)
+    acceptable = Demand(eps).acceptable_error
+    x = inverse(f)
+    x, change = _corrected(be, eq, x, lambda x: inverse(f - image(be, eq.coefficients, s, x)), acceptable)
+
+    sizes = image(be, tuple(map(abs, eq.coefficients)), xp.abs(s), xp.abs(x)) + xp.abs(f)
+    probe = sizes * _random_phases(be, f)
+    moved = inverse(probe)
+    defect = _relative(be, eq, inverse(probe - image(be, eq.coefficients, s, moved)), moved)
+    sensitivity = eps * _relative(be, eq, moved, x)
+    is_regular = sensitivity < _SINGULAR
+    is_trusted = is_regular & (defect < _MOST_DEFECT)
+    error = change + _RESERVE * sensitivity
+
+    # A stiff structure, or one near a resonance, has a residual far below the rounding of its terms.
+    def exactly() -> tuple[Array, Array]:
+        return _corrected(be, eq, x, lambda x: inverse(_exact_residual(be, eq, s, f, x)), acceptable)
+
+    x, error = be.if_needed(is_trusted & ~(error <= acceptable), exactly, lambda: (x, error))
+    failure = first_that_holds(be, [(is_regular, Status.INACCURATE)], Status.POLE)
+    return Steady(x, grant(be, is_trusted & (error <= acceptable), failure))
+
+
+def image(be: Backend, coefficients: tuple[Any, ...], s: Array, x: Array) -> Array:
+    """(M s² + D s + K) x."""
+    M, D, K = coefficients
+    s = s[:, None]
+    return (times_each(be, M, x) * s + times_each(be, D, x)) * s + times_each(be, K, x)
+
+
+def times_each(be: Backend, M: Any, x: Array) -> Array:
+    """M x for all points and forces, as one product."""
+    columns = _side_by_side(be, x)
+    product = M @ columns if scipy.sparse.issparse(M) else be.matmul(M, columns)
+    return be.xp.reshape(product, (*product.shape[:-1], *x.shape[-2:]))
+
+
+def _side_by_side(be: Backend, x: Array) -> Array:
+    return be.xp.reshape(x, (*x.shape[:-2], x.shape[-2] * x.shape[-1]))
+
+
+class _Corrections(NamedTuple):
+    number: Any  # a Python number, unless traced
+    x: Array
+    change: Array
+    active: Array
+
+
+def _corrected(be: Backend, eq: Balanced, x: Array, correction: Inverse, acceptable: float) -> tuple[Array, Array]:
+    """With the relative size of the last correction."""
+    xp = be.xp
+
+    def step(old: _Corrections) -> _Corrections:
+        d = correction(old.x)
+        x = xp.where(old.active[..., None, :, :], old.x + d, old.x)
+        change = xp.where(old.active, _relative(be, eq, d, x), old.change)
+        is_unfinished = (change > acceptable / 2) & (change < SHRINKING * old.change)
+        return _Corrections(old.number + 1, x, change, old.active & is_unfinished)
+
+    def is_going(state: _Corrections) -> Array:
+        return is_first_pass(state.number) or goes_on(be, state.active, state.number < MAX_CORRECTIONS)
+
+    unknown = xp.full_like(xp.real(x[..., 0, :, :]), math.inf)
+    end = be.while_loop(is_going, step, _Corrections(0, x, unknown, active=unknown > 0))
+    return end.x, end.change
+
+
+def _relative(be: Backend, eq: Balanced, d: Array, x: Array) -> Array:
+    """‖d‖ / ‖x‖ in the caller's units, for each point and force."""
+    units = eq.columns[..., None, None]
+    return relative(be, *(be.xp.moveaxis(units * M, -3, -1)[..., None, :] for M in (d, x)))
+
+
+def _random_phases(be: Backend, f: Array) -> Array:
+    """One for each row."""
+    return be.xp.exp(2j * math.pi * noise(be, f[..., 0], 1))[..., None]
+
+
+def _exact_residual(be: Backend, eq: Balanced, s: Array, f: Array, x: Array) -> Array:
+    """By Horner's rule in doubled precision."""
+    xp = be.xp
+    columns = _side_by_side(be, x)
+    M, D, K = ((xp.reshape(term, x.shape) for term in exact_terms(be, N, columns)) for N in eq.coefficients)
+    total = doubled_sum(M)
+    total = doubled_sum(D, scaled_terms(be, total, s[:, None]))
+    total = doubled_sum(K, scaled_terms(be, total, s[:, None]), iter([-f]))
+    return -(total.high + total.low)

@@ -57,27 +57,28 @@ def _squared_moduli(be: Backend, M: Array) -> Array:
     return be.xp.real(M) ** 2 + be.xp.imag(M) ** 2 if is_complex(be, M) else M**2
 
 
-def differentiable_pairs(be: Backend, coefficients: Sequence[Array], pairs: Pairs) -> Pairs:
-    """All 2n pairs, normalised, as functions of the dense coefficients.
+def differentiable_pairs(be: Backend, coefficients: Sequence[Array], pairs: Pairs, errors: Array) -> Pairs:
+    """All 2n pairs, normalised, as functions of the dense coefficients. The `errors` are those known of the roots.
 
     The derivative is NaN for a root that is multiple, infinite or NaN, and only for those who ask for it.
     """
     if any(be.detach(M) is not M for M in coefficients):
         coefficients = [be.xp.astype(M, pairs.vectors.dtype) for M in coefficients]
-        pairs = Pairs(*with_derivative(be, tuple(pairs), partial(_tangents, be), coefficients, pairs))
+        gaps = _gaps(be, pairs.values, errors)
+        pairs = Pairs(*with_derivative(be, tuple(pairs), partial(_tangents, be), coefficients, (pairs, gaps)))
     return Pairs(pairs.values, compiled(normalised)(be, pairs.vectors))
 
 
 def _tangents(
-    be: Backend, coefficients: Sequence[Array], changes: Sequence[Array | None], pairs: Any, constants: Pairs
+    be: Backend, coefficients: Sequence[Array], changes: Sequence[Array | None], pairs: Any, extras: Any
 ) -> tuple[Array, Array]:
     xp = be.xp
+    constants, gaps = extras
     # What has no derivative is replaced by a constant, so that its NaN reaches no other root's.
     A, B, C, borders = (xp.where(xp.isfinite(M), M, 1.0) for M in (*coefficients, constants.vectors))
-    is_apart = _gaps(be, constants.values) > 0
     z, X = pairs
-    z = xp.where(is_apart, z, 1.0)
-    X = xp.where(is_apart[..., None, :], X, 1.0)
+    z = xp.where(gaps > 0, z, 1.0)
+    X = xp.where(gaps[..., None, :] > 0, X, 1.0)
     z = z[..., None, :]
 
     force = xp.zeros_like(X)
@@ -92,7 +93,7 @@ def _tangents(
         bottom = xp.sum(_conjugate(be, borders) * dX, axis=-2, keepdims=True)
         return xp.concat([top, bottom], axis=-2)
 
-    solve = partial(_solve_for_each_root, be, tuple(map(be.detach, coefficients)), constants)
+    solve = partial(_solve_for_each_root, be, tuple(map(be.detach, coefficients)), constants, gaps)
     U = be.linear_solve(
         partial(bordered, A, B, C, z, X, borders),
         right_side,
@@ -102,12 +103,13 @@ def _tangents(
     return U[..., -1, :], U[..., :-1, :]
 
 
-def _gaps(be: Backend, roots: Array) -> Array:
+def _gaps(be: Backend, roots: Array, errors: Array) -> Array:
     """From each root to the next. It is zero for one that is not finite, or too near another for a derivative."""
     xp = be.xp
     is_own = eye(be, roots.shape[-1], roots.dtype) != 0
     gaps = xp.min(xp.where(is_own, math.inf, xp.abs(roots[..., None] - roots[..., None, :])), axis=-1)
-    return xp.where(gaps > epsilon(be, roots) ** (1 - _KEPT_DIGITS) * xp.abs(roots), gaps, 0.0)
+    eps = epsilon(be, roots)
+    return xp.where((errors + eps) * xp.abs(roots) < eps**_KEPT_DIGITS * gaps, gaps, 0.0)
 
 
 def _conjugate(be: Backend, M: Array) -> Array:
@@ -121,12 +123,11 @@ class _Sweep(NamedTuple):
 
 @compiled
 def _solve_for_each_root(
-    be: Backend, coefficients: Sequence[Array], pairs: Pairs, right_sides: Array, *, is_transposed: bool
+    be: Backend, coefficients: Sequence[Array], pairs: Pairs, gaps: Array, right_sides: Array, *, is_transposed: bool
 ) -> Array:
     """Column k is solved with the matrix of root k, unless it is zero."""
     xp = be.xp
     count = right_sides.shape[-1]
-    gaps = _gaps(be, pairs.values)
 
     def step(old: _Sweep) -> _Sweep:
         is_own = arange(be, count) == old.root

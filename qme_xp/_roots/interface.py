@@ -151,7 +151,7 @@ def _of_chunk(call: Call, few: Few | None, wants_vectors: bool, chunk: Chunk) ->
     constants = tuple(map(be.detach, matrices))
     of_member = partial(_of_member, few, call.is_eager)
     pairs, checks = for_each_member(be, are_finite(be, *constants), of_member, constants, _nothing(be, constants[1]))
-    values, vectors = differentiable_pairs(be, matrices, pairs)
+    values, vectors = differentiable_pairs(be, matrices, pairs, checks.forward_errors)
     wanted = slice(None if few is None else few.wanted)
     checks = checks._replace(forward_errors=checks.forward_errors[..., wanted])
     return values[..., wanted], vectors[..., wanted] if wants_vectors else None, checks

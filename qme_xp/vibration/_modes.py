@@ -151,7 +151,7 @@ def _of_chunk(call: Call, failures: Failures, is_over: bool, count: int | None, 
     find = partial(_of_system, is_over, count, call.is_eager)
     no_errors = full(be, tuple(pairs.values.shape), 0, real_dtype(be, pairs.values))
     pairs, errors = failures.on_host(is_open, find, constants, Estimate(pairs, no_errors))
-    values, vectors = differentiable_pairs(be, matrices, pairs)
+    values, vectors = differentiable_pairs(be, matrices, pairs, errors)
     return Estimate(Pairs(values[..., :count], vectors[..., :count]), errors[..., :count])
 
 

@@ -157,7 +157,8 @@ def test_gradient_descent_finds_den_hartogs_damper(jax):
         tuning, ratio = jnp.exp(logarithms)
         K = np.diag([1, 0]) + share * tuning**2 * link
         x = frequency_response([1, share], 2 * ratio * share * tuning * link, K, [1, 0], np.linspace(0.7, 1.3, 400))
-        return jnp.log(jnp.abs(x[:, 0]).max())
+        amplitudes = jnp.abs(x[:, 0])
+        return jnp.log(amplitudes[amplitudes.argmax()])
 
     descend = jax.jit(lambda logarithms, size: logarithms - size * np.array([0.1, 3]) * jax.grad(peak)(logarithms))
     logarithms = np.log([0.8, 0.3])

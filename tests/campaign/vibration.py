@@ -1,12 +1,14 @@
-"""`response`, `modes` and `is_overdamped` on the structures of `structures.py`."""
+"""The functions of `vibration` on the structures of `structures.py`."""
 
 from collections.abc import Iterator
 
+import mpmath
 import numpy as np
 
 from qme_xp import vibration
 
 from ..roots.structures import POSINGS, Posing, Structure, Truth, draw, posings
+from .judge import judge_array
 from .results import Finding, Outcome, Result, Section
 from .roots import backward_error, forward_error
 
@@ -38,6 +40,22 @@ def _judge_response(structure: Structure, truth: Truth, posing: Posing, rng: np.
     size = max(np.abs(expected).max(), np.abs(x0).max(), _EPS)
     allowed = _PROMISE * np.finfo(x.dtype).eps ** 0.5 * size + _PHASE * _EPS * sweep
     return Finding(Outcome.RIGHT if distance <= allowed else Outcome.WRONG, distance / size)
+
+
+def _judge_frequency(structure: Structure, truth: Truth, posing: Posing, rng: np.random.Generator) -> Finding:
+    """At a frequency that is often close to a root's, against mpmath on the matrices as they are posed."""
+    M, D, K = posing.of(structure)
+    rows, _, rate = posing.units
+    moduli = np.abs(truth.roots[truth.roots != 0])
+    near = rng.choice(moduli) if len(moduli) > 0 else 1
+    omega = M.dtype.type(rate * near * (1 + rng.choice([-1, 1]) * 10 ** rng.uniform(-4, 0)))
+    force = (rows * rng.standard_normal(len(M))).astype(M.dtype)
+    with mpmath.workdps(300):
+        s = mpmath.mpc(0, float(omega))
+        Q = mpmath.matrix(M.tolist()) * s**2 + mpmath.matrix(D.tolist()) * s + mpmath.matrix(K.tolist())
+        expected = np.array(mpmath.lu_solve(Q, force.tolist()).tolist(), complex).T
+    x = vibration.frequency_response(M, D, K, force, omega, throw=False)
+    return judge_array(x, expected, lambda: np.linalg.solve(K + 1j * omega * D - omega**2 * M, force)[None])
 
 
 def _is_overdamped(structure: Structure, roots: np.ndarray, eps: float) -> bool | None:
@@ -78,9 +96,11 @@ def run(seed: int) -> Iterator[Result]:
     for posing in posings(rng, structure):
         finding = _judge_response(structure, truth, posing, rng)
         yield Result(seed, kind, posing.dtype, n, f"response, {posing.name}", finding)
+        finding = _judge_frequency(structure, truth, posing, np.random.default_rng(seed))
+        yield Result(seed, kind, posing.dtype, n, f"frequency_response, {posing.name}", finding)
         if all(np.array_equal(N, N.T) for N in posing.of(structure)):
             finding = _judge_overdamped(structure, truth, posing)
             yield Result(seed, kind, posing.dtype, n, f"modes, {posing.name}", finding)
 
 
-VIBRATION = Section(name="vibration", run=run, seeds=range(1000, 1500), problems_per_seed=POSINGS)
+VIBRATION = Section(name="vibration", run=run, seeds=range(1000, 1500), problems_per_seed=POSINGS, must_solve=False)

@@ -43,6 +43,7 @@ DEFAULT = (
     "gradient",
     "banded",
     "modes",
+    "frequencies",
     "queues",
     "leads",
     "long_layers",

@@ -13,6 +13,7 @@ from qme_xp import leads as lead
 from tests.reference import companion, heavy_queue
 from tests.roots.membranes import membrane
 from tests.solvent.fields import by_mpmath, strip, teletraffic, zigzag
+from tests.vibration.structures import beam
 
 from .harness import Device, goal, race, seconds, table
 from .rivals import sancho_rubio, shift_invert
@@ -31,15 +32,18 @@ def modes(device: Device, n: int) -> None:
 
 
 def frequencies(device: Device, n: int) -> None:
-    """The response of a chain of 0.4 n masses at 2 n frequencies, against an LU at each."""
-    order = max(4, 2 * n // 5)
-    omega = np.linspace(0.01, 2.5, 2 * n)
-    force = np.eye(order)[0]
-    K = 2 * np.eye(order) - np.eye(order, k=1) - np.eye(order, k=-1)
-    M = np.diag(np.random.default_rng(0).uniform(1, 2, order))
-    D = np.diag(np.random.default_rng(1).uniform(0, 0.02, order))
+    """The response of 0.4 n unknowns at 2 n frequencies, against an LU at each."""
+    elements = max(2, n // 5)
+    order = 2 * elements
+    force = np.eye(order)[-2]
+    springs = 2 * np.eye(order) - np.eye(order, k=1) - np.eye(order, k=-1)
+    masses = np.diag(np.random.default_rng(0).uniform(1, 2, order))
+    dampers = np.diag(np.random.default_rng(1).uniform(0, 0.02, order))
+    M, K = beam(elements)
 
-    def row(name: str, K: np.ndarray) -> list[str]:
+    def row(name: str, M: np.ndarray, D: np.ndarray, K: np.ndarray, highest: float) -> list[str]:
+        omega = np.linspace(0, highest, 2 * n)
+
         def by_lu() -> np.ndarray:
             factors = (scipy.linalg.lu_factor(K + 1j * w * D - w * w * M, check_finite=False) for w in omega)
             return np.array([scipy.linalg.lu_solve(each, force, check_finite=False) for each in factors])
@@ -51,9 +55,13 @@ def frequencies(device: Device, n: int) -> None:
         share = goal(times["ours"] / times["LU"], 0.25, most=True)
         return [name, seconds(times["ours"]), seconds(times["LU"]), share, f"{errors.max():.0e}"]
 
-    stiffnesses = {"viscous": K, "viscous and hysteretic": K * (1 + 0.01j)}
-    header = ["damping", "frequency_response", "an LU each", "share", "largest difference"]
-    table(header, (row(*item) for item in stiffnesses.items()))
+    systems = [
+        ("a chain with dampers", masses, dampers, springs, 2.5),
+        ("the same with hysteresis", masses, dampers, springs * (1 + 0.01j), 2.5),
+        ("a cantilever, through its first six modes", M, K / 100 * elements**2, K, 17 / elements**2),
+    ]
+    header = ["system", "frequency_response", "an LU each", "share", "largest difference"]
+    table(header, (row(*system) for system in systems))
 
 
 def few_modes(_: Device, n: int) -> None:

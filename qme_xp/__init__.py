@@ -1,4 +1,4 @@
-"""The verified minimal solvent of A X² + B X + C = 0, on NumPy, CuPy, JAX and PyTorch."""
+"""The minimal solvent of A X² + B X + C = 0, on NumPy, CuPy, JAX and PyTorch."""
 
 from . import _pickles, dsge, examples, leads, qbd, testing, vibration
 from ._banded import solve_banded

@@ -25,7 +25,20 @@ class _Tridiagonal(NamedTuple):
 
 
 def example1(n: int, *, sparse: bool = False) -> _Problem:
-    """The paper's first example: a chain of unit masses, tied to their neighbours and to the ground."""
+    """The paper's first example: a chain of unit masses, tied to their neighbours and to the ground.
+
+    Parameters
+    ----------
+    n : int
+        The order. The paper's hypotheses hold from 3 on.
+    sparse : bool
+        Whether to return SciPy's sparse arrays.
+
+    Returns
+    -------
+    tuple
+        The coefficients A, B and C.
+    """
     ones = np.ones(whole_number("n", n, 2))
     damping = 30 * ones
     damping[[0, -1]] = 20
@@ -36,7 +49,20 @@ def example1(n: int, *, sparse: bool = False) -> _Problem:
 
 
 def example2(n: int, *, sparse: bool = False) -> _Problem:
-    """The paper's second example: A = C = I and B = tridiag(−1, 4, −1). It nears the critical case as n grows."""
+    """The paper's second example: A = C = I and B = tridiag(−1, 4, −1). It nears the critical case as n grows.
+
+    Parameters
+    ----------
+    n : int
+        The order.
+    sparse : bool
+        Whether to return SciPy's sparse arrays.
+
+    Returns
+    -------
+    tuple
+        The coefficients A, B and C.
+    """
     ones = np.ones(whole_number("n", n))
     identity = _Tridiagonal(ones)
     B = _Tridiagonal(4 * ones, side=-1.0)
@@ -44,7 +70,17 @@ def example2(n: int, *, sparse: bool = False) -> _Problem:
 
 
 def example2_solvent(n: int) -> np.ndarray:
-    """The minimal solvent of `example2` in closed form, from the sine eigenvectors of its B."""
+    """The minimal solvent of `example2` in closed form, from the sine eigenvectors of its B.
+
+    Parameters
+    ----------
+    n : int
+        The order.
+
+    Returns
+    -------
+    (n, n) array
+    """
     k = np.arange(1, whole_number("n", n) + 1)
     period = 2 * n + 2
     angles = np.outer(k, k) % period * np.pi / (n + 1)  # reduced while they are still whole numbers
@@ -56,7 +92,22 @@ def example2_solvent(n: int) -> np.ndarray:
 
 
 def spring_chain(n: int, *, seed: int = 0, sparse: bool = False) -> _Problem:
-    """Mass, damping and stiffness of an overdamped chain in which every mass, damper and spring differs."""
+    """Mass, damping and stiffness of an overdamped chain in which every mass, damper and spring differs.
+
+    Parameters
+    ----------
+    n : int
+        The order.
+    seed : int
+        The seed of the random numbers.
+    sparse : bool
+        Whether to return SciPy's sparse arrays.
+
+    Returns
+    -------
+    tuple
+        The coefficients A, B and C.
+    """
     n = whole_number("n", n)
     rng = np.random.default_rng(seed)
 
@@ -72,7 +123,20 @@ def spring_chain(n: int, *, seed: int = 0, sparse: bool = False) -> _Problem:
 
 
 def stochastic(n: int, *, seed: int = 0) -> _Problem:
-    """A dense nonsymmetric M-matrix problem: A = C = I and B = 3.01 I − N, with N random and stochastic."""
+    """A dense nonsymmetric M-matrix problem: A = C = I and B = 3.01 I − N, with N random and stochastic.
+
+    Parameters
+    ----------
+    n : int
+        The order.
+    seed : int
+        The seed of the random numbers.
+
+    Returns
+    -------
+    tuple
+        The coefficients A, B and C.
+    """
     n = whole_number("n", n)
     draws = np.random.default_rng(seed).random((n, n))
     N = draws / draws.sum(axis=1, keepdims=True)
@@ -83,6 +147,18 @@ def planted(X: Any, *, seed: int = 0) -> _Problem:
     """Dense coefficients with no structure, of which X is a solvent: the minimal one if ρ(X) is at most about 1.
 
     They are those of (A z + W)(z I − X), with A and W random and the other roots of modulus above about 1.5.
+
+    Parameters
+    ----------
+    X : (n, n) array
+        The solvent.
+    seed : int
+        The seed of the random numbers.
+
+    Returns
+    -------
+    tuple
+        The coefficients A, B and C.
     """
     X = np.asarray(X)
     if X.ndim != 2 or X.shape[0] != X.shape[1]:

@@ -28,13 +28,18 @@ def register(is_mine: Callable[[Any], bool], make_backend: Callable[[Any], Backe
 
     Registered adapters are asked before the built-in ones, the latest first.
 
-    Args:
-        is_mine: whether an object is one of the adapter's arrays. It is asked about every argument, including
-            numbers, lists and other libraries' arrays, so it should be quick and must not raise.
-        make_backend: the `Backend` for an array that `is_mine` has accepted. It is called several times a solve.
+    Parameters
+    ----------
+    is_mine : callable
+        Whether an object is one of the adapter's arrays. It is asked about every argument, including numbers, lists
+        and other libraries' arrays, so it should be quick and must not raise.
+    make_backend : callable
+        The `Backend` for an array that `is_mine` has accepted. It is called several times a solve.
 
-    Raises:
-        TypeError: if either argument is not a function.
+    Raises
+    ------
+    TypeError
+        If either argument is not a function.
     """
     if not callable(is_mine) or isinstance(is_mine, type):
         # A class is callable, but it would convert each argument rather than recognise it.
@@ -51,7 +56,17 @@ def register(is_mine: Callable[[Any], bool], make_backend: Callable[[Any], Backe
 
 
 def backend_of(array: Any) -> Backend:
-    """The adapter for the library and device of `array`; the host's for anything that is no device array."""
+    """The adapter for the library and device of `array`; the host's for anything that is no device array.
+
+    Parameters
+    ----------
+    array : object
+        An array of any library, or a number or a list.
+
+    Returns
+    -------
+    Backend
+    """
     if _REGISTERED:  # quicker than starting a loop over nothing
         for registration in _REGISTERED:
             if registration.is_mine(array):
@@ -93,7 +108,17 @@ def _made_by(registration: _Registration, array: Any) -> Backend:
 
 
 def backend_named(name: str) -> Backend:
-    """The adapter for a library's default device; for PyTorch, its GPU if it has one."""
+    """The adapter for a library's default device; for PyTorch, its GPU if it has one.
+
+    Parameters
+    ----------
+    name : {"numpy", "jax", "cupy", "torch"}
+        The library, which is imported now.
+
+    Returns
+    -------
+    Backend
+    """
     if name not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}; got {name!r}")
     try:
@@ -119,7 +144,17 @@ def backend_named(name: str) -> Backend:
 
 
 def backend_on_mesh(mesh: Any) -> Backend:
-    """The adapter that spreads each matrix over a 2-D JAX mesh."""
+    """The adapter that spreads each matrix over a 2-D JAX mesh.
+
+    Parameters
+    ----------
+    mesh : jax.sharding.Mesh
+        Its two axes take the rows and the columns.
+
+    Returns
+    -------
+    Backend
+    """
     jax = sys.modules.get("jax")  # whoever has a mesh has imported JAX
     if jax is None or not isinstance(mesh, jax.sharding.Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh or None; got {mesh!r}")

@@ -84,7 +84,7 @@ class System:
 _SOLVERS: WeakValueDictionary[int, Solver] = WeakValueDictionary()  # an operator can take only numbers and tensors
 
 
-@torch.library.custom_op("qme_xp::solve", mutates_args=())
+@torch.library.custom_op("qme_backends::solve", mutates_args=())
 def _solve(b: torch.Tensor, solver: int) -> torch.Tensor:
     """As an operator it gets one b at a time, even from `jacobian(vectorize=True)`, so a solver can read values."""
     if not b.any():  # `Implicit.backward` pushes zeros through here

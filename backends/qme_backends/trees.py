@@ -18,7 +18,17 @@ def result_class(cls: Class) -> Class:
 def map_arrays(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
     """Apply `function` to the arrays of nested tuples and results, keeping their structure and any None.
 
-    `others` have the structure of `tree`, and supply the further arguments.
+    Parameters
+    ----------
+    function : callable
+        It takes one array from each tree.
+    tree, *others : array, tuple or result
+        They have one structure.
+
+    Returns
+    -------
+    object
+        The function's values, in that structure.
     """
     if tree is None:
         return None

@@ -41,7 +41,7 @@ def solve_banded(
 
     Away from the critical case the solvent decays exponentially off its diagonal, so each entry depends on
     nearby coefficients only. Overlapping windows are solved as dense batches, as wide as `tol` turns out to need.
-    They only propose: the whole X is then bounded and shown minimal, with the same promise as in `solve`.
+    The whole X is then checked, with the same promise as in `solve`.
 
     Parameters
     ----------

@@ -34,8 +34,11 @@ def as_numbers(name: str, value: Any) -> Any:
             raise ValueError(f"{name} has masked entries; fill them first")
         try:
             value = np.asarray(value)
-        except (TypeError, ValueError) as error:
+        except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+        except (TypeError, RuntimeError) as error:
+            advice = "If it is a list of traced or device arrays, join them with their own library's `stack`"
+            raise ValueError(f"{name} is not a rectangular array of numbers. {advice}") from error
     if _kind(be, value.dtype) is None:
         raise TypeError(f"{name} must hold integers, float32, float64, complex64 or complex128; got {value.dtype}")
     return value

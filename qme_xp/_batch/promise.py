@@ -1,4 +1,4 @@
-"""What success means. The thresholds that all checks share are here, and so is the only code that grants it."""
+"""What success means: the thresholds that the checks share, and the status that follows from them."""
 
 import math
 from enum import IntEnum

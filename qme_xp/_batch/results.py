@@ -12,7 +12,11 @@ Dual = TypeVar("Dual")
 
 
 class Status(IntEnum):
-    """How the solve of one problem ended."""
+    """How the solve of one problem ended. Only ``CONVERGED``, which is zero, is a success.
+
+    A result's `status` holds the integer codes, and ``Status(int(code)).name`` gives the name of one. The manual's
+    page on accuracy has the cause of each, and what to do.
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -76,7 +80,13 @@ class Solution(NamedTuple, Generic[Dual]):
 
 
 class SolveError(np.linalg.LinAlgError):
-    """A solve failed. `solution` holds the last iterates, and the results of the members that succeeded."""
+    """A solve failed. The message gives the cause, the members of the batch that it concerns, and what to try.
+
+    Attributes
+    ----------
+    solution : object
+        The result of the call, with the members that succeeded. It is None if there is no partial result.
+    """
 
     def __init__(self, message: str, solution: Any) -> None:
         super().__init__(message)

@@ -3,10 +3,11 @@
 from .arrays import adjoint, arange, eye, full, norm, norm_inf, padded, power_of_two, row_sums, unboxed
 from .compression import RankCompression, is_worth_compressing
 from .conditions import Complaints, Condition, first_flagged, holds, place, quote
-from .control import compiled, goes_on, is_first_pass, read, uncompiled, with_derivative
+from .control import compiled, goes_on, is_differentiated, is_first_pass, read, uncompiled, with_derivative
 from .dtypes import (
     EPS,
     SINGLE_EPS,
+    complex_of,
     entry_bytes,
     epsilon,
     flushes,

@@ -62,6 +62,11 @@ def read(be: Backend, flags: Any) -> Any:
     return map_arrays(lambda x: next(parts).reshape(x.shape), flags)
 
 
+def is_differentiated(be: Backend, *arrays: Array) -> bool:
+    """Whether a derivative may be taken through any of them. In traced code it always may."""
+    return any(be.detach(x) is not x for x in arrays)
+
+
 def with_derivative(be: Backend, values: T, rule: Callable[..., T], inputs: Sequence[Array], extras: Any = None) -> T:
     """A tuple of `values` that were computed from the detached `inputs`, made a function of the inputs themselves.
 

@@ -64,6 +64,11 @@ def to_double(be: Backend, M: Array) -> Array:
     return be.xp.astype(M, be.xp.complex128 if is_complex(be, M) else be.xp.float64)
 
 
+def complex_of(dtype: Any) -> np.dtype:
+    """The complex dtype of the same precision, for a NumPy dtype or its name."""
+    return np.result_type(dtype, np.complex64)
+
+
 def to_complex(be: Backend, M: Array) -> Array:
     return be.xp.astype(M, be.xp.complex64 if is_single(be, M) else be.xp.complex128)
 

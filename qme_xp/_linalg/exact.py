@@ -220,9 +220,9 @@ def doubled_terms_right(be: Backend, X: Doubled, M: Array) -> Iterator[Array]:
     yield be.matmul(X.low, M)
 
 
-def scaled_terms(be: Backend, X: Doubled, factors: Array) -> Iterator[Array]:
+def scaled_terms(be: Backend, X: Doubled, factors: Array, gain: float) -> Iterator[Array]:
     """Arrays that add up to the product of X and the factors, entry by entry."""
-    cuts = slicing(be, factors, FULL_GAIN, length=1)
+    cuts = slicing(be, factors, gain, length=1)
     of_X = _slicer(be, X.high, be.xp.abs(X.high), cuts)
     of_factors = _slicer(be, factors, be.xp.abs(factors), cuts)
     for i in range(cuts.slices + 1):

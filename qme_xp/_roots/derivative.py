@@ -25,6 +25,7 @@ from .._linalg import (
     epsilon,
     eye,
     is_complex,
+    is_differentiated,
     noise,
     row_sums,
     with_derivative,
@@ -62,7 +63,7 @@ def differentiable_pairs(be: Backend, coefficients: Sequence[Array], pairs: Pair
 
     The derivative is NaN for a root that is multiple, infinite or NaN, and only for those who ask for it.
     """
-    if any(be.detach(M) is not M for M in coefficients):
+    if is_differentiated(be, *coefficients):
         coefficients = [be.xp.astype(M, pairs.vectors.dtype) for M in coefficients]
         gaps = _gaps(be, pairs.values, errors)
         pairs = Pairs(*with_derivative(be, tuple(pairs), partial(_tangents, be), coefficients, (pairs, gaps)))
@@ -70,7 +71,11 @@ def differentiable_pairs(be: Backend, coefficients: Sequence[Array], pairs: Pair
 
 
 def _tangents(
-    be: Backend, coefficients: Sequence[Array], changes: Sequence[Array | None], pairs: Any, extras: Any
+    be: Backend,
+    coefficients: Sequence[Array],
+    changes: Sequence[Array | None],
+    pairs: Sequence[Array],
+    extras: tuple[Pairs, Array],
 ) -> tuple[Array, Array]:
     xp = be.xp
     constants, gaps = extras
@@ -116,7 +121,7 @@ def _conjugate(be: Backend, M: Array) -> Array:
     return adjoint(be, M).mT
 
 
-class _Sweep(NamedTuple):
+class _Progress(NamedTuple):
     root: Any  # a Python number, unless traced
     solutions: Array
 
@@ -129,7 +134,7 @@ def _solve_for_each_root(
     xp = be.xp
     count = right_sides.shape[-1]
 
-    def step(old: _Sweep) -> _Sweep:
+    def step(old: _Progress) -> _Progress:
         is_own = arange(be, count) == old.root
         z = pairs.values[..., old.root]
         x = pairs.vectors[..., old.root][..., None]
@@ -137,9 +142,9 @@ def _solve_for_each_root(
         gap = gaps[..., old.root]
         solve = partial(_solve_bordered, be, is_transposed=is_transposed)
         u = be.repair(xp.any(b != 0, axis=(-2, -1)), solve, (tuple(coefficients), z, x, gap, b), xp.zeros_like(b))
-        return _Sweep(old.root + 1, xp.where(is_own, u, old.solutions))
+        return _Progress(old.root + 1, xp.where(is_own, u, old.solutions))
 
-    return be.while_loop(lambda state: state.root < count, step, _Sweep(0, xp.zeros_like(right_sides))).solutions
+    return be.while_loop(lambda state: state.root < count, step, _Progress(0, xp.zeros_like(right_sides))).solutions
 
 
 def _solve_bordered(
@@ -148,6 +153,7 @@ def _solve_bordered(
     """NaN unless rounding moves the root by far less than the `gap` to the next.
 
     That share of the gap is about the relative error of the derivative, beside a defective root or a semisimple one.
+    The gaps have passed the same test with the errors of the roots, but those were found in double precision.
     """
     xp = be.xp
     A, B, C = coefficients

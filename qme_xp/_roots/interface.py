@@ -24,7 +24,7 @@ from .._batch import (
     public,
     report,
 )
-from .._linalg import are_finite, epsilon, full, real_dtype, scalars
+from .._linalg import are_finite, complex_of, epsilon, full, real_dtype, scalars
 from .dense_forward import estimated
 from .derivative import differentiable_pairs, normalised
 from .driver import eigenpairs
@@ -70,12 +70,26 @@ class _Checks(NamedTuple):
 def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = None, near: complex = 0) -> Roots:
     """The 2n roots of ``det(A z² + B z + C)``, and their eigenvectors if `vectors` is set.
 
-    The coefficients are as for `solve`, stacks included. Each eigenpair, zero and infinite ones too, is checked to
-    have a backward error below 8 (n + 2) eps, and the list to be complete. The work is done on the host, and the
-    results go to the inputs' device. A root whose condition could cost it half of its digits is refined.
+    Each eigenpair has a backward error below ``8 (n + 2) eps``, and none is missing. The work is done on the host, and
+    the results go to the inputs' device. The function can be traced and differentiated. A root that is multiple or
+    infinite has NaN for its derivative, and so has its vector.
 
-    With `count`, only that many roots are found: those nearest to `near`, nearest first. Sparse coefficients then stay
-    sparse, so n may be in the millions.
+    Parameters
+    ----------
+    A, B, C : scalar, (n,) or (..., n, n)
+        The coefficients, as for `solve`.
+    vectors : bool
+        Whether to return the eigenvectors too.
+    count : int, optional
+        Find only that many roots: those nearest to `near`, nearest first. Sparse coefficients then stay sparse in an
+        eager call for one problem, so n may be in the millions.
+    near : complex
+        The point at which to look for the `count` roots.
+
+    Returns
+    -------
+    Roots
+        In traced code a member that fails is NaN.
 
     Raises
     ------
@@ -112,7 +126,7 @@ def roots(A: Any, B: Any, C: Any, *, vectors: bool = False, count: int | None = 
 
 
 def _on_device(few: Few, pairs: Pairs, wants_vectors: bool) -> Roots:
-    dtype = np.result_type(few.dtype, np.complex64)
+    dtype = complex_of(few.dtype)
     if not fits_in(dtype, pairs.values):
         raise SolveError(f"INACCURATE: a root lies beyond the range of {dtype}.", None)
     with few.be.scope():
@@ -141,7 +155,7 @@ def _all_roots(given: dict[str, Any], wants_vectors: bool, few: Few | None) -> t
     if checks.is_singular.any():
         raise np.linalg.LinAlgError(f"the problem is singular{members(checks.is_singular)}: {SINGULAR}")
     if not checks.success.all():
-        raise SolveError(_complaint(checks, np.result_type(call.dtype, np.complex64)), result)
+        raise SolveError(_complaint(checks, complex_of(call.dtype)), result)
     return result, checks.forward_errors
 
 

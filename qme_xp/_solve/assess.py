@@ -47,6 +47,18 @@ def assess(A: Any, B: Any, C: Any, X: Any) -> Assessment:
     A small residual does not make an accurate solvent. The error here is the one by which `solve` judges its own
     results: the distance to the solvent that Newton's corrections lead to, or else to a fresh solve.
 
+    Parameters
+    ----------
+    A, B, C : scalar, (n,) or (..., n, n)
+        The coefficients, as for `solve`.
+    X : scalar, (n,) or (..., n, n)
+        The answer to be judged, from any solver.
+
+    Returns
+    -------
+    Assessment
+        It has no derivative.
+
     Examples
     --------
     >>> report = assess(1, -0.8, 0, 0)

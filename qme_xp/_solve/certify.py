@@ -36,8 +36,10 @@ class Certificate(NamedTuple):
         Whether every hypothesis holds.
     failures : tuple of str
         A sentence for each hypothesis that fails, with its first offending entry.
-    u, v : array
-        Positive vectors with ``(B − C − A) u = v``. NaN unless `ok`.
+    u : array
+        A positive vector for which ``(B − C − A) u`` is positive. NaN unless `ok`.
+    v : array
+        That product. NaN unless `ok`.
     rho_bound : array
         ``max (u − B⁻¹v) / u``, which lies between the solvent's spectral radius and 1. NaN unless `ok`.
     """
@@ -56,6 +58,15 @@ def certify(A: Any, B: Any, C: Any) -> Certificate:
     They are: A is diagonal and positive, B is a nonsingular M-matrix, C is an M-matrix, ``B⁻¹C ≥ 0``, and
     ``B − C − A`` is a nonsingular M-matrix. Signs are tested with an allowance for rounding. `solve` does not
     need any of this.
+
+    Parameters
+    ----------
+    A, B, C : scalar, (n,) or (..., n, n)
+        The coefficients, as for `solve`. They cannot be traced.
+
+    Returns
+    -------
+    Certificate
 
     Examples
     --------

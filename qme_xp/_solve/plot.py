@@ -24,6 +24,15 @@ def plot_history(solutions: Solution | Sequence[Solution] | Mapping[str, Solutio
         Solved with ``history=True``. A mapping's keys make the legend. A batch gives a curve for each member.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ImportError
+        Without Matplotlib, which the extra ``plot`` installs.
     """
     labelled = _labelled(solutions)
     if any(solution.history is None for solution in labelled.values()):

@@ -92,14 +92,15 @@ def solve(
 ) -> Solution[Any]:
     """The minimal solvent of ``A X² + B X + C = 0``.
 
-    Its eigenvalues are the n roots of smallest modulus of ``det(A z² + B z + C)``. Success is verified: X
-    is minimal, and its relative error in the Frobenius norm is below ``4 √eps``, or ``4 √tol`` for a looser `tol`.
+    Its eigenvalues are the n roots of smallest modulus of ``det(A z² + B z + C)``. Success means that a check
+    found X minimal, and estimated its relative error in the Frobenius norm to be below ``4 √eps``, or ``4 √tol`` for a
+    looser `tol`.
     Under JAX and PyTorch the result can be differentiated to any order.
 
     Parameters
     ----------
     A, B, C : scalar, (n,) or (..., n, n)
-        A multiple of the identity, a diagonal, or matrices whose batch dimensions broadcast.
+        A multiple of the identity, a diagonal, or matrices whose batch dimensions broadcast. A matrix may be sparse.
     method : str
         ``"auto"`` takes the fastest sound path and recovers from its failures. ``"cr"`` is cyclic reduction,
         ``"da"`` the paper's Algorithm 3.1 and ``"newton"`` Newton's method. ``"bl1"``, ``"bl1-du"``, ``"bl2"``,
@@ -108,8 +109,8 @@ def solve(
     tol : float, optional
         Stop at the first iterate whose normalised residual is below this. By default, go as far as the dtype allows.
     max_iter : int, optional
-        The cap on the steps. By default 100 for Newton's method and 1000 for the baselines. Doubling never needs
-        more than 52 in double precision and 22 in single.
+        The cap on the steps. By default 100 for Newton's method, 200 for ``"entrywise"`` and 1000 for the baselines.
+        Doubling never needs more than 52 in double precision and 22 in single.
     assume : {"auto", "general", "hermitian"} or Structure
         ``"auto"`` looks for structure where values can be read. What `structure_of` found is taken as given, in
         traced code too. ``"hermitian"`` says only that A, B and C are Hermitian and B is definite.
@@ -134,7 +135,7 @@ def solve(
     verbose : bool
         Report on standard error what is tried, its steps and its verdict. The result is the same.
     fallback : {"device", "host"}
-        Where traced code takes a member that the first attempt did not verify. ``"device"`` compiles the fallbacks, so
+        Where traced code takes a member that the first attempt did not solve. ``"device"`` compiles the fallbacks, so
         the program is pure and can be exported. ``"host"`` compiles only the first attempt, and calls back to the eager
         NumPy solver, whose answers it then gives. An eager call ignores it.
 
@@ -147,7 +148,7 @@ def solve(
     ------
     SolveError
         If `throw` is set and any member fails.
-    ValueError, TypeError
+    ValueError or TypeError
         For wrong shapes, types or options, and for ``"entrywise"`` on a problem that does not qualify.
     MemoryError
         If one member cannot fit beside the results. An eager batch that does not fit at once is solved in chunks.

@@ -19,6 +19,18 @@ def structure_of(A: Any, B: Any, C: Any) -> Structure:
     steps, and an eager solve does not look again. For a stack it is what all members share. It is hashable, so it can
     be a static argument of `jax.jit`.
 
+    Parameters
+    ----------
+    A, B, C : scalar, (n,) or (..., n, n)
+        The coefficients, as for `solve`. They cannot be traced. Choose typical values, in which no entry is zero by
+        accident.
+
+    Returns
+    -------
+    Structure
+        If a later problem has a nonzero entry elsewhere, an eager call solves it anyway, and traced code gives it the
+        status ``WRONG_STRUCTURE``. Derivatives in the entries that are zero stay right.
+
     Examples
     --------
     >>> structure_of(1, [4, 5], 1)

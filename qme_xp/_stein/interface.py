@@ -1,4 +1,4 @@
-"""`solve_stein`: the discrete Lyapunov and Sylvester equation, verified."""
+"""`solve_stein`: the discrete Lyapunov and Sylvester equation."""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -49,8 +49,8 @@ def solve_stein(
 ) -> Solution[None]:
     """The X that solves ``X = P X Q + R``, where the spectral radii of P and Q have a product below one.
 
-    Success is verified: the relative error of X in the Frobenius norm is below ``4 √eps``. It runs under `jit` and
-    `vmap`, and can be differentiated.
+    Success means that a check estimated the relative error of X in the Frobenius norm to be below ``4 √eps``. It runs
+    under `jit` and `vmap`, and can be differentiated.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ def solve_stein(
     throw : bool
         Whether a failure raises in an eager call. In any case a failed member's X is NaN, and `status` tells.
     fallback : {"device", "host"}
-        Where traced code takes a member that the first attempt did not verify, as in `solve`.
+        Where traced code takes a member that the first attempt did not solve, as in `solve`.
 
     Returns
     -------

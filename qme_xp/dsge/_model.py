@@ -28,7 +28,9 @@ class Model(Result):
     Attributes
     ----------
     P : (..., n, n) array
+        The response to the variables of the period before.
     Q : (..., n, k) array, or None without `shock`
+        The response to the shocks.
     verdict : integer array
         A `Verdict` for each member.
     stable : integer array
@@ -55,6 +57,10 @@ class Model(Result):
         ----------
         shocks : scalar, (k,) or (..., k, k), optional
             The covariance of e, or its diagonal. By default I.
+
+        Returns
+        -------
+        (..., n, n) array
         """
         be = backend_of(self.P)
         with be.scope():
@@ -65,6 +71,15 @@ class Model(Result):
         """The responses to a unit of each shock, of shape (..., periods, n, k): entry t is Pᵗ Q.
 
         Where `shock` was a vector, the last axis is left out, as it is in Q.
+
+        Parameters
+        ----------
+        periods : int
+            How many periods, from that of the shock.
+
+        Returns
+        -------
+        (..., periods, n, k) array
         """
         periods = arguments.whole_number("periods", periods)
         be = backend_of(self.P)

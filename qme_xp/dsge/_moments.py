@@ -27,6 +27,7 @@ from .._linalg import (
     epsilon,
     eye,
     is_complex,
+    is_differentiated,
     is_single,
     norm_inf,
     power_of_two,
@@ -69,8 +70,7 @@ def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> 
     X = harmless_unless(be, solution.success, solution.X, 0.0)
     X = _with_no_negative_variance(be, (X + adjoint(be, X)) / 2) * size * size
     result = nan_unless(be, is_known & xp.all(xp.isfinite(X), axis=(-2, -1)), X)
-    is_differentiated = be.detach(result) is not result
-    if is_differentiated or not be.can_read(result):
+    if is_differentiated(be, result) or not be.can_read(result):
         return result
 
     wanted = success & ~is_known & (norm_inf(be, R) < math.inf)

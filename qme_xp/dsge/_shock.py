@@ -8,7 +8,7 @@ import numpy as np
 from qme_backends import Array
 
 from .._batch import Call, Chunk, Usage, broadcast, common_dtype
-from .._linalg import eye
+from .._linalg import complex_of, eye
 
 _SQUARES = 4  # n × n matrices that each Q takes to find and check
 _COLUMNS = 8  # and matrices of its own shape
@@ -60,7 +60,7 @@ def read_shock(model: Call, shock: Any) -> Shock:
 
     dtype = np.dtype(model.dtype)
     if common_dtype(be, {"shock": shock}).startswith("complex"):
-        dtype = np.result_type(dtype, np.complex64)
+        dtype = complex_of(dtype)
     is_eager = model.is_eager and be.can_read(shock)
     call = Call(model.name, be, {"shock": shock}, n, shape[:-2], dtype.name, is_eager, usage=Usage(linked=0))
     whole = broadcast(model.batch, call.batch)

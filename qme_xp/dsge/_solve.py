@@ -53,6 +53,16 @@ def solve(
         Where traced code takes a draw that the first attempt did not show to be determinate, as in `qme_xp.solve`. With
         ``"host"`` every verdict is the eager one.
 
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    qme_xp.SolveError
+        If `throw` is set and a model is not determinate in an eager call. The message gives the count of stable roots,
+        and the root nearest to the threshold.
+
     Examples
     --------
     >>> model = solve(0.5, -1, 0.375, shock=[1])

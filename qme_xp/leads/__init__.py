@@ -23,7 +23,7 @@ from .._batch import (
     succeeded,
     tally,
 )
-from .._linalg import unboxed
+from .._linalg import complex_of, unboxed
 from ._arguments import Arguments, has_imaginary_part, read_arguments
 from ._channels import find_channels
 from ._sweep import sweep
@@ -67,8 +67,10 @@ class Lead(Result):
         The self-energy that the lead gives to one more layer in front of it.
     channels : integer array
         The outgoing propagating modes. With eta > 0 every mode decays, and this is zero.
-    status, success : arrays
-        A `qme_xp.Status` for each energy, and whether it is ``CONVERGED``.
+    status : integer array
+        A `qme_xp.Status` for each energy.
+    success : boolean array
+        Whether the status is ``CONVERGED``.
     """
 
     T: Array
@@ -126,7 +128,7 @@ def solve(
     Parameters
     ----------
     H0, H1, S0, S1 : scalar, (n,) or (..., n, n)
-        Call, such as one for each k-point, broadcast against each other.
+        Stacks, such as one for each k-point, broadcast against each other.
         The overlaps are I and 0 by default. Where H0 or S0 is Hermitian only to the digits of a file, its Hermitian
         part is taken. An absorbing potential in H0 is kept. At eta = 0 nothing else may be non-Hermitian.
     energy : number or 1-D array
@@ -137,8 +139,19 @@ def solve(
     throw : bool
         Whether an energy that fails raises `qme_xp.SolveError`, whose ``solution`` is the `Lead`.
     fallback : {"device", "host"}
-        Where traced code takes an energy that the first attempt did not verify, as in `qme_xp.solve`. With ``"host"``
+        Where traced code takes an energy that the first attempt did not solve, as in `qme_xp.solve`. With ``"host"``
         it gets the eager results, and eta may be zero. There a derivative is NaN at a band edge or a crossing.
+
+    Returns
+    -------
+    Lead
+
+    Raises
+    ------
+    qme_xp.SolveError
+        If `throw` is set and an energy fails in an eager call.
+    ValueError
+        For a negative eta, or a lead that has a gain at eta = 0.
 
     Examples
     --------
@@ -164,7 +177,22 @@ def modes(H0: Any, H1: Any, energy: Any, *, S0: Any = None, S1: Any = None) -> M
     """The modes that propagate into the lead at one real energy. They are found on the host.
 
     With ``H(k) = H0 + H1 exp(i k) + H1ᴴ exp(−i k)``, and S(k) likewise, each solves ``H(k) φ = energy S(k) φ``.
-    The blocks are those of `solve`, for one Hermitian lead. A failure raises `qme_xp.SolveError`.
+
+    Parameters
+    ----------
+    H0, H1, S0, S1 : scalar, (n,) or (n, n)
+        The blocks of one Hermitian lead, as for `solve`. They cannot be traced.
+    energy : float
+        The energy, which is real.
+
+    Returns
+    -------
+    Modes
+
+    Raises
+    ------
+    qme_xp.SolveError
+        On a flat band, or if the modes fail their check.
 
     Examples
     --------
@@ -186,7 +214,7 @@ def modes(H0: Any, H1: Any, energy: Any, *, S0: Any = None, S1: Any = None) -> M
         if isinstance(found, Status):
             where = f"at energy {float(given.energies.real):.12g}"
             raise SolveError(f"{found.name}: {where}: {_CAUSES_FOR_MODES[found]}.", None)
-        dtype = np.result_type(given.blocks.dtype, np.complex64)
+        dtype = complex_of(given.blocks.dtype)
         real = np.finfo(dtype).dtype
         return Modes(
             momenta=convert(be, found.momenta, real.name),

@@ -9,7 +9,7 @@ import numpy as np
 from qme_backends import HOST, Array, Backend, backend_of
 
 from .._batch import Call, Chunk, Usage, as_numbers, backend_for, convert, harmless_unless, require_real
-from .._linalg import to_complex
+from .._linalg import complex_of, to_complex
 from ._layers import Layers
 
 _CONTOUR_ROUNDING = 8  # in eps, of the energy
@@ -57,7 +57,7 @@ def read_arguments(H0: Any, H1: Any, S0: Any, S1: Any, energy: Any, eta: Any) ->
     be = backend_for(blocks, numbers)
     call = Call.of("a sweep of energies", blocks, be)._replace(usage=Usage(linked=2, is_rescaled=False))  # H0 and H1
     batch = (*points, *call.batch)
-    dtype = np.result_type(call.dtype, np.complex64).name
+    dtype = complex_of(call.dtype).name
     is_eager = be.can_read(*blocks.values(), *numbers.values())
     if is_eager and has_imaginary_part(energy) and backend_of(energy) is HOST:
         energy = _with_ends_on_the_axis(np.asarray(energy))

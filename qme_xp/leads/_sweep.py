@@ -7,7 +7,7 @@ import numpy as np
 from qme_backends import Array, Backend
 
 from .._batch import Chunk, Fallback, FallbackName, nan_unless, succeeded
-from .._linalg import to_complex, unboxed
+from .._linalg import is_differentiated, to_complex, unboxed
 from .._solvent import SOLVE_MATRICES
 from ._arguments import Arguments
 from ._axis import on_the_axis
@@ -67,7 +67,7 @@ def _of_constants(be: Backend, layers: Layers, z: Array, can_propagate: Array, *
 def are_constant(arguments: Arguments, layers: Layers) -> bool:
     """Whether nothing is traced, and no derivative is wanted."""
     arrays = (*layers, arguments.energies.real, arguments.energies.eta)
-    return arguments.sweep.is_eager and all(arguments.be.detach(M) is M for M in arrays)
+    return arguments.sweep.is_eager and not is_differentiated(arguments.be, *arrays)
 
 
 def _decaying(be: Backend, layers: Layers, z: Array, *, is_orthogonal: bool) -> Sweep:

@@ -42,8 +42,6 @@ class Matrices(NamedTuple):
         classes of phases, it is the largest.
     iterations : integer array
         Doubling steps.
-    success : boolean array
-        A property: whether each chain was solved. Only traced code returns one that was not.
     """
 
     G: Array
@@ -54,6 +52,7 @@ class Matrices(NamedTuple):
 
     @property
     def success(self) -> Array:
+        """Whether each chain was solved. Only traced code returns one that was not."""
         return ~backend_of(self.drift).xp.isnan(self.drift)
 
 
@@ -71,13 +70,19 @@ def solve(
 
     Parameters
     ----------
+    down, local, up : scalar, (n,) or (..., n, n)
+        The rates or probabilities of a move to the level below, within the level, and to the level above.
     killing : bool
         Whether rows may sum to less. G is then the transform of the passage time, or the chance to survive it.
     precision : {"standard", "entrywise"}
         ``"entrywise"`` gets every probability, however small, to high relative accuracy.
     fallback : {"device", "host"}
-        With ``"host"``, traced code hands the chains that it has not verified to the eager solver, and compiles
+        With ``"host"``, traced code hands the chains that it has not solved to the eager solver, and compiles
         sooner. Without `killing`, those include all that are not stable. An eager call ignores it.
+
+    Returns
+    -------
+    Matrices
 
     Raises
     ------
@@ -113,6 +118,8 @@ def stationary(
 
     Parameters
     ----------
+    down, local, up : scalar, (n,) or (..., n, n)
+        The rates or probabilities of a move to the level below, within the level, and to the level above.
     local0 : matrix
         The local block of level 0, which is otherwise like the rest but has no move down.
     boundary : sequence of (local, up, down)
@@ -121,8 +128,12 @@ def stationary(
     precision : {"standard", "entrywise"}
         With either, the law keeps its digits far into the tail. ``"entrywise"`` does not try a quicker way first.
     fallback : {"device", "host"}
-        With ``"host"``, traced code hands the queues that it has not verified to the eager solver, and its
+        With ``"host"``, traced code hands the queues that it has not solved to the eager solver, and its
         derivatives compile sooner. An eager call ignores it.
+
+    Returns
+    -------
+    Stationary
 
     Raises
     ------

@@ -31,8 +31,6 @@ class Stationary(NamedTuple):
         The rate matrix.
     mean_level : array
         The expected level.
-    success : boolean array
-        A property: whether each queue was solved. Only traced code returns one that was not.
     """
 
     pi0: Array
@@ -41,18 +39,52 @@ class Stationary(NamedTuple):
 
     @property
     def success(self) -> Array:
+        """Whether each queue was solved. Only traced code returns one that was not."""
         return ~backend_of(self.mean_level).xp.isnan(self.mean_level)
 
     def level(self, k: int) -> Array:
-        """The probabilities of the phases at level k."""
+        """The probabilities of the phases at level k.
+
+        Parameters
+        ----------
+        k : int
+            The level, from 0.
+
+        Returns
+        -------
+        array
+            The probabilities, along the last axis.
+        """
         return _evaluate(self, _series.level, arguments.whole_number("k", k, 0), rests_on_sums=False)
 
     def tail(self, k: int) -> Array:
-        """The probability of a level of k or more. It is a sum of positive terms, so a tiny one keeps its digits."""
+        """The probability of a level of k or more. It is a sum of positive terms, so a tiny one keeps its digits.
+
+        Parameters
+        ----------
+        k : int
+            The level, from 0.
+
+        Returns
+        -------
+        array
+            The probability, for each member.
+        """
         return _evaluate(self, _series.tail, arguments.whole_number("k", k, 0), rests_on_sums=True)
 
     def moment(self, p: int) -> Array:
-        """The expected p-th power of the level."""
+        """The expected p-th power of the level.
+
+        Parameters
+        ----------
+        p : int
+            The power, from 0.
+
+        Returns
+        -------
+        array
+            The moment, for each member.
+        """
         return _evaluate(self, _series.moment, arguments.whole_number("p", p, 0), rests_on_sums=True)
 
     def _upper_levels(self) -> tuple[Array, ...]:

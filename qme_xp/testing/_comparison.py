@@ -27,10 +27,6 @@ class Comparison:
 
     Attributes
     ----------
-    ok : bool
-        Whether every backend that ran agrees with the reference.
-    distance : float
-        The largest relative distance of any matrix.
     results : dict
         What the function returned on each backend that ran it, by name and with NumPy arrays in it.
     """
@@ -40,10 +36,12 @@ class Comparison:
 
     @property
     def ok(self) -> bool:
+        """Whether every backend that ran agrees with the reference."""
         return not any(row.is_different for row in self._rows)
 
     @property
     def distance(self) -> float:
+        """The largest relative distance of any matrix."""
         return max((row.distance for row in self._rows if not math.isnan(row.distance)), default=0.0)
 
     def __bool__(self) -> bool:

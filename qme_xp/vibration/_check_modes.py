@@ -16,7 +16,7 @@ from ._check_overdamping import is_overdamped_at
 _RESERVE = 4  # by which a sum of errors may exceed the root of their sum of squares
 
 
-class Modal(NamedTuple):
+class ModeVerdict(NamedTuple):
     """The verdict on all 2n modes."""
 
     is_accepted: Array
@@ -25,7 +25,7 @@ class Modal(NamedTuple):
 
 
 @compiled
-def judge_modes(be: Backend, M: Array, D: Array, K: Array, pairs: Pairs) -> Modal:
+def judge_modes(be: Backend, M: Array, D: Array, K: Array, pairs: Pairs) -> ModeVerdict:
     """For ascending roots. They are accepted if the system is overdamped, and every root keeps half of its digits."""
     xp = be.xp
     mul = be.matmul
@@ -54,20 +54,20 @@ def judge_modes(be: Backend, M: Array, D: Array, K: Array, pairs: Pairs) -> Moda
     is_accepted = xp.all(is_accurate, axis=(-2, -1)) & are_independent & is_overdamped_at(be, M, D, K, rate)
     for N in (M, D, K):
         is_accepted = is_accepted & xp.all(rows_agree(be, *both_sides(be, N, probes(be, N))), axis=-1)
-    return Modal(is_accepted, slopes, errors)
+    return ModeVerdict(is_accepted, slopes, errors)
 
 
-def judge_sum(be: Backend, pairs: Pairs, modal: Modal, weights: Array, misses: Array, size: Array) -> Array:
+def judge_sum(be: Backend, pairs: Pairs, verdict: ModeVerdict, weights: Array, misses: Array, size: Array) -> Array:
     """Whether Σ xⱼ weightsⱼ exp(zⱼ t) keeps the promise at all t ≥ 0, for a motion of that size.
 
     The weights are a column, and `misses` are those of what the sum lacks of the initial state.
     """
     xp = be.xp
-    lengths = xp.sqrt(xp.abs(modal.slopes))
+    lengths = xp.sqrt(xp.abs(verdict.slopes))
     amplitudes = weights * lengths.mT / size[..., None, None]
-    variances = be.matmul(modal.errors**2, amplitudes**2) + (misses * lengths.mT / size[..., None, None]) ** 2
+    variances = be.matmul(verdict.errors**2, amplitudes**2) + (misses * lengths.mT / size[..., None, None]) ** 2
     error = _RESERVE * xp.sqrt(norm_inf(be, be.matmul((pairs.vectors / lengths) ** 2, variances)))
-    return modal.is_accepted & (error <= Demand(epsilon(be, weights)).acceptable_error)
+    return verdict.is_accepted & (error <= Demand(epsilon(be, weights)).acceptable_error)
 
 
 def _lengths(be: Backend, M: Array) -> Array:

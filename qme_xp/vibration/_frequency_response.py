@@ -23,7 +23,7 @@ from .._batch import (
     require_finite,
     require_real,
 )
-from .._linalg import to_complex
+from .._linalg import complex_of, to_complex
 from .._roots import sparse_coefficients
 from ._check_steady import Steady
 from ._inputs import read_points
@@ -31,8 +31,9 @@ from ._steady import dense_response, in_range, matrices_needed, sparse_response
 
 _MEANINGS = {
     Status.POLE: (
-        "K + iωD − ω²M is singular there, or within rounding of it. That is an undamped resonance, or a free body at "
-        "ω = 0. Move the frequency, or add damping"
+        "K + iωD − ω²M is singular there, or within rounding of it. At an undamped resonance, or for a free body at "
+        "ω = 0, move the frequency or add damping. Otherwise the structure is too stiff for the dtype: use double "
+        "precision, or a coarser mesh"
     ),
     Status.INACCURATE: (
         "the response is not determined to half the digits of the dtype, or lies beyond its range. Try double "
@@ -54,7 +55,7 @@ def frequency_response(M: Any, D: Any, K: Any, force: Any, omega: Any, *, throw:
         Mass, damping and stiffness, real or complex, as for `qme_xp.solve`. M may be singular. Sparse matrices stay
         sparse unless the call is traced or differentiated, or another of the three is a dense matrix.
     force : array_like
-        The complex amplitudes, of shape ``(n,)``, or ``(..., n, k)`` for k forces. A number acts on every mass.
+        The complex amplitudes, of shape ``(n,)``, or ``(..., n, k)`` for k forces. A number stands for all entries.
     omega : array_like
         The angular frequencies, real and 1-D. They are rounded to the precision of the matrices.
     throw : bool, optional
@@ -96,7 +97,7 @@ def frequency_response(M: Any, D: Any, K: Any, force: Any, omega: Any, *, throw:
         n, k = forces.shape[-2:]
         count = frequencies.shape[0]
         work = partial(_of_chunk, call, frequencies, forces)
-        x, status = call._replace(dtype=_complex_name(call)).run(
+        x, status = call._replace(dtype=complex_of(call.dtype).name).run(
             work, matrices=matrices_needed(n, count, k), results=count * k / n
         )
 
@@ -105,10 +106,6 @@ def frequency_response(M: Any, D: Any, K: Any, force: Any, omega: Any, *, throw:
         if throw:
             call.raise_failures(be.xp.max(status, axis=-1), x, partial(_cause, call, frequencies), noun="frequencies")
     return x
-
-
-def _complex_name(call: Call) -> str:
-    return np.result_type(call.dtype, np.complex64).name
 
 
 def _is_dense_matrix(value: Any) -> bool:
@@ -131,21 +128,20 @@ def _call_for(given: dict[str, Any], force: Any, omega: Any) -> Call:
 def _read_forces(call: Call, force: Any) -> Array:
     """As complex columns."""
     be = call.be
-    forces = convert(be, force, _complex_name(call))
+    forces = convert(be, force, complex_of(call.dtype).name)
     require_finite(be, "force", forces)
     return forces if forces.ndim > 1 else be.xp.broadcast_to(forces[..., None], (call.order, 1))
 
 
 def _of_chunk(call: Call, omega: Array, forces: Array, chunk: Chunk) -> Steady:
     be = call.be
-    coefficients = [to_complex(be, N) for N in call.matrices(chunk)]
     own = be.xp.broadcast_to(chunk.of(forces), (*chunk.batch, *forces.shape[-2:]))
-    return dense_response(be, coefficients, omega, own)
+    return dense_response(be, call.matrices(chunk), omega, own)
 
 
 def _of_sparse(call: Call, omega: Array, forces: Array) -> Steady:
     be = call.be
-    coefficients = sparse_coefficients(call.values, call.order, np.dtype(complex))
+    coefficients = sparse_coefficients(call.values, call.order, np.result_type(call.dtype, float))
     forces = be.to_host(forces)
     with HOST.scope():
         x, status = sparse_response(coefficients, be.to_host(omega).astype(complex), forces.astype(complex))

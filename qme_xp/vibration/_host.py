@@ -72,7 +72,7 @@ class Failures:
 
         return call_back(self._call.be, wanted, of_stack, (current, *operands), current)
 
-    def raise_any(self, values: Array, result: Any) -> None:
+    def raise_any(self, *, result: Any, values: Array) -> None:
         """A member has failed if its `values` hold NaN. The error of a batch holds the `result`."""
         if len(self._errors) == 0:
             return

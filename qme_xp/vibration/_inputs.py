@@ -26,7 +26,7 @@ def read_system(M: Any, D: Any, K: Any, **others: Any) -> Call:
     return call._replace(batch=batch, is_eager=call.is_eager and be.can_read(*others.values()))
 
 
-def must_decay(call: Call, damping: str) -> bool:
+def wants_overdamped(call: Call, damping: str) -> bool:
     """Whether the caller has asked for an overdamped system."""
     is_over = arguments.choice("damping", damping, ("over", "any")) == "over"
     if is_over and "complex" in call.dtype:

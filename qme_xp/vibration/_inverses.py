@@ -10,7 +10,7 @@ from qme_backends import HOST, Array, Backend, Solver
 
 from .. import _crossovers as crossovers
 from .._batch import for_each_member
-from .._linalg import each, epsilon, full, norm_inf, scalars, sparse_lu
+from .._linalg import each, epsilon, full, norm_inf, scalars, sparse_lu, to_double
 from .._solvent import inversion
 from ._check_steady import Balanced, Inverse, times_each
 
@@ -36,15 +36,15 @@ def modal_expansion(be: Backend, eq: Balanced) -> Expansion:
     M = eq.coefficients[0]
     *batch, n, _ = M.shape
     shapes = ((n, 2 * n), (2 * n,), (2 * n,), (2 * n, n))
-    nothing = Expansion(*(full(be, (*batch, *shape), math.nan, M.dtype) for shape in shapes))
+    dtype = be.xp.result_type(M.dtype, be.xp.complex64)
+    nothing = Expansion(*(full(be, (*batch, *shape), math.nan, dtype) for shape in shapes))
     return for_each_member(be, scalars(be, M, True, be.xp.bool), _expand, (eq.coefficients, nothing), nothing)
 
 
 def _expand(coefficients: tuple[np.ndarray, ...], nothing: Expansion) -> Expansion:
     """With T = V diag(θ) V⁻¹ the inverted companion matrix, (I − (s − σ) T) [x; s x] = [y; σ y] for Q(σ) y = f."""
     eps = epsilon(HOST, coefficients[0])
-    is_real = not any(N.imag.any() for N in coefficients)
-    M, D, K = (N.real.astype(float) if is_real else N.astype(complex) for N in coefficients)
+    M, D, K = (to_double(HOST, N) for N in coefficients)
     n = len(M)
     inverted = inversion(M, D, K)
     if inverted is None:

@@ -10,7 +10,7 @@ import scipy.sparse
 from qme_backends import HOST, Array, backend_of
 
 from .._batch import Call, Chunk, harmless_unless, memory, nan_unless, public
-from .._linalg import are_finite, full, real_dtype, real_part, to_complex
+from .._linalg import are_finite, complex_of, copied, full, real_dtype, real_part, to_complex
 from .._roots import (
     Estimate,
     Few,
@@ -28,7 +28,7 @@ from .._roots import (
 )
 from ._check_modes import judge_modes
 from ._host import Failures, System
-from ._inputs import DEVICE_MATRICES, must_decay, read_system
+from ._inputs import DEVICE_MATRICES, read_system, wants_overdamped
 from ._overdamping import NotOverdampedError, overdamped_modes
 from ._solvents import modes_of_solvents
 from ._spectrum import checked_spectrum, refuse_modes
@@ -116,7 +116,7 @@ def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over", c
     array([0.6, 0.6])
     """
     call = read_system(M, D, K)
-    is_over = must_decay(call, damping)
+    is_over = wants_overdamped(call, damping)
     few = None if count is None else read_few(call.values, count, near=0)
     found = None if few is None else _by_arnoldi(few, is_over)
     failures = Failures(call)
@@ -130,7 +130,7 @@ def modes(M: Any, D: Any, K: Any, *, damping: Literal["over", "any"] = "over", c
     be = call.be
     with be.scope():
         result = _tidied(call, found.pairs)
-    failures.raise_any(result.eigenvalues, result)
+    failures.raise_any(result=result, values=result.eigenvalues)
     warn_of_lost_digits(be.detach(result.eigenvalues), be.to_host(found.errors)[..., : result.eigenvalues.shape[-1]])
     return result
 
@@ -167,7 +167,7 @@ def _of_system(is_over: bool, count: int | None, is_eager: bool, system: System)
     found = estimated(quadratic, pairs, system.eps)
 
     if count is None:
-        pairs, errors = found.take(np.argsort(found.pairs.values.astype(_complex(system.dtype)), kind="stable"))
+        pairs, errors = found.take(np.argsort(found.pairs.values.astype(complex_of(system.dtype)), kind="stable"))
     else:
         pairs, errors = found.take(found.pairs.nearest())
         pairs = with_real_double_roots(SparseQuadratic(*map(scipy.sparse.csr_array, quadratic.coefficients)), pairs)
@@ -185,7 +185,7 @@ def _by_arnoldi(few: Few, is_over: bool) -> Estimate | None:
         pairs = Pairs(found.pairs.values, normalised(HOST, found.pairs.vectors))
         _require_fit(few.dtype, pairs, must_decay=is_over)
     with few.be.scope():
-        on_device = (few.be.asarray(part.astype(_complex(few.dtype), copy=False)) for part in pairs)
+        on_device = (few.be.asarray(part.astype(complex_of(few.dtype), copy=False)) for part in pairs)
         return Estimate(Pairs(*on_device), few.be.asarray(found.errors.astype(np.float32)))
 
 
@@ -197,12 +197,8 @@ def _require_fit(dtype: np.dtype, pairs: Pairs, *, must_decay: bool) -> None:
     growing = np.count_nonzero(pairs.values.real > 0)
     if must_decay and (swinging > 0 or growing > 0):
         flaw = f"of its {len(pairs.values)} slowest modes, {swinging} swing and {growing} grow"
-        found = Modes(*(part.astype(_complex(dtype)) for part in pairs))
+        found = Modes(*(part.astype(complex_of(dtype)) for part in pairs))
         raise NotOverdampedError(f"the system is not overdamped: {flaw}. damping='any' takes every system", found)
-
-
-def _complex(dtype: np.dtype) -> np.dtype:
-    return np.result_type(dtype, np.complex64)
 
 
 def _tidied(call: Call, pairs: Pairs) -> Modes:
@@ -214,4 +210,4 @@ def _tidied(call: Call, pairs: Pairs) -> Modes:
         values, vectors = values[:finite], vectors[:, :finite]
     if "complex" in call.dtype or any(bool(xp.any(xp.abs(xp.imag(part)) > 0)) for part in (values, vectors)):
         return Modes(values, vectors)
-    return Modes(1 * xp.real(values), 1 * xp.real(vectors))
+    return Modes(copied(xp.real(values)), copied(xp.real(vectors)))  # a view would keep the complex array alive

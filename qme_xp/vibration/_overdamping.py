@@ -10,7 +10,7 @@ from ._spectrum import describe
 
 
 class NotOverdampedError(SolveError):
-    """The system oscillates, grows, or has slow and fast modes that do not separate."""
+    """The system oscillates, grows, or has slow and fast modes that do not separate. It is a `qme_xp.SolveError`."""
 
 
 def flaw_of(system: System) -> str | None:

@@ -9,12 +9,12 @@ import numpy as np
 from qme_backends import Array, Backend
 
 from .._batch import Call, Chunk, as_numbers, public, require_real
-from .._linalg import are_finite, compiled, each, full, norm_inf, scalars
+from .._linalg import are_finite, compiled, each, full, is_differentiated, norm_inf, scalars
 from .._roots import Pairs
 from ._check_modes import judge_modes, judge_sum
 from ._free_motion import Trajectory, free_response
 from ._host import Failures, System
-from ._inputs import DEVICE_MATRICES, must_decay, read_points, read_state, read_system
+from ._inputs import DEVICE_MATRICES, read_points, read_state, read_system, wants_overdamped
 from ._overdamping import require_overdamped
 from ._response_derivative import differentiable_response
 from ._solvents import modes_of_solvents
@@ -64,7 +64,7 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Liter
     start = {"x0": as_numbers("x0", x0), "v0": as_numbers("v0", v0), "t": as_numbers("t", t)}
     call = read_system(M, D, K, **start)
     require_real(call.values)
-    is_over = must_decay(call, damping)
+    is_over = wants_overdamped(call, damping)
     call.require_readable()
     with call.be.scope():
         state = (read_state(call, "x0", start["x0"]), read_state(call, "v0", start["v0"]))
@@ -74,7 +74,7 @@ def response(M: Any, D: Any, K: Any, x0: Any, v0: Any, t: Any, *, damping: Liter
     results = times.shape[0] / call.order
     work = partial(_of_chunk, call, failures, is_over, state, times)
     x = call.run(work, matrices=DEVICE_MATRICES + _COPIES * results, results=results)
-    failures.raise_any(x, x)
+    failures.raise_any(result=x, values=x)
     return x
 
 
@@ -86,17 +86,23 @@ def _of_chunk(
     x0, v0 = (xp.broadcast_to(chunk.of(part), (*chunk.batch, call.order, 1)) for part in state)
     times = xp.broadcast_to(times[:, None], (*chunk.batch, times.shape[0], 1))
     inputs = (*call.matrices(chunk), x0, v0, times)
-    constants = tuple(map(be.detach, inputs))
+    M, D, K, x0, v0, times = map(be.detach, inputs)
+    pairs = modes_of_solvents(be, M, D, K) if is_over and times.shape[-2] > 0 else None
 
-    is_open = are_finite(be, *constants)
-    found = Trajectory(full(be, (*times.shape[:-1], call.order), math.nan, x0.dtype), scalars(be, x0, 0.0))
-    if is_over and times.shape[-2] > 0:
-        found, is_accepted = _sum_of_modes(be, modes_of_solvents(be, *constants[:3]), *constants)
-        is_open = is_open & ~is_accepted
-    found = failures.on_host(is_open, partial(_of_system, is_over), constants, found)
-    if times.shape[-2] == 0 or all(constant is array for constant, array in zip(constants, inputs, strict=True)):
+    def checked(failures: Failures, x0: Array, v0: Array) -> Trajectory:
+        constants = (M, D, K, x0, v0, times)
+        is_open = are_finite(be, *constants)
+        if pairs is None:
+            found = Trajectory(full(be, (*times.shape[:-1], call.order), math.nan, M.dtype), scalars(be, M, 0.0))
+        else:
+            found, is_accepted = _sum_of_modes(be, pairs, *constants)
+            is_open = is_open & ~is_accepted
+        return failures.on_host(is_open, partial(_of_system, is_over), constants, found)
+
+    found = checked(failures, x0, v0)
+    if times.shape[-2] == 0 or not is_differentiated(be, *inputs):
         return found.x
-    return differentiable_response(be, found, *inputs)
+    return differentiable_response(be, found, inputs, partial(checked, Failures(call)))
 
 
 @compiled
@@ -106,20 +112,20 @@ def _sum_of_modes(
     """The response, and whether it was accepted. It is NaN if not."""
     xp = be.xp
     mul = be.matmul
-    modal = judge_modes(be, M, D, K, pairs)
+    verdict = judge_modes(be, M, D, K, pairs)
     X = pairs.vectors
     z = pairs.values[..., None]
 
     def misses(weights: Array) -> Array:
         x = x0 - mul(X, weights)
         v = v0 - mul(X, z * weights)
-        return (z * mul(X.mT, mul(M, x)) + mul(X.mT, mul(D, x) + mul(M, v))) / modal.slopes.mT
+        return (z * mul(X.mT, mul(M, x)) + mul(X.mT, mul(D, x) + mul(M, v))) / verdict.slopes.mT
 
     weights = misses(0 * z)
     weights = weights + misses(weights)
     x = xp.where(times == 0, x0.mT, mul(xp.exp(times * z.mT) * weights.mT, X.mT))
     size = xp.maximum(norm_inf(be, x0), xp.max(xp.abs(x), axis=(-2, -1)))
-    is_accepted = judge_sum(be, pairs, modal, weights, misses(weights), size) & xp.all(times >= 0, axis=(-2, -1))
+    is_accepted = judge_sum(be, pairs, verdict, weights, misses(weights), size) & xp.all(times >= 0, axis=(-2, -1))
     return Trajectory(xp.where(each(is_accepted), x, math.nan), -pairs.values[..., 0]), is_accepted
 
 

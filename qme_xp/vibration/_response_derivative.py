@@ -2,15 +2,20 @@
 
 They are those of a model that is made of products and one inverse: steps of the Padé approximant of degrees (2, 3) to
 the exponential, which is Radau's method of order five. It needs no modes, so a multiple root does no harm. It is
-L-stable and solves with M s² + D s + K, so M may be singular. The model's own values serve only as its check: at a time
-at which they differ from the checked response, the derivative is NaN.
+L-stable and solves with M s² + D s + K, so M may be singular.
+
+The derivative is not checked itself. It is NaN at a time at which the model does not reproduce the checked response.
+A motion may leave out modes that a change of its start would excite, so the derivative in the start is NaN unless the
+model also reproduces the response to a random one.
 """
 
 import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from qme_backends import Array, Backend
+from qme_backends import Array, Backend, map_arrays
 
 from .._batch import Demand, harmless_unless, nan_unless, with_derivative_of
 from .._linalg import (
@@ -18,8 +23,10 @@ from .._linalg import (
     compiled,
     each,
     epsilon,
+    exact_product,
     eye,
-    is_single,
+    is_differentiated,
+    noise,
     norm_inf,
     power_of_two,
     to_complex,
@@ -28,10 +35,10 @@ from .._linalg import (
 from .._solvent import balancing_units
 from ._free_motion import Trajectory
 
-_STEPS_PER_RADIAN = 64  # of the fastest mode. Each radian then adds an error of 1e-13
-_DIGITS = {True: 24, False: 40}  # binary ones of the number of steps, in single and in double precision
+_STEPS_PER_RADIAN = 64  # of the fastest mode, at which the approximant is off by 1e-13 in each radian
+_DIGITS = 40  # binary ones of the number of steps
 _SETTLING_STEPS = 4  # after which the constraints hold, as no Jordan chain at infinity of a structure is longer
-_BINOMIAL_TERMS = 8  # of a fraction of a step. The next is below 1e-13
+_BINOMIAL_TERMS = 8  # for the last fraction of a step, and for undoing those. The next is below 1e-13
 
 
 def _partial_fractions() -> list[tuple[complex, complex]]:
@@ -45,31 +52,83 @@ def _partial_fractions() -> list[tuple[complex, complex]]:
 _FRACTIONS = _partial_fractions()
 
 
+class _Model(NamedTuple):
+    """The state is [y; h y′], with x = basis y. The future and the past are stacked, to be compiled once."""
+
+    change: Array  # of the state in one step
+    basis: Array
+    inverse_basis: Array
+    h: Array  # the step
+
+    def response(self, be: Backend, x0: Array, v0: Array, times: Array) -> Array:
+        xp = be.xp
+        y0 = be.matmul(self.inverse_basis, x0)
+        slope = be.matmul(self.inverse_basis, v0) * self.h
+        start = _both(be, xp.concat([y0, slope], axis=-2), xp.concat([y0, -slope], axis=-2))
+        is_past = be.detach(times) < 0
+        steps = times / self.h
+        durations = _both(be, xp.where(is_past, 0.0, steps), xp.where(is_past, -steps, 0.0))
+        y = _propagate(be, self.change, start, durations.mT)[..., : x0.shape[-2], :].mT
+        return be.matmul(xp.where(is_past, y[..., 1, :, :], y[..., 0, :, :]), self.basis.mT)
+
+
 def differentiable_response(
-    be: Backend, found: Trajectory, M: Array, D: Array, K: Array, x0: Array, v0: Array, times: Array
+    be: Backend, found: Trajectory, inputs: Sequence[Array], checked: Callable[[Array, Array], Trajectory]
 ) -> Array:
-    """The checked response as a function of its arguments, of which the last three are columns."""
+    """The response as a function of its inputs: M, D and K, and the columns x0, v0 and t.
+
+    `checked` gives the response of the same system to another x0 and v0.
+    """
     xp = be.xp
     success = are_finite(be, found.x)
+    M, *others = inputs
     M = harmless_unless(be, success, M, eye(be, M.shape[-1], M.dtype))
-    D, K, x0, v0, times = (harmless_unless(be, success, N, 0.0) for N in (D, K, x0, v0, times))
-    h = each(_step(be, be.detach(times), found.fastest))
+    D, K, x0, v0, times = (harmless_unless(be, success, N, 0.0) for N in others)
+    model = _model_of(be, M, D, K, each(_step(be, be.detach(times), found.fastest)))
 
-    # The past is the future of the system with the opposite damping. Both are stacked, to be compiled once.
-    def both(future: Array, past: Array) -> Array:
-        return xp.stack([future, past], axis=-3)
+    def agreement(x: Array, x0: Array, expected: Array) -> Array:
+        size = xp.maximum(xp.max(xp.abs(expected), axis=(-2, -1)), norm_inf(be, be.detach(x0)))
+        return xp.max(xp.abs(be.detach(x) - expected), axis=-1) <= Demand(epsilon(be, x)).promise * size[..., None]
 
-    is_past = be.detach(times) < 0
-    durations = both(xp.where(is_past, 0.0, times / h), xp.where(is_past, -times / h, 0.0))
-    start = both(xp.concat([x0, h * v0], axis=-2), xp.concat([x0, -h * v0], axis=-2))
-    change = _change_in_a_step(be, both(M, M), both(h * D, -h * D), both(K * h * h, K * h * h))
-    states = _propagate(be, change, start, durations.mT)[..., : M.shape[-1], :].mT
-    model = xp.where(is_past, states[..., 1, :, :], states[..., 0, :, :])
+    def guarded(start: Array, *probe: Array) -> Array:
+        if not is_differentiated(be, start):
+            return start
+        x = map_arrays(be.detach, model).response(be, *probe, be.detach(times))
+        is_right = xp.all(agreement(x, probe[0], checked(*probe).x), axis=-1)
+        return with_derivative_of(be, nan_unless(be, is_right, start), be.detach(start))
 
-    size = xp.maximum(xp.max(xp.abs(found.x), axis=(-2, -1)), norm_inf(be, be.detach(x0)))
-    distances = xp.max(xp.abs(be.detach(model) - found.x), axis=-1)
-    agrees = distances <= Demand(epsilon(be, M)).promise * size[..., None]
-    return with_derivative_of(be, nan_unless(be, agrees, model), found.x)
+    random = xp.broadcast_to(noise(be, x0, 1), x0.shape)
+    x = model.response(be, guarded(x0, random, 0 * random), guarded(v0, 0 * random, random), times)
+    return with_derivative_of(be, nan_unless(be, agreement(x, x0, found.x), x), found.x)
+
+
+def _both(be: Backend, future: Array, past: Array) -> Array:
+    return be.xp.stack([future, past], axis=-3)
+
+
+@compiled
+def _model_of(be: Backend, M: Array, D: Array, K: Array, h: Array) -> _Model:
+    """In the eigenvectors of K, where the rounding of the stiffest springs does not reach the slowest modes."""
+    xp = be.xp
+    D = D * h
+    K = K * h * h
+    rows, columns = balancing_units(be, be.detach(xp.abs(M) + xp.abs(D) + xp.abs(K)))
+    units = power_of_two(be, rows**0.5 * columns**0.5)[..., None]
+    M, D, K = (units * N * units.mT for N in (M, D, K))
+    _, V = xp.linalg.eigh(be.detach(K + K.mT))
+
+    # A turn would fill in the zeros on which a constraint rests.
+    has_constraints = xp.any((xp.linalg.diagonal(M) == 0) & (xp.linalg.diagonal(K) == 0), axis=-1)
+    V = xp.where(each(has_constraints), eye(be, V.shape[-1], V.dtype), V)
+
+    def turned(N: Array) -> Array:
+        exact = exact_product(be, xp.zeros_like(V), [(be.detach(N), V)])
+        return be.matmul(V.mT, with_derivative_of(be, be.matmul(N, V), exact))
+
+    M, D, K = map(turned, (M, D, K))
+    # The past is the future of the system with the opposite damping.
+    change = _change_in_a_step(be, _both(be, M, M), _both(be, D, -D), _both(be, K, K))
+    return _Model(change, basis=units * V, inverse_basis=V.mT / units.mT, h=h)
 
 
 def _step(be: Backend, times: Array, fastest: Array) -> Array:
@@ -77,11 +136,10 @@ def _step(be: Backend, times: Array, fastest: Array) -> Array:
     xp = be.xp
     horizon = norm_inf(be, times)
     resolving = xp.where(fastest > 0, 1 / (_STEPS_PER_RADIAN * fastest), math.inf)
-    least = horizon * 2.0 ** (2 - _DIGITS[is_single(be, times)])
+    least = horizon * 2.0 ** (2 - _DIGITS)
     return power_of_two(be, xp.where(horizon > 0, xp.maximum(xp.minimum(resolving, horizon), least), resolving))
 
 
-@compiled
 def _change_in_a_step(be: Backend, M: Array, D: Array, K: Array) -> Array:
     """R(L) − I for the state [x; v], with L its first-order matrix and a step of one."""
     xp = be.xp
@@ -104,16 +162,16 @@ def _propagate(be: Backend, change: Array, start: Array, durations: Array) -> Ar
     xp = be.xp
     steps = xp.floor(be.detach(durations))
     fractions = durations - steps - _SETTLING_STEPS
-    for _ in range(_SETTLING_STEPS):
-        start = start + be.matmul(change, start)
 
     states = start * xp.ones_like(steps)
     power = change
-    for _ in range(_DIGITS[is_single(be, change)]):
+    for _ in range(_DIGITS):
         if be.can_read(steps) and not bool(xp.any(steps > 0)):
             break
         states, power, steps = _take_digit(be, states, power, steps)
 
+    for _ in range(_SETTLING_STEPS):
+        states = states + be.matmul(change, states)
     total = states
     for k in reversed(range(_BINOMIAL_TERMS)):
         total = states + be.matmul(change, total) * ((fractions - k) / (k + 1))

@@ -1,4 +1,4 @@
-"""The modes and the free motion of a symmetric overdamped system, on the device, from its two solvents.
+"""The modes of a symmetric overdamped system, on the device, from its two solvents.
 
 The minimal solvent X carries the n slow modes, and the inverse of the dual solvent Y the n fast ones. All of this only
 proposes.
@@ -12,7 +12,7 @@ from .._linalg import compiled, each, norm_inf
 from .._roots import Pairs, normalised
 from .._solvent import Options, first_attempt, set_up
 
-_OPTIONS = Options(dual=True, fallback="host")  # the first attempt alone
+_OPTIONS = Options(dual=True, fallback="host")  # which has no further attempts on the device
 
 
 def modes_of_solvents(be: Backend, M: Array, D: Array, K: Array) -> Pairs:

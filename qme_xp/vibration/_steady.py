@@ -62,7 +62,7 @@ def _turn_of_factors(n: int, forces: int) -> int:
 
 
 def dense_response(be: Backend, coefficients: Sequence[Array], omega: Array, force: Array) -> Steady:
-    """Checked and differentiable, and NaN where it fails. All arrays are complex, and `force` is (..., n, forces)."""
+    """Checked and differentiable, and NaN where it fails. The last two are complex, and `force` is (..., n, forces)."""
     xp = be.xp
     *batch, n, forces = force.shape
     frequencies = omega.shape[0]
@@ -201,5 +201,6 @@ def _tangent(
         change = xp.where(is_failed, nan_like(be, force), _solve(be, sweep, force).x)
         return xp.where(xp.any(force != 0, axis=-3, keepdims=True), change, 0.0)
 
+    # An adapter finds the arrays on which the operator depends among the arguments of its `partial`.
     operator = partial(lambda M, D, K, s, x: image(be, (M, D, K), s, x), M, D, K, s)
     return (be.linear_solve(operator, force, partial(solve, sweep), partial(solve, sweep.transposed())),)

@@ -12,6 +12,7 @@ from qme_xp import SolveError, examples, roots, vibration
 from qme_xp.vibration import _host
 
 from ..libraries import library
+from .structures import beam
 
 any_modes = partial(vibration.modes, damping="any")
 any_response = partial(vibration.response, damping="any")
@@ -149,6 +150,37 @@ def test_the_derivatives_of_the_response(jax, name):
     function = vibration.response if name in SYSTEMS else any_response
     _, found = jax.jit(partial(jax.jvp, function))(arguments, tuple(changes))
     np.testing.assert_allclose(found, expected.real, atol=1e-10)
+
+
+def test_the_derivative_at_rest_is_the_unit_response_or_nan():
+    """Single precision cannot follow the last time's 3e7 radians, although the response is zero whatever it does."""
+    torch = _torch()
+    for last, expected in ((1e-3, np.cos(10)), (3e3, np.nan)):
+        x0 = torch.zeros(1, dtype=torch.float32, requires_grad=True)
+        x = any_response(1, 0, torch.tensor([1e8], dtype=torch.float32), x0, 0, [last])
+        np.testing.assert_allclose(torch.autograd.grad(x.sum(), x0)[0], expected, atol=1e-4)
+
+
+def test_a_stiff_beam_has_the_derivative_of_its_response(jax):
+    """Scaling the masses by c² slows the motion down by c, and the velocity is the response to a shifted start."""
+    M, K = beam(80)
+    D = K / 4
+    x0 = np.linalg.solve(K, np.eye(160)[-2])
+    times = np.linspace(0, 2e5, 4)
+    slope = jax.jit(jax.jacfwd(lambda c: any_response(c * c * M, c * D, K, x0, 0, times)))(1.0)
+    velocity = any_response(M, D, K, 0, -np.linalg.solve(M, np.eye(160)[-2]), times)
+    np.testing.assert_allclose(slope, -times[:, None] * velocity, atol=1e-7 * np.abs(slope).max(), equal_nan=False)
+
+
+def test_a_reaction_has_its_derivative(jax):
+    """A multiplier keeps the masses 1 and 3 together, on a spring of stiffness k."""
+
+    def found(k):
+        K = np.array([[0, 0, 1], [0, 0, -1], [1, -1, 0]]) + k * np.diag([1, 0, 0])
+        return any_response([1, 3, 0], 0, K, [1, 1, 0], 0, TIMES)[:, 2]
+
+    expected = jax.jacfwd(lambda k: -0.75 * k * jax.numpy.cos(k**0.5 / 2 * TIMES))(4.0)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(found))(4.0), expected, atol=1e-8)
 
 
 def _torch():

@@ -10,7 +10,7 @@ ARGS ?=
 QUICK_FLAGS = --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true
 QUICK_XLA = $$(XLA_FLAGS="$(QUICK_FLAGS)" .venv/bin/python -c 'import jax; jax.devices(); print("$(QUICK_FLAGS)")' 2>/dev/null)
 
-.PHONY: demo test lint bench campaign floors
+.PHONY: demo test lint docs bench campaign floors
 
 demo: .venv/.has-plot
 	.venv/bin/qme-xp demo $(ARGS)
@@ -23,6 +23,11 @@ lint: .venv/.has-lint
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+# Any warning fails the build, and a broken link is one.
+docs: .venv/.has-docs
+	.venv/bin/sphinx-build -q -E -W --keep-going docs build/docs
+	@echo "The manual is in build/docs/index.html"
 
 bench: .venv-bench/.has-$(BACKEND)
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python -m bench --backend $(BACKEND) $(ARGS)

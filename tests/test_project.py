@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import os
 import re
 import subprocess
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+import qme_backends
 import qme_xp
 from qme_xp import Status
 
@@ -48,12 +50,6 @@ def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path):
     assert printed.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_links_on_a_page_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
 def test_the_manual_explains_every_status():
     page = (ROOT / "docs" / "accuracy.md").read_text(encoding="utf-8")
     assert [status.name for status in Status if f"| `{status.name}` |" not in page] == []
@@ -86,3 +82,19 @@ assert all("site" in module.__file__ for module in (qme_xp, qme_backends))
 print(qme_xp.solve(1, -2.5, 1).X, qme_xp.qbd.solve(2, -3, 1).R, {"jax", "cupy", "matplotlib"} & sys.modules.keys())
 """
     assert python(code, tmp_path, PYTHONPATH=str(site)) == "[[0.5]] [[0.5]] set()\n"
+
+
+MODULES = [qme_xp, qme_backends, *(part for part in map(vars(qme_xp).get, qme_xp.__all__) if inspect.ismodule(part))]
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_each_public_function_describes_its_parameters_and_its_result(module):
+    functions = list(filter(inspect.isfunction, map(vars(module).get, module.__all__)))
+    assert len(functions) > 0
+    for function in functions:
+        text = inspect.getdoc(function)
+        signature = inspect.signature(function)
+        headings = re.findall(r"^([*\w, ]+?)(?: :.*)?\n    ", text, re.MULTILINE)
+        described = {name.strip(" *") for heading in headings for name in heading.split(",")}
+        assert signature.parameters.keys() <= described, function.__name__
+        assert "Returns\n---" in text or signature.return_annotation is None, function.__name__

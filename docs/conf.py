@@ -1,0 +1,28 @@
+"""Sphinx's settings, for `make docs`."""
+
+import qme_xp
+
+project = "qme-xp"
+release = qme_xp.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+html_show_copyright = False
+
+default_role = "py:obj"
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
+autodoc_typehints = "none"
+napoleon_google_docstring = False
+napoleon_use_ivar = True
+napoleon_use_param = False
+napoleon_use_rtype = False
+
+
+def _is_a_field(app, what, name, member, skip, options):
+    """The fields of a named tuple are described in its own docstring."""
+    return True if (getattr(member, "__doc__", None) or "").startswith("Alias for field") else None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", _is_a_field)

@@ -11,9 +11,9 @@ import scipy.linalg
 from qme_xp import examples, qbd, roots, solve, vibration
 from qme_xp import leads as lead
 from tests.reference import companion, heavy_queue
+from tests.roots.chains import cantilever
 from tests.roots.membranes import membrane
 from tests.solvent.fields import by_mpmath, strip, teletraffic, zigzag
-from tests.vibration.structures import beam
 
 from .harness import Device, goal, race, seconds, table
 from .rivals import sancho_rubio, shift_invert
@@ -39,7 +39,7 @@ def frequencies(device: Device, n: int) -> None:
     springs = 2 * np.eye(order) - np.eye(order, k=1) - np.eye(order, k=-1)
     masses = np.diag(np.random.default_rng(0).uniform(1, 2, order))
     dampers = np.diag(np.random.default_rng(1).uniform(0, 0.02, order))
-    M, K = beam(elements)
+    M, K = (N.toarray() for N in cantilever(elements))
 
     def row(name: str, M: np.ndarray, D: np.ndarray, K: np.ndarray, highest: float) -> list[str]:
         omega = np.linspace(0, highest, 2 * n)

@@ -16,6 +16,7 @@ from .inputs import (
     common_shape,
     constant_value,
     convert,
+    has_imaginary_part,
     require_concrete,
     require_finite,
     require_real,

@@ -199,9 +199,16 @@ def require_finite(be: Backend, name: str, M: Array) -> None:
         raise ValueError(f"{nonfinite({name: entry})}. {NOT_FINITE}")
 
 
+def has_imaginary_part(value: Any) -> bool:
+    """By its type."""
+    if not hasattr(value, "dtype"):
+        return isinstance(value, complex)
+    return _kind(backend_of(value), value.dtype) in _COMPLEX
+
+
 def require_real(values: Mapping[str, Any]) -> None:
     for name, value in values.items():
-        if common_dtype(backend_of(value), {name: value}) in _COMPLEX:
+        if has_imaginary_part(value):
             raise TypeError(f"{name} must be real, but it is complex")
 
 

@@ -19,12 +19,13 @@ from .._batch import (
     as_numbers,
     convert,
     describe,
+    has_imaginary_part,
     public,
     succeeded,
     tally,
 )
 from .._linalg import complex_of, unboxed
-from ._arguments import Arguments, has_imaginary_part, read_arguments
+from ._arguments import Arguments, read_arguments
 from ._channels import find_channels
 from ._sweep import sweep
 

@@ -8,7 +8,17 @@ import numpy as np
 
 from qme_backends import HOST, Array, Backend, backend_of
 
-from .._batch import Call, Chunk, Usage, as_numbers, backend_for, convert, harmless_unless, require_real
+from .._batch import (
+    Call,
+    Chunk,
+    Usage,
+    as_numbers,
+    backend_for,
+    convert,
+    harmless_unless,
+    has_imaginary_part,
+    require_real,
+)
 from .._linalg import complex_of, to_complex
 from ._layers import Layers
 
@@ -108,13 +118,6 @@ def _energies(be: Backend, energy: Any, eta: Any, shape: tuple[int, ...], precis
         damping = xp.reshape(xp.broadcast_to(damping, shape[:1]), shape)
         known_eta = None if known_eta is None else np.broadcast_to(known_eta, shape[:1]).reshape(shape)
     return Energies(real, damping, known_eta)
-
-
-def has_imaginary_part(energy: Any) -> bool:
-    """By its type."""
-    if not hasattr(energy, "dtype"):
-        return isinstance(energy, complex)
-    return bool(backend_of(energy).xp.isdtype(energy.dtype, "complex floating"))
 
 
 def _known(be: Backend, name: str, heights: Any) -> np.ndarray | None:

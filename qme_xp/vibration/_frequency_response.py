@@ -19,11 +19,12 @@ from .._batch import (
     backend_for,
     broadcast,
     convert,
+    has_imaginary_part,
     public,
     require_finite,
     require_real,
 )
-from .._linalg import complex_of, to_complex
+from .._linalg import complex_of, copied, real_part, to_complex
 from .._roots import sparse_coefficients
 from ._check_steady import Steady
 from ._inputs import read_points
@@ -136,7 +137,10 @@ def _read_forces(call: Call, force: Any) -> Array:
 def _of_chunk(call: Call, omega: Array, forces: Array, chunk: Chunk) -> Steady:
     be = call.be
     own = be.xp.broadcast_to(chunk.of(forces), (*chunk.batch, *forces.shape[-2:]))
-    return dense_response(be, call.matrices(chunk), omega, own)
+    # Real matrices stay real beside a complex one, as their products cost half as much.
+    given = zip(call.matrices(chunk), call.values.values(), strict=True)
+    coefficients = [N if has_imaginary_part(value) else copied(real_part(be, N)) for N, value in given]
+    return dense_response(be, coefficients, omega, own)
 
 
 def _of_sparse(call: Call, omega: Array, forces: Array) -> Steady:

@@ -10,7 +10,7 @@ from qme_backends import HOST, Array, Backend, Solver
 
 from .. import _crossovers as crossovers
 from .._batch import for_each_member
-from .._linalg import each, epsilon, full, norm_inf, scalars, sparse_lu, to_double
+from .._linalg import each, epsilon, full, norm_inf, scalars, sparse_lu
 from .._solvent import inversion
 from ._check_steady import Balanced, Inverse, times_each
 
@@ -44,7 +44,7 @@ def modal_expansion(be: Backend, eq: Balanced) -> Expansion:
 def _expand(coefficients: tuple[np.ndarray, ...], nothing: Expansion) -> Expansion:
     """With T = V diag(θ) V⁻¹ the inverted companion matrix, (I − (s − σ) T) [x; s x] = [y; σ y] for Q(σ) y = f."""
     eps = epsilon(HOST, coefficients[0])
-    M, D, K = (to_double(HOST, N) for N in coefficients)
+    M, D, K = (N.astype(np.result_type(*coefficients, float)) for N in coefficients)
     n = len(M)
     inverted = inversion(M, D, K)
     if inverted is None:

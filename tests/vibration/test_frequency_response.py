@@ -6,7 +6,7 @@ import scipy.sparse
 from qme_xp import SolveError, vibration
 from qme_xp.vibration import _steady, frequency_response
 
-from .structures import beam
+from ..roots.chains import cantilever
 
 
 def chain(n):
@@ -88,9 +88,9 @@ def test_beside_a_resonance_no_digit_is_lost(lib, dtype, detuning):
         assert x[0, 0] == pytest.approx(float(1 / (3 - mpmath.mpf(float(omega[0])) ** 2)), rel=detuning**0.8)
 
 
-@pytest.mark.parametrize(("form", "elements"), [(np.asarray, 300), (scipy.sparse.csr_array, 1500)])
+@pytest.mark.parametrize(("form", "elements"), [(scipy.sparse.csr_array.toarray, 300), (scipy.sparse.csr_array, 1500)])
 def test_a_fine_beam_has_its_static_deflection(form, elements):
-    M, K = map(form, beam(elements))
+    M, K = map(form, cantilever(elements))
     x = frequency_response(M, K / 100, K, np.eye(2 * elements)[-2], 0)
     assert x[0, -2] == pytest.approx(elements**3 / 3, rel=1e-8)
 

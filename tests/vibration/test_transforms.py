@@ -12,7 +12,7 @@ from qme_xp import SolveError, examples, roots, vibration
 from qme_xp.vibration import _host
 
 from ..libraries import library
-from .structures import beam
+from ..roots.chains import cantilever
 
 any_modes = partial(vibration.modes, damping="any")
 any_response = partial(vibration.response, damping="any")
@@ -163,7 +163,7 @@ def test_the_derivative_at_rest_is_the_unit_response_or_nan():
 
 def test_a_stiff_beam_has_the_derivative_of_its_response(jax):
     """Scaling the masses by c² slows the motion down by c, and the velocity is the response to a shifted start."""
-    M, K = beam(80)
+    M, K = (N.toarray() for N in cantilever(80))
     D = K / 4
     x0 = np.linalg.solve(K, np.eye(160)[-2])
     times = np.linspace(0, 2e5, 4)

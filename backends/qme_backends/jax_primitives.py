@@ -17,7 +17,8 @@ except ImportError:
     from jax.extend.core import Primitive
 
 _NO_CALLBACK = (
-    'this program calls back to the host, so it cannot be exported. Use fallback="device", and a method other than "qz"'
+    'this program calls back to the host, so it cannot be exported. Use fallback="device", and a method other than '
+    '"qz". Roots, modes, free responses and long frequency sweeps always need the host'
 )
 
 Rule = Callable[[Sequence[Array], Sequence[Array | None], Sequence[Array]], Sequence[Array]]

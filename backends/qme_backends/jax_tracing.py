@@ -105,7 +105,8 @@ class JaxTracing(Backend):
         def flat_call(*arrays: np.ndarray) -> list[np.ndarray]:
             return jax.tree.leaves(call(*of_operands.unflatten(arrays)))
 
-        return cast(T, of_results.unflatten(callback(flat_call, models, arrays)))
+        results = jax_varying.varying(jax_varying.axes_of(arrays), callback(flat_call, models, arrays))
+        return cast(T, of_results.unflatten(results))
 
     # Derivatives
 

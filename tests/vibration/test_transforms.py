@@ -75,6 +75,14 @@ def test_traced_members_fail_alone_and_spare_a_masked_gradient(jax):
     assert slope == pytest.approx(-1 / 3)
 
 
+def test_a_root_has_its_gradient_under_shard_map(jax):
+    mesh = jax.make_mesh((1,), ("draws",))
+    slopes = jax.vmap(jax.grad(lambda k: roots(1, 5, k).values[0].real))
+    mapped = jax.shard_map(slopes, mesh=mesh, in_specs=jax.P("draws"), out_specs=jax.P("draws"))
+    springs = jax.device_put(np.array([4.0, 6]), jax.NamedSharding(mesh, jax.P("draws")))
+    np.testing.assert_allclose(jax.jit(mapped)(springs), [-1 / 3, -1])
+
+
 def test_only_simple_roots_have_derivatives(jax):
     """A free mass, two equal oscillators, a critically damped one, a simple one, and a spring with no mass."""
 

@@ -10,7 +10,11 @@ from ._spectrum import describe
 
 
 class NotOverdampedError(SolveError):
-    """The system oscillates, grows, or has slow and fast modes that do not separate. It is a `qme_xp.SolveError`."""
+    """The system oscillates, grows, or has slow and fast modes that do not separate.
+
+    It is a `qme_xp.SolveError`. For one system its `solution` is that of the attempt to find the two solvents, or with
+    `count` the modes that were found. For a stack it is the result, with NaN for the members that failed.
+    """
 
 
 def flaw_of(system: System) -> str | None:

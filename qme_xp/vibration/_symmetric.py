@@ -80,21 +80,35 @@ def _least_damped_shape(system: Quadratic, rate: float) -> np.ndarray:
 
 
 def real_modes(system: System) -> Pairs:
-    """Those of an overdamped system, checked: from its solvents, or else from its roots."""
-    proposal = modes_of_solvents(HOST, *system.in_double.coefficients)
-    for _ in range(_PROPOSALS if np.isfinite(proposal.values).all() else 0):
-        pairs = _with_rigid_modes(system, proposal)
-        if judge_pairs(system.in_double, pairs).is_accepted:
-            return pairs
-        # A solvent has its eigenvalues only to eps of the largest, too little for the fastest modes of a fine mesh.
-        proposal = _real(newton_step(system.in_double.coefficients, proposal, proposal))
+    """Those of an overdamped system, checked: from its solvents, or else from its roots.
+
+    Only the roots come with a decision about the rank of K, which a rigid-body mode needs.
+    """
+    is_supported = overdamping.is_supported(HOST, system.in_double.C, system.eps)
+    pairs = _from_solvents(system.in_double) if is_supported else None
+    if pairs is not None:
+        return pairs
 
     found = checked_spectrum(system.in_double)
-    pairs = _with_rigid_modes(system, _real(Pairs(found.values, found.vectors)))
+    pairs = _real(Pairs(found.values, found.vectors))
+    if not is_supported:
+        pairs = _with_rigid_modes(system, pairs)
     spectrum = judge_pairs(system.in_double, pairs, system.eps)
     if not spectrum.is_accepted:
         refuse_modes(f"the best real one has a backward error of {spectrum.error:.1e}")
     return pairs
+
+
+def _from_solvents(system: Quadratic) -> Pairs | None:
+    pairs = modes_of_solvents(HOST, *system.coefficients)
+    if not np.isfinite(pairs.values).all():
+        return None
+    for _ in range(_PROPOSALS):
+        if judge_pairs(system, pairs).is_accepted:
+            return pairs
+        # A solvent has its eigenvalues only to eps of the largest, too little for the fastest modes of a fine mesh.
+        pairs = _real(newton_step(system.coefficients, pairs, pairs))
+    return None
 
 
 def _real(pairs: Pairs) -> Pairs:
@@ -104,10 +118,8 @@ def _real(pairs: Pairs) -> Pairs:
 
 
 def _with_rigid_modes(system: System, pairs: Pairs) -> Pairs:
-    """With zero for the root of each rigid-body motion."""
+    """With zero for the root of each rigid-body motion that the rounding of K has spoilt."""
     K = system.in_double.C
-    if overdamping.is_supported(HOST, K, system.eps):
-        return pairs
     slow = np.argsort(np.abs(pairs.values))[: len(K)]
     X = pairs.vectors[:, slow]
     forces = exact_times(K, X)

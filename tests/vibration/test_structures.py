@@ -167,7 +167,7 @@ def test_nothing_is_returned_without_the_check(monkeypatch, damping, D):
         vibration.modes(1, D, 1, damping=damping)
 
 
-@pytest.mark.parametrize("seed", campaign.VIBRATION.seeds[:20])
+@pytest.mark.parametrize("seed", [*campaign.VIBRATION.seeds[:20], 1476])  # a free body in uneven units
 def test_a_slice_of_the_campaign(seed):
     assert {result.finding.outcome for result in campaign.run(seed)} == {Outcome.RIGHT}
 

@@ -1,5 +1,6 @@
 """Sphinx's settings, for `make docs`."""
 
+import qme_backends
 import qme_xp
 
 project = "qme-xp"
@@ -19,10 +20,11 @@ napoleon_use_param = False
 napoleon_use_rtype = False
 
 
-def _is_a_field(app, what, name, member, skip, options):
-    """The fields of a named tuple are described in its own docstring."""
-    return True if (getattr(member, "__doc__", None) or "").startswith("Alias for field") else None
+def _is_undocumented_field(app, what, name, member, skip, options):
+    """The fields of a result are described in its own docstring. Those of `DeviceInfo` each have one."""
+    is_field = (getattr(member, "__doc__", None) or "").startswith("Alias for field")
+    return True if is_field and name not in qme_backends.DeviceInfo._fields else None
 
 
 def setup(app):
-    app.connect("autodoc-skip-member", _is_a_field)
+    app.connect("autodoc-skip-member", _is_undocumented_field)

@@ -29,8 +29,8 @@ class Assessment(NamedTuple):
     outer_radius : array
         The smallest modulus among the n roots that X leaves out.
     minimal : boolean array
-        Whether X stands for the minimal solvent: its error is within what `solve` promises, or else X has a correct
-        digit and `inner_radius` is below `outer_radius`.
+        Whether X approximates the minimal solvent rather than another. Its error is within what `solve` promises,
+        or else X has a correct digit and `inner_radius` is below `outer_radius`.
     """
 
     residual: Array

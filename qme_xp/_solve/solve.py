@@ -1,5 +1,6 @@
 """The public `solve`: check the arguments, solve, and report a failure."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, TypedDict, Unpack, overload
@@ -21,6 +22,8 @@ from .._batch import (
     Solution,
     Status,
     arguments,
+    as_numbers,
+    common_dtype,
     log,
     memory,
     nan_unless,
@@ -119,7 +122,7 @@ def solve(
         doubled precision, for a result that is right to its last digit. ``"entrywise"`` gets every entry of an
         M-matrix problem, however small, to high relative accuracy; the others are accurate in norm.
     x0 : scalar, (n,) or (..., n, n), optional
-        A starting guess. ``"auto"`` refines it where that is cheaper than a solve, and otherwise solves afresh.
+        A guess for X. ``"auto"`` refines it where that is cheaper than a solve, and otherwise solves afresh.
         ``"da"``, ``"newton"`` and the baselines start from it.
     dual : bool
         Also return Y, the minimal solvent of ``C Y² + B Y + A = 0``.
@@ -129,7 +132,8 @@ def solve(
         Called after each step of an eager solve, with an argument that has ``iteration`` and ``X``. In a batch
         that is solved in chunks, it sees each chunk in turn.
     throw : bool
-        Whether a failure raises; in traced code, whether it fills X with NaN. Otherwise only `status` tells.
+        Whether a failure raises, or in traced code fills X with NaN. Otherwise X is the last iterate, and only
+        `status` tells that it is wrong.
     mesh : jax.sharding.Mesh, optional
         A 2-D mesh over which the rows and columns of one problem are spread.
     verbose : bool
@@ -177,8 +181,21 @@ def solve(
     with log.verbose(arguments.flag("verbose", verbose)):
         if mesh is None:
             return solve_given(None, options, given, throw=throw)
+        be = backend_on_mesh(mesh)
+        _warn_of_lost_precision(be, given)
         # A mesh has neither Cholesky factors nor a choice of columns.
-        return solve_given(backend_on_mesh(mesh), options._replace(assume="general"), given, throw=throw)
+        return solve_given(be, options._replace(assume="general"), given, throw=throw)
+
+
+def _warn_of_lost_precision(be: Backend, given: dict[str, Any]) -> None:
+    """A caller who passes only NumPy arrays has not seen JAX round anything."""
+    values = {name: as_numbers(name, value) for name, value in given.items()}
+    arrays = {name: value for name, value in values.items() if hasattr(value, "dtype")}
+    if len(arrays) == 0 or any(backend_of(value) is not HOST for value in arrays.values()):
+        return
+    if common_dtype(be, arrays) != common_dtype(HOST, arrays):
+        message = "the mesh has no double precision, so X is in single. Set jax_enable_x64, or pass float32 arrays"
+        warnings.warn(message, stacklevel=5)
 
 
 def checked_options(

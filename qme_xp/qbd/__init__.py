@@ -126,7 +126,8 @@ def stationary(
         Entry k holds the local block of level k, its moves up to level k + 1, and the moves from there down to
         level k. The levels may have any numbers of phases. The repeating levels follow.
     precision : {"standard", "entrywise"}
-        With either, the law keeps its digits far into the tail. ``"entrywise"`` does not try a quicker way first.
+        With either, the probabilities keep their digits far into the tail. With ``"entrywise"`` the tiniest entries of
+        R do too, which can take longer.
     fallback : {"device", "host"}
         With ``"host"``, traced code hands the queues that it has not solved to the eager solver, and its
         derivatives compile sooner. An eager call ignores it.

@@ -19,9 +19,8 @@ def differences(backend: str, result: Any, reference: Any, rtol: float | None) -
     with np.errstate(all="ignore"):
         if found.keys() == expected.keys():
             rows = [_row(backend, found[name], expected[name], rtol) for name in expected]
-        elif _is_part_of(result, reference) or _is_part_of(reference, result):
-            pairs = (_row(backend, *pair, rtol) for pair in product(found.values(), expected.values()))
-            rows = [min(pairs, key=lambda row: (row.is_different, math.isnan(row.distance), row.distance))]
+        elif isinstance(result, SolveError) != isinstance(reference, SolveError):
+            rows = [_against_a_failure(backend, result, reference, rtol)]
         else:
             remark = f"DIFFERS: {_describe(result, found)}, against {_describe(reference, expected)}"
             return [Row(backend, remark, is_different=True)]
@@ -35,13 +34,31 @@ def differences(backend: str, result: Any, reference: Any, rtol: float | None) -
     return rows
 
 
-def _is_part_of(outcome: Any, other: Any) -> bool:
-    """Where an eager call raised before it could take an array out of its solution, a traced one has returned that."""
-    return isinstance(outcome, np.ndarray) and isinstance(other, SolveError)
+def _against_a_failure(backend: str, result: Any, reference: Any, rtol: float | None) -> Row:
+    """An eager call raised before it could return what a traced one has. They agree if that shows the same failure."""
+    error, returned = (result, reference) if isinstance(result, SolveError) else (reference, result)
+    held = list(fields_of(error))
+    fields = list(fields_of(returned))
+    if not isinstance(returned, np.ndarray):
+        fields = [field for field in fields if field.values.dtype.kind in "fc" and np.isnan(field.values).any()]
+
+    # The function may have returned a part of the error's solution, or that among other things.
+    rows = [_row(backend, *pair, rtol) for pair in product(fields, held)]
+    agreeing = [row for row in rows if not row.is_different]
+    if len(agreeing) > 0:
+        return min(agreeing, key=lambda row: (math.isnan(row.distance), row.distance))
+    is_blank = len(fields) > 0 and all(field.values.dtype.kind in "fc" for field in fields)
+    if is_blank and not any(map(_has_numbers, (*fields, *held))):
+        return Row(backend, "ok")
+    return Row(backend, f"DIFFERS: only one side failed, with: {str(error).splitlines()[0]}", is_different=True)
+
+
+def _has_numbers(field: Field) -> bool:
+    return field.values.dtype.kind in "fc" and not np.isnan(field.values).all()
 
 
 def _describe(outcome: Any, fields: dict[str, Field]) -> str:
-    return f"raised {str(outcome).splitlines()[0]}" if isinstance(outcome, SolveError) else f"has {', '.join(fields)}"
+    return f"raised '{str(outcome).splitlines()[0]}'" if isinstance(outcome, SolveError) else f"has {', '.join(fields)}"
 
 
 def _row(backend: str, found: Field, expected: Field, rtol: float | None) -> Row:

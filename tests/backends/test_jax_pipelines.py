@@ -90,3 +90,9 @@ for _ in range(100):
 def test_a_stack_does_not_deadlock_a_pool_of_two_threads():
     environment = os.environ | {"PJRT_NPROC": "2"}
     subprocess.run([sys.executable, "-c", STACK_OF_MODELS], env=environment, timeout=300, check=True)
+
+
+def test_a_mesh_says_when_it_rounds_numpy_arrays(jax):
+    mesh = jax.make_mesh((1, 1), ("rows", "columns"))
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
+        assert qme_xp.solve(1, -2.5 * np.eye(2), 1, mesh=mesh).X.dtype == np.float32

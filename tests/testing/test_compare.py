@@ -57,6 +57,15 @@ def test_an_eager_failure_agrees_with_a_traced_one(installed, function):
     assert len(comparison.results) == len(installed)
 
 
+def test_a_failure_agrees_whatever_the_function_makes_of_its_result(jax):
+    def agrees(function, B):
+        return testing.compare(function, np.array(B), backends=["numpy", "jax-jit"]).ok
+
+    assert agrees(lambda B: {"solution": on_host(1, B, 1)}, [[[0.5]], [[2.5]]])
+    assert agrees(lambda D: vibration.modes(1, D, 1), [0.5])
+    assert not agrees(lambda B: {"X": on_host(1, B, 1).X} if isinstance(B, np.ndarray) else {"X": B}, [0.5])
+
+
 def test_a_field_of_a_traced_failure_is_found_and_a_fault_under_jit_is_no_skip(jax):
     def compare(function, *arrays):
         return testing.compare(function, *arrays, backends=["numpy", "jax-jit"])

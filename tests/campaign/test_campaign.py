@@ -91,3 +91,10 @@ def test_wild_units_hide_no_underflow_from_steins_check(eager):
 
 def test_gradients_at_narrow_gaps(jax):
     assert share_solved(result for seed in range(200) for result in SECTIONS["gradients"].run(seed)) > 0.8
+
+
+def test_a_correction_that_is_small_by_chance_is_not_taken_for_the_error():
+    """The first of these nilpotent solvents has corrections that are mere noise, twice as large as the promise."""
+    outcomes = [result.finding.outcome for result in SECTIONS["batch"].run(11398)]
+    assert outcomes[0] is not Outcome.WRONG
+    assert outcomes[1:] == [Outcome.RIGHT] * 3

@@ -101,6 +101,8 @@ def refine(
         is_reliable = (scaled_change + eps <= found.trust_radius) & ~is_damped
         error = xp.where(is_reliable, change + _rounding_floor(be, problem, found, X), math.inf)
         is_taken = old.active & (change < math.inf) & (error <= before.error)
+        # A larger correction is not taken, but it shows that the one before was small by chance.
+        is_measured = old.active & (error < math.inf)
         # Near a narrow gap Newton's first step can overshoot, so the second correction may be the larger.
         is_shrinking = (change < SHRINKING * old.change) | (old.number < 2)
         is_unfinished = error > goal
@@ -112,7 +114,7 @@ def refine(
         X += xp.where(each(is_taken), found.D, 0.0)
         refined = Refined(
             X=X,
-            error=xp.where(is_taken, error, before.error),
+            error=xp.where(is_taken | is_measured, error, before.error),
             log_ratio=xp.where(old.active & ~is_damped, found.log_ratio, before.log_ratio),
             R=xp.where(each(is_taken), found.R, before.R) if updates else None,
         )

@@ -148,6 +148,9 @@ class ndarray:
     def __len__(self):
         return len(self._values)
 
+    def __str__(self):
+        return str(self.get())
+
     @property
     def data(self):
         _BUFFERS[id(self)] = self

@@ -32,7 +32,8 @@ from .structure import Structure
 
 _BEYOND_HELP = (Status.MAX_ITER, Status.NONFINITE_INPUT, Status.NOT_M_MATRIX)  # each is the caller's to mend
 _FEW_ROWS = 1 / 4  # of the order, in A and C together
-_NO_GAP_FOUND = (Status.NO_GAP, Status.CRITICAL, Status.NOT_MINIMAL)  # another doubling would find the same
+_ROOTS_MEASURED = (Status.CRITICAL, Status.NOT_MINIMAL)
+_NO_GAP_FOUND = (Status.NO_GAP, *_ROOTS_MEASURED)  # another doubling would find the same
 
 
 class Strategy(NamedTuple):
@@ -101,12 +102,10 @@ def _reductions(task: Task) -> list[Strategy]:
         chosen.append(Strategy("cyclic reduction", general, _NO_GAP_FOUND))
 
     restart = Restart() if structure.supports is None else BlockDoubling(structure.supports, is_restart=True)
-    return [
-        *chosen,
-        Strategy(
-            "restart", restart, _NO_GAP_FOUND, is_rescue=True, check=check_by_bound if task.is_eager else check_later
-        ),
-    ]
+    if task.is_eager:
+        return [*chosen, Strategy("restart", restart, _NO_GAP_FOUND, is_rescue=True)]
+    # A nearly singular pivot can round a narrow gap away, and no Schur form follows to find that out.
+    return [*chosen, Strategy("restart", restart, _ROOTS_MEASURED, is_rescue=True, check=check_later)]
 
 
 def _has_costly_products(structure: Structure) -> bool:

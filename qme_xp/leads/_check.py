@@ -65,12 +65,14 @@ def judge_outgoing(cell: Cell, overlap: Overlap, modes: Outgoing) -> Surface:
     """At a real energy. The `channels` that were proposed count only at a multiple root, within what is possible."""
     n = len(cell.B)
     for found, count in retarded_estimates(cell, overlap, modes.basis):
+        if count is None:  # other modes than the retarded ones can have a pole that the lead has not
+            continue
         size = norm(HOST, found.estimate.g)
         if not size * _POLE * n * EPS < 1:
             return refused(n, Status.POLE)
         # The waves of a multiple root are known to half the digits, which cannot tell a larger g from an infinite one.
         may_be_infinite = len(found.unresolved) > 0 and size * math.sqrt(EPS) > 1
-        if count is not None and not may_be_infinite:
+        if not may_be_infinite:
             surface = _surface(cell, found, found.error, count.nearest(modes.channels))
             if succeeded(surface.status):
                 return surface

@@ -26,7 +26,7 @@ BREAKDOWNS = (np.linalg.LinAlgError, ValueError)
 
 WIDTHS = (1e-6, 1e-5, 1e-3, 3e-2)  # of the unit circle. Rounding splits a root of multiplicity m by eps^(1/m)
 _CLUSTER = 3  # roots within this many widths of each other may be one
-_ROUNDING = 8 * EPS  # of an entry of Λ
+_ROUNDING = 8 * EPS  # of an entry of Λ, at the first width. A wider circle allows for more, in proportion
 _RADIAL = 0.1  # a root that lies inside the circle by this share of its way from its cluster's centre has split off it
 
 
@@ -53,9 +53,10 @@ def outgoing(V: np.ndarray, overlap: Overlap, form: SchurForm, width: float, cel
     A multiple root needs the lead's `cell`.
     """
     moduli = np.abs(form.roots)
+    rounding = _ROUNDING * width / WIDTHS[0]
     parts = [Outgoing(_subspace(form, moduli < 1 - width).basis, channels=0)]
     for cluster in clusters(_subspace(form, np.abs(moduli - 1) <= width), _CLUSTER * width):
-        parts.append(_choose(V, overlap, cluster, cell))
+        parts.append(_choose(V, overlap, cluster, cell, rounding))
     return Outgoing(
         basis=np.concatenate([part.basis for part in parts], axis=1),
         channels=sum(part.channels for part in parts),
@@ -80,7 +81,7 @@ def clusters(circle: Subspace, distance: float) -> Iterator[Subspace]:
         yield Subspace(dot(circle.basis, turn[:, :size]), step[:size, :size])
 
 
-def _choose(V: np.ndarray, overlap: Overlap, cluster: Subspace, cell: Cell | None) -> Outgoing:
+def _choose(V: np.ndarray, overlap: Overlap, cluster: Subspace, cell: Cell | None, rounding: float) -> Outgoing:
     basis, step = cluster
     here = basis[: len(V)]
     ahead = basis[len(V) :]
@@ -94,13 +95,13 @@ def _choose(V: np.ndarray, overlap: Overlap, cluster: Subspace, cell: Cell | Non
     if modes is None:
         across = dot(here.conj().T, overlap.S1, ahead)
         density = dot(here.conj().T, overlap.S0, here) + across + across.conj().T
-        modes = _by_a_small_eta(cluster, linsolve(current, density), count)
+        modes = _by_a_small_eta(cluster, linsolve(current, density), count, rounding)
     return modes._replace(parts_a_cluster=True)
 
 
-def _by_a_small_eta(cluster: Subspace, pull: np.ndarray, count: int) -> Outgoing:
+def _by_a_small_eta(cluster: Subspace, pull: np.ndarray, count: int, rounding: float) -> Outgoing:
     """Distinct roots close together. An eta just above rounding orders them by modulus. `pull` is J⁻¹ S."""
-    eta = _ROUNDING / min(1.0, float(norm(HOST, pull)))
+    eta = rounding / min(1.0, float(norm(HOST, pull)))
     form, turn = scipy.linalg.schur(dot(cluster.step, np.eye(len(pull)) - eta * pull), output="complex")
     roots = form.diagonal()
     is_chosen = np.argsort(np.argsort(np.abs(roots))) < count

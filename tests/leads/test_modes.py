@@ -47,6 +47,16 @@ def test_modes_of_one_momentum_are_parted_by_their_velocities(energy):
     np.testing.assert_allclose(currents(H1, found), np.eye(4), atol=1e-12)
 
 
+@pytest.mark.parametrize("hoppings", [(-1, 2, -3, -1), (-1, 30, -3, 0.1)])
+def test_fast_and_slow_modes_beside_a_crossing_are_all_found(hoppings):
+    U = unitary(4)
+    H1 = U * hoppings @ U.conj().T
+    for energy in np.geomspace(1e-9, 1e-5, 40):
+        found = leads.modes(0, H1, energy)
+        np.testing.assert_allclose(np.sort(found.velocities), np.sort(2 * np.abs(hoppings)), rtol=1e-7)
+        assert leads.solve(0, H1, energy, eta=0).channels == 4
+
+
 def test_an_overlap_changes_the_velocity():
     k, s = 1.1, 0.2
     found = leads.modes(0, -1, -2 * np.cos(k) / (1 + 2 * s * np.cos(k)), S1=s)

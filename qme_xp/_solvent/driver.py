@@ -171,7 +171,9 @@ def fall_back(
     be: Backend, task: Task, fallbacks: list[Strategy], problem: Problem, best: Verdict, wanted: Array = True
 ) -> Verdict:
     """The final verdict, after each fallback has had its turn on the `wanted` members that it can help."""
+    earlier_status = best.status
     for fallback in fallbacks:
+        earlier_status = best.status
         retry = fallback.can_help(best.status) & wanted & ~_is_worth_refining(task, best)
         # A callback is promised iterates of the whole batch.
         members = retry if task.options.control.callback is None else be.xp.any(retry)
@@ -179,6 +181,9 @@ def fall_back(
             best = be.repair(members, partial(_solve_and_check, be, task, fallback), (problem, best, retry), best)
     if not task.is_eager:
         best = _refine(be, task, _in_better_units(be, task, problem, best), best)
+        # Only a success overturns the finding that there is no gap.
+        has_no_gap = has(earlier_status, Status.NO_GAP) & ~succeeded(best.status)
+        best = best._replace(status=first_that_holds(be, [(has_no_gap, Status.NO_GAP)], best.status))
     return finalised(be, task, problem, best)
 
 

@@ -7,6 +7,7 @@ from qme_backends import Array, Backend
 
 from .._batch import Demand, broadcast, harmless_unless, nan_unless, succeeded, underflows
 from .._linalg import (
+    are_finite,
     compiled,
     each,
     epsilon,
@@ -72,7 +73,7 @@ def _impact(
     (Q,) = with_derivative(be, (Q,), partial(_tangent, be), inputs, is_right)
     if units is not None:
         Q = Q * columns * size
-    is_right = is_right & xp.all(xp.isfinite(Q), axis=(-2, -1))
+    is_right = is_right & are_finite(be, Q)
     is_right = is_right & ~underflows(be, be.detach(Q), be.detach(shock))
     return Q, _in_all_that_share(be, is_right, batch)
 

@@ -22,6 +22,7 @@ from .._batch import (
 )
 from .._linalg import (
     adjoint,
+    are_finite,
     diagonal,
     each,
     epsilon,
@@ -69,7 +70,7 @@ def covariance(be: Backend, P: Array, Q: Array, success: Array, shocks: Any) -> 
     is_known = success & is_stationary & ~(has_underflowed & ~xp.isnan(verdict.radii[..., 0]))
     X = harmless_unless(be, solution.success, solution.X, 0.0)
     X = _with_no_negative_variance(be, (X + adjoint(be, X)) / 2) * size * size
-    result = nan_unless(be, is_known & xp.all(xp.isfinite(X), axis=(-2, -1)), X)
+    result = nan_unless(be, is_known & are_finite(be, X), X)
     if is_differentiated(be, result) or not be.can_read(result):
         return result
 

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from .. import dsge, leads, qbd, vibration
 from .._batch import Solution, SolveError, Status
+from .._linalg import complex_of
 from .._roots import Roots
 from .._solve import Assessment, Certificate
 
@@ -72,7 +73,7 @@ def _as_array(value: Any) -> np.ndarray:
 
 def _in_common_form(modes: vibration.Modes) -> vibration.Modes:
     """Complex, as traced code has them, and without the infinite roots that an eager call leaves out."""
-    values, vectors = (part.astype(np.result_type(part, np.complex64)) for part in map(np.asarray, modes))
+    values, vectors = (part.astype(complex_of(part.dtype)) for part in map(np.asarray, modes))
     if values.ndim > 1:
         return vibration.Modes(values, vectors)
     return vibration.Modes(values[~np.isinf(values)], vectors[:, ~np.isinf(values)])

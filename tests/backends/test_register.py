@@ -148,9 +148,5 @@ def test_register_is_public():
 
 
 def test_every_operation_has_a_docstring():
-    assert [name for name in OPERATIONS if getattr(Backend, name).__doc__ is None] == []
-
-
-def test_every_operation_states_its_contract_for_the_reference():
     assert len(OPERATIONS) > 0
     assert [name for name in OPERATIONS if getattr(Backend, name).__doc__ is None] == []

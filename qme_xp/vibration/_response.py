@@ -11,7 +11,7 @@ from qme_backends import Array, Backend
 from .._batch import Call, Chunk, as_numbers, public, require_real
 from .._linalg import are_finite, compiled, each, full, is_differentiated, norm_inf, scalars
 from .._roots import Pairs
-from ._check_modes import judge_modes, judge_sum
+from ._check_modes import ModeVerdict, judge_modes, judge_sum
 from ._free_motion import Trajectory, free_response
 from ._host import Failures, System
 from ._inputs import DEVICE_MATRICES, read_points, read_state, read_system, wants_overdamped
@@ -88,14 +88,15 @@ def _of_chunk(
     inputs = (*call.matrices(chunk), x0, v0, times)
     M, D, K, x0, v0, times = map(be.detach, inputs)
     pairs = modes_of_solvents(be, M, D, K) if is_over and times.shape[-2] > 0 else None
+    verdict = None if pairs is None else judge_modes(be, M, D, K, pairs)
 
     def checked(failures: Failures, x0: Array, v0: Array) -> Trajectory:
         constants = (M, D, K, x0, v0, times)
         is_open = are_finite(be, *constants)
-        if pairs is None:
+        if pairs is None or verdict is None:
             found = Trajectory(full(be, (*times.shape[:-1], call.order), math.nan, M.dtype), scalars(be, M, 0.0))
         else:
-            found, is_accepted = _sum_of_modes(be, pairs, *constants)
+            found, is_accepted = _sum_of_modes(be, pairs, verdict, M, D, x0, v0, times)
             is_open = is_open & ~is_accepted
         return failures.on_host(is_open, partial(_of_system, is_over), constants, found)
 
@@ -107,12 +108,11 @@ def _of_chunk(
 
 @compiled
 def _sum_of_modes(
-    be: Backend, pairs: Pairs, M: Array, D: Array, K: Array, x0: Array, v0: Array, times: Array
+    be: Backend, pairs: Pairs, verdict: ModeVerdict, M: Array, D: Array, x0: Array, v0: Array, times: Array
 ) -> tuple[Trajectory, Array]:
     """The response, and whether it was accepted. It is NaN if not."""
     xp = be.xp
     mul = be.matmul
-    verdict = judge_modes(be, M, D, K, pairs)
     X = pairs.vectors
     z = pairs.values[..., None]
 

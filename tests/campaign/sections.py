@@ -26,6 +26,7 @@ _ALL = (
     banded.SOLVE_BANDED,
     structured.STRUCTURED,
     vibration.VIBRATION,
+    vibration.FREQUENCIES,
     roots.ROOTS,
     few_roots.FEW_ROOTS,
     options.NAMED,

@@ -96,11 +96,19 @@ def run(seed: int) -> Iterator[Result]:
     for posing in posings(rng, structure):
         finding = _judge_response(structure, truth, posing, rng)
         yield Result(seed, kind, posing.dtype, n, f"response, {posing.name}", finding)
-        finding = _judge_frequency(structure, truth, posing, np.random.default_rng(seed))
-        yield Result(seed, kind, posing.dtype, n, f"frequency_response, {posing.name}", finding)
         if all(np.array_equal(N, N.T) for N in posing.of(structure)):
             finding = _judge_overdamped(structure, truth, posing)
             yield Result(seed, kind, posing.dtype, n, f"modes, {posing.name}", finding)
 
 
-VIBRATION = Section(name="vibration", run=run, seeds=range(1000, 1500), problems_per_seed=POSINGS, must_solve=False)
+def run_frequencies(seed: int) -> Iterator[Result]:
+    rng = np.random.default_rng(seed)
+    kind, structure = draw(rng, seed)
+    truth = Truth(structure)
+    for posing in posings(rng, structure):
+        finding = _judge_frequency(structure, truth, posing, np.random.default_rng(seed))
+        yield Result(seed, kind, posing.dtype, len(structure.M), f"frequency_response, {posing.name}", finding)
+
+
+VIBRATION = Section(name="vibration", run=run, seeds=range(1000, 1500), problems_per_seed=POSINGS)
+FREQUENCIES = VIBRATION._replace(name="frequencies", run=run_frequencies, must_solve=False)

@@ -169,7 +169,8 @@ def test_nothing_is_returned_without_the_check(monkeypatch, damping, D):
 
 @pytest.mark.parametrize("seed", [*campaign.VIBRATION.seeds[:20], 1476])  # a free body in uneven units
 def test_a_slice_of_the_campaign(seed):
-    assert {result.finding.outcome for result in campaign.run(seed)} == {Outcome.RIGHT}
+    results = [*campaign.run(seed), *campaign.run_frequencies(seed)]
+    assert {result.finding.outcome for result in results} == {Outcome.RIGHT}
 
 
 def test_a_mass_of_the_size_of_rounding_does_not_move_the_start():

@@ -44,7 +44,8 @@ class Response(NamedTuple):
     """The check's verdict on a motion."""
 
     x: np.ndarray  # a column for each time, in the caller's units
-    error: float  # as far as it was measured, over the largest displacement
+    size: float  # the largest displacement up to the last time
+    error: float  # as far as it was measured, over the size
     is_accepted: bool
 
 
@@ -68,7 +69,7 @@ def judge_motion(start: Start, motion: Motion, nudged: Motion, times: np.ndarray
     growth = max(0.0, start.roots.real.max(initial=0))
     # A transform is a mean only to the right of all its poles.
     if not np.isfinite(size) or (_growth_of(motion) - growth) * horizon > 1:
-        return Response(x, math.inf, is_accepted=False)
+        return Response(x, size, math.inf, is_accepted=False)
 
     detuned = nudged._replace(rates=_DETUNING * nudged.rates, Z=_DETUNING * nudged.Z)
     rounding = np.abs(_sample(start, detuned, times / _DETUNING).x - x).max()
@@ -86,7 +87,7 @@ def judge_motion(start: Start, motion: Motion, nudged: Motion, times: np.ndarray
     shares = [_share(rounding, size), _share(mean, size_without_growth), _share(phase, size), _share(jump, size)]
     error = float(np.max(shares))
     allowed = PROMISE * math.sqrt(eps) + min(PHASE * _share(phase, size), LOOSEST_PHASE)
-    return Response(x, error, is_accepted=bool(_RESERVE * error <= allowed))
+    return Response(x, size, error, is_accepted=bool(_RESERVE * error <= allowed))
 
 
 def _lingering(times: np.ndarray, fastest: float) -> float:

@@ -39,6 +39,7 @@ class _Side(NamedTuple):
 
 class Trajectory(NamedTuple):
     x: Array  # a row for each time
+    size: Array  # the largest displacement up to the last time
     fastest: Array  # the largest modulus of a finite root
 
 
@@ -49,19 +50,20 @@ def free_response(system: System, x0: np.ndarray, v0: np.ndarray, times: np.ndar
     memory.require_on_host(n, "a response", 2 * memory.SCHUR_MATRICES + _COPIES_OF_X * len(times) / n)
     x = np.zeros((len(times), system.in_double.order), system.dtype)
     is_past = times < 0
-    fastest = 0.0
+    pieces = []
     for part in _parts(system.in_double):
         M, D, K = (N[np.ix_(part, part)] for N in system.in_double.coefficients)
         if not is_past.all() or len(times) == 0:
-            future, rate = _forwards(Quadratic(M, D, K), x0[part], v0[part], times[~is_past], system.eps)
-            x[np.ix_(~is_past, part)] = future.T
+            future = _forwards(Quadratic(M, D, K), x0[part], v0[part], times[~is_past], system.eps)
+            x[np.ix_(~is_past, part)] = future.x
+            pieces.append(future)
         if is_past.any():
-            past, rate = _forwards(Quadratic(M, -D, K), x0[part], -v0[part], -times[is_past], system.eps)
-            x[np.ix_(is_past, part)] = past.T
-        fastest = max(fastest, rate)
+            past = _forwards(Quadratic(M, -D, K), x0[part], -v0[part], -times[is_past], system.eps)
+            x[np.ix_(is_past, part)] = past.x
+            pieces.append(past)
     if not np.isfinite(x).all():
         refuse(Cause(_MEANING, f"it overflows {system.dtype}"))
-    return Trajectory(x, np.float64(fastest))
+    return Trajectory(x, np.max([piece.size for piece in pieces]), np.max([piece.fastest for piece in pieces]))
 
 
 def _parts(system: Quadratic) -> list[np.ndarray]:
@@ -71,14 +73,12 @@ def _parts(system: Quadratic) -> list[np.ndarray]:
     return [np.flatnonzero(labels == label) for label in range(count)]
 
 
-def _forwards(
-    system: Quadratic, x0: np.ndarray, v0: np.ndarray, times: np.ndarray, eps: float
-) -> tuple[np.ndarray, float]:
-    """A column for each of the times t ≥ 0, and the largest modulus of a finite root."""
+def _forwards(system: Quadratic, x0: np.ndarray, v0: np.ndarray, times: np.ndarray, eps: float) -> Trajectory:
+    """At times t ≥ 0."""
     right = _Side(system, checked_spectrum(system))
     moduli = np.abs(right.spectrum.values[np.isfinite(right.spectrum.values)])
     if len(moduli) == 0:
-        return np.zeros((system.order, len(times))), 0.0  # the constraints let nothing move
+        return Trajectory(np.zeros((len(times), system.order)), 0.0, 0.0)  # the constraints let nothing move
     left = right
     if not all(is_hermitian(HOST, N) for N in system.coefficients):
         transposed = Quadratic(*(N.T for N in system.coefficients))
@@ -93,7 +93,7 @@ def _forwards(
         with suppress(np.linalg.LinAlgError):
             response = _attempt(right, left, x0, v0, np.r_[times, horizon], eps, worst_condition)
             if response.is_accepted:
-                return response.x[:, :-1], moduli.max()
+                return Trajectory(response.x[:, :-1].T, response.size, moduli.max())
             error = min(error, response.error)
     refuse(Cause(_MEANING, f"its relative error is about {error:.0e}" if error < math.inf else "it is not finite"))
 

@@ -9,7 +9,7 @@ import numpy as np
 from qme_backends import Array, Backend
 
 from .._batch import Call, Chunk, as_numbers, public, require_real
-from .._linalg import are_finite, compiled, each, full, is_differentiated, norm_inf, scalars
+from .._linalg import are_finite, compiled, each, full, is_differentiated, scalars
 from .._roots import Pairs
 from ._check_modes import ModeVerdict, judge_modes, judge_sum
 from ._free_motion import Trajectory, free_response
@@ -94,7 +94,8 @@ def _of_chunk(
         constants = (M, D, K, x0, v0, times)
         is_open = are_finite(be, *constants)
         if pairs is None or verdict is None:
-            found = Trajectory(full(be, (*times.shape[:-1], call.order), math.nan, M.dtype), scalars(be, M, 0.0))
+            unknown = full(be, (*times.shape[:-1], call.order), math.nan, M.dtype)
+            found = Trajectory(unknown, size=scalars(be, M, 0.0), fastest=scalars(be, M, 0.0))
         else:
             found, is_accepted = _sum_of_modes(be, pairs, verdict, M, D, x0, v0, times)
             is_open = is_open & ~is_accepted
@@ -121,12 +122,16 @@ def _sum_of_modes(
         v = v0 - mul(X, z * weights)
         return (z * mul(X.mT, mul(M, x)) + mul(X.mT, mul(D, x) + mul(M, v))) / verdict.slopes.mT
 
+    def at(moments: Array) -> Array:
+        return mul(xp.exp(moments * z.mT) * weights.mT, X.mT)
+
     weights = misses(0 * z)
     weights = weights + misses(weights)
-    x = xp.where(times == 0, x0.mT, mul(xp.exp(times * z.mT) * weights.mT, X.mT))
-    size = xp.maximum(norm_inf(be, x0), xp.max(xp.abs(x), axis=(-2, -1)))
+    x = xp.where(times == 0, x0.mT, at(times))
+    lifetimes = xp.minimum(-1 / z, xp.max(times, axis=-2, keepdims=True))  # the motion may peak between the times
+    size = xp.max(xp.abs(xp.concat([x0.mT, x, at(lifetimes)], axis=-2)), axis=(-2, -1))
     is_accepted = judge_sum(be, pairs, verdict, weights, misses(weights), size) & xp.all(times >= 0, axis=(-2, -1))
-    return Trajectory(xp.where(each(is_accepted), x, math.nan), -pairs.values[..., 0]), is_accepted
+    return Trajectory(xp.where(each(is_accepted), x, math.nan), size, -pairs.values[..., 0]), is_accepted
 
 
 def _of_system(is_over: bool, system: System, x0: np.ndarray, v0: np.ndarray, times: np.ndarray) -> Trajectory:

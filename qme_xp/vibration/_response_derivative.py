@@ -6,7 +6,8 @@ L-stable and solves with M s² + D s + K, so M may be singular.
 
 The derivative is not checked itself. It is NaN at a time at which the model does not reproduce the checked response.
 A motion may leave out modes that a change of its start would excite, so the derivative in the start is NaN unless the
-model also reproduces the response to a random one.
+model also reproduces the response to a random one. A change of a mass acts through its acceleration, so the derivative
+in a column of M is NaN where cancellation takes that acceleration's digits, as it does for a very small mass.
 """
 
 import math
@@ -39,6 +40,7 @@ _STEPS_PER_RADIAN = 64  # of the fastest mode, at which the approximant is off b
 _DIGITS = 40  # binary ones of the number of steps
 _SETTLING_STEPS = 4  # after which the constraints hold, as no Jordan chain at infinity of a structure is longer
 _BINOMIAL_TERMS = 8  # for the last fraction of a step, and for undoing those. The next is below 1e-13
+_KEPT_DIGITS = 1 / 3  # the share of its digits that an acceleration must keep
 
 
 def _partial_fractions() -> list[tuple[complex, complex]]:
@@ -60,7 +62,8 @@ class _Model(NamedTuple):
     inverse_basis: Array
     h: Array  # the step
 
-    def response(self, be: Backend, x0: Array, v0: Array, times: Array) -> Array:
+    def states(self, be: Backend, x0: Array, v0: Array, times: Array) -> Array:
+        """A column for each time, in the future and in the past. Only the time's own side has moved."""
         xp = be.xp
         y0 = be.matmul(self.inverse_basis, x0)
         slope = be.matmul(self.inverse_basis, v0) * self.h
@@ -68,8 +71,26 @@ class _Model(NamedTuple):
         is_past = be.detach(times) < 0
         steps = times / self.h
         durations = _both(be, xp.where(is_past, 0.0, steps), xp.where(is_past, -steps, 0.0))
-        y = _propagate(be, self.change, start, durations.mT)[..., : x0.shape[-2], :].mT
-        return be.matmul(xp.where(is_past, y[..., 1, :, :], y[..., 0, :, :]), self.basis.mT)
+        return _propagate(be, self.change, start, durations.mT)
+
+    def displacements(self, be: Backend, states: Array, times: Array) -> Array:
+        n = self.basis.shape[-1]
+        return be.matmul(_on_own_side(be, states[..., :n, :], times), self.basis.mT)
+
+    def has_lost_acceleration(self, be: Backend, states: Array, times: Array) -> Array:
+        """For each time and mass. At an inflection, the velocity over the time stands for the acceleration's size."""
+        xp = be.xp
+        n = self.basis.shape[-1]
+        eps = epsilon(be, states)
+        forces = self.change[..., n:, :]
+        velocities = be.matmul(_on_own_side(be, states[..., n:, :], times), self.basis.mT)
+        accelerations = be.matmul(_on_own_side(be, be.matmul(forces, states), times), self.basis.mT)
+        terms = _on_own_side(be, be.matmul(xp.abs(forces), xp.abs(states)), times)
+        rounding = eps * be.matmul(terms, xp.abs(self.basis).mT)
+
+        steps = xp.abs(times) / self.h
+        size = xp.max(xp.abs(accelerations) * steps + xp.abs(velocities), axis=-1, keepdims=True)
+        return rounding * steps > eps**_KEPT_DIGITS * size
 
 
 def differentiable_response(
@@ -85,25 +106,45 @@ def differentiable_response(
     M = harmless_unless(be, success, M, eye(be, M.shape[-1], M.dtype))
     D, K, x0, v0, times = (harmless_unless(be, success, N, 0.0) for N in others)
     model = _model_of(be, M, D, K, each(_step(be, be.detach(times), found.fastest)))
+    fixed_model = map_arrays(be.detach, model)
+    fixed_times = be.detach(times)
 
-    def agreement(x: Array, x0: Array, expected: Array) -> Array:
-        size = xp.maximum(xp.max(xp.abs(expected), axis=(-2, -1)), norm_inf(be, be.detach(x0)))
-        return xp.max(xp.abs(be.detach(x) - expected), axis=-1) <= Demand(epsilon(be, x)).promise * size[..., None]
+    def agreement(x: Array, expected: Trajectory) -> Array:
+        allowed = Demand(epsilon(be, x)).promise * expected.size[..., None]
+        return xp.max(xp.abs(be.detach(x) - expected.x), axis=-1) <= allowed
 
     def guarded(start: Array, *probe: Array) -> Array:
         if not is_differentiated(be, start):
             return start
-        x = map_arrays(be.detach, model).response(be, *probe, be.detach(times))
-        is_right = xp.all(agreement(x, probe[0], checked(*probe).x), axis=-1)
+        x = fixed_model.displacements(be, fixed_model.states(be, *probe, fixed_times), times)
+        is_right = xp.all(agreement(x, checked(*probe)), axis=-1)
         return with_derivative_of(be, nan_unless(be, is_right, start), be.detach(start))
 
     random = xp.broadcast_to(noise(be, x0, 1), x0.shape)
-    x = model.response(be, guarded(x0, random, 0 * random), guarded(v0, 0 * random, random), times)
-    return with_derivative_of(be, nan_unless(be, agreement(x, x0, found.x), x), found.x)
+    states = model.states(be, guarded(x0, random, 0 * random), guarded(v0, 0 * random, random), times)
+    x = model.displacements(be, states, times)
+    is_right = agreement(x, found)
+    if is_differentiated(be, M):
+        x = x + _without_derivative_in(be, M, fixed_model.has_lost_acceleration(be, be.detach(states), fixed_times))
+    return with_derivative_of(be, nan_unless(be, is_right, x), found.x)
+
+
+def _without_derivative_in(be: Backend, M: Array, is_lost: Array) -> Array:
+    """A zero for each time, whose derivative is NaN in the columns of M that are lost then, if they have any mass."""
+    xp = be.xp
+    is_lost = is_lost & xp.any(be.detach(M) != 0, axis=-2, keepdims=True)
+    columns = xp.where(is_lost, be.matmul(noise(be, M, 1).mT, M), 0.0)
+    spoiled = with_derivative_of(be, nan_unless(be, ~is_lost, columns), xp.zeros_like(be.detach(columns)))
+    return xp.sum(spoiled, axis=-1, keepdims=True)
 
 
 def _both(be: Backend, future: Array, past: Array) -> Array:
     return be.xp.stack([future, past], axis=-3)
+
+
+def _on_own_side(be: Backend, columns: Array, times: Array) -> Array:
+    """A row for each time, from its column in the future or in the past."""
+    return be.xp.where(be.detach(times) < 0, columns[..., 1, :, :].mT, columns[..., 0, :, :].mT)
 
 
 @compiled

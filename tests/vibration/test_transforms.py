@@ -169,6 +169,33 @@ def test_the_derivative_at_rest_is_the_unit_response_or_nan():
         np.testing.assert_allclose(torch.autograd.grad(x.sum(), x0)[0], expected, atol=1e-4)
 
 
+@pytest.mark.parametrize(("dtype", "light", "too_light"), [("float32", 1e-3, 1e-7), ("float64", 1e-9, 1e-14)])
+def test_the_derivative_in_a_small_mass_is_right_or_nan(jax, dtype, light, too_light):
+    """As m vanishes in m x″ + x′ + k x = 0, the slopes of x(2) in m and k tend to −exp(−2) and −2 exp(−2)."""
+
+    def end(m, k):
+        return vibration.response(m, 1, k, 1, 0, [2.0])[0, 0]
+
+    masses = np.array([[light], [too_light]], dtype)
+    for derivative in (jax.jacrev, jax.jacfwd):
+        slopes = jax.jit(jax.vmap(derivative(end, (0, 1))))(masses, np.ones_like(masses))
+        expected = -np.exp(-2) * np.array([[1, np.nan], [2, 2]])
+        np.testing.assert_allclose(np.array(slopes)[..., 0], expected, rtol=np.finfo(dtype).eps ** (1 / 3))
+
+
+@pytest.mark.parametrize(
+    ("function", "d", "t", "expected"),
+    [
+        (any_response, 0, np.pi, -np.pi / 2),
+        (vibration.response, 2.5, 60, (2 / 1.5**3 - 60 / 1.5**2) * np.exp(-30)),
+    ],
+    ids=["at a zero", "after the decay"],
+)
+def test_an_impulse_response_has_a_derivative_where_it_is_small(jax, function, d, t, expected):
+    slope = jax.jit(jax.grad(lambda k: function(1, d, k, 0, 1, [0, t])[1, 0]))(1.0)
+    assert slope == pytest.approx(expected, rel=1e-10, abs=1e-14)
+
+
 def test_a_stiff_beam_has_the_derivative_of_its_response(jax):
     """Scaling the masses by c² slows the motion down by c, and the velocity is the response to a shifted start."""
     M, K = (N.toarray() for N in cantilever(80))

@@ -24,7 +24,8 @@ def compare(
     function : callable
         It may return any result of this library, arrays, or tuples, lists and dicts of them.
     *arrays : NumPy arrays or numbers
-        The arrays are copied to each backend with their dtypes. Pass all of them here, not through a closure.
+        The arrays are copied to each backend with their dtypes, those in dicts, tuples and lists too. Pass all of them
+        here, not through a closure or another object.
     backends : iterable, optional
         Names, or items of `backends()`. By default all. Without NumPy, the first is the reference.
     rtol : float, optional
@@ -38,7 +39,7 @@ def compare(
     Raises
     ------
     ValueError
-        If fewer than two backends could run the function.
+        If there is no array among the arguments, or fewer than two backends could run the function.
 
     Examples
     --------

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -90,33 +91,61 @@ def _runners(library: str) -> list[Runner]:
 
 def _as_arguments(arrays: tuple[Any, ...]) -> list[Any]:
     """Copies, which the function may write to. Numbers stay as they are, unless only they could choose the backend."""
-    if len(arrays) == 0:
-        raise ValueError("pass the function's arrays as arguments: without any it would run on NumPy every time")
-    if all(isinstance(x, int | float | complex) for x in arrays):
-        return [np.array(x) for x in arrays]
-    return [np.array(x) if isinstance(x, np.ndarray | np.generic | list | tuple) else x for x in map(_on_host, arrays)]
+    arguments = [np.array(x) if _spells_an_array(x) else x for x in map(_on_host, arrays)]
+    leaves = _leaves(arguments)
+    if len(leaves) > 0 and all(isinstance(x, int | float | complex) for x in leaves):
+        return _map_leaves(np.array, arguments)
+    if not any(hasattr(x, "dtype") for x in leaves):
+        raise ValueError(
+            "pass the function's arrays as arguments, alone or in dicts, tuples and lists: "
+            "without any it would run on NumPy every time"
+        )
+    return _map_leaves(lambda x: np.array(x) if isinstance(x, np.ndarray | np.generic) else x, arguments)
+
+
+def _spells_an_array(x: Any) -> bool:
+    """Whether it is nested lists or tuples of plain numbers."""
+    return type(x) in (list, tuple) and all(isinstance(item, Number) or _spells_an_array(item) for item in x)
 
 
 def _moved(move: Callable[[np.ndarray], Any], arguments: list[Any]) -> list[Any]:
-    dense = (x.toarray() if scipy.sparse.issparse(x) else x for x in arguments)
-    return [move(x) if isinstance(x, np.ndarray) else x for x in dense]
+    def of_leaf(x: Any) -> Any:
+        x = x.toarray() if scipy.sparse.issparse(x) else x
+        return move(x) if isinstance(x, np.ndarray) else x
+
+    return _map_leaves(of_leaf, arguments)
 
 
 def _on_host(result: Any) -> Any:
     def of_leaf(x: Any) -> Any:
-        if isinstance(x, dict):
-            return {key: _on_host(value) for key, value in x.items()}
-        if isinstance(x, list):
-            return list(map(_on_host, x))
         return backend_of(x).to_host(x) if hasattr(x, "dtype") and not scipy.sparse.issparse(x) else x
 
-    return map_arrays(of_leaf, result)
+    return _map_leaves(of_leaf, result)
+
+
+def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    """As `map_arrays`, and through dicts and lists too."""
+
+    def of_node(x: Any) -> Any:
+        if isinstance(x, dict):
+            return {key: _map_leaves(function, value) for key, value in x.items()}
+        if isinstance(x, list):
+            return [_map_leaves(function, item) for item in x]
+        return function(x)
+
+    return map_arrays(of_node, tree)
+
+
+def _leaves(tree: Any) -> list[Any]:
+    leaves: list[Any] = []
+    _map_leaves(leaves.append, tree)
+    return leaves
 
 
 def _require_dtypes(like: Any, arguments: list[Any]) -> None:
     """`like` is an array on the device."""
     info = backend_of(like).device_info
-    for x in arguments:
+    for x in _leaves(arguments):
         if hasattr(x, "dtype") and x.dtype in (np.float64, np.complex128) and not info.has_double:
             raise Unsupported(f"{info.describe()} has no {x.dtype}")
 
@@ -141,11 +170,13 @@ def _jax(*, is_jitted: bool) -> list[Call]:
 def _jitted(function: Callable[..., Any], arguments: list[Any]) -> Any:
     import jax
 
-    arrays = [x if isinstance(x, jax.Array) else None for x in arguments]
-    constants = [None if isinstance(x, jax.Array) else x for x in arguments]
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays = [x if isinstance(x, jax.Array) else None for x in leaves]
+    constants = [None if isinstance(x, jax.Array) else x for x in leaves]
 
     def of_arrays(arrays: list[Any]) -> Any:
-        return function(*(constant if x is None else x for x, constant in zip(arrays, constants, strict=True)))
+        merged = [constant if x is None else x for x, constant in zip(arrays, constants, strict=True)]
+        return function(*jax.tree.unflatten(structure, merged))
 
     # A function that was jitted before finds its program again only if it is called itself.
     program, operands = (function, arguments) if all(x is not None for x in arrays) else (of_arrays, [arrays])

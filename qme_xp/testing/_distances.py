@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 from .._batch import Demand, SolveError
 from ._comparison import Row
@@ -104,12 +105,14 @@ def _distances(found: Field, expected: Field, allowed: float) -> np.ndarray:
     """For each member, relative and in the Frobenius norm. It is infinite unless NaN and inf are in the same places."""
     ours = found.values.astype(complex)
     theirs = expected.values.astype(complex)
+    if found.roots is not None and expected.roots is not None:
+        ours = _in_their_order(ours, np.asarray(found.roots), np.asarray(expected.roots))
     axes = tuple(range(expected.batch_axes, theirs.ndim))
     is_finite = np.isfinite(ours) & np.isfinite(theirs)
     is_alike = is_finite | (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))
     ours = np.where(is_finite, ours, 0)
     theirs = np.where(is_finite, theirs, 0)
-    if expected.roots is not None:
+    if expected.roots is not None and theirs.ndim > expected.roots.ndim:
         ours = _nearest_eigenvectors(ours, theirs, np.asarray(expected.roots), allowed)
 
     difference = _norms(ours - theirs, axes)
@@ -122,6 +125,17 @@ def _norms(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     sizes = np.abs(values)
     largest = sizes.max(axis=axes, keepdims=True)
     return np.sqrt(np.sum((sizes / np.where(largest > 0, largest, 1)) ** 2, axis=axes)) * largest.squeeze(axes)
+
+
+def _in_their_order(values: np.ndarray, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Our roots or vectors, each at the place of the matching root. Rounding decides the order of roots that tie."""
+    ordered = values.copy()
+    for member in np.ndindex(theirs.shape[:-1]):
+        (finite,) = np.nonzero(np.isfinite(ours[member]) & np.isfinite(theirs[member]))
+        distances = np.abs(theirs[member][finite, None] - ours[member][finite])
+        _, matches = scipy.optimize.linear_sum_assignment(distances)
+        ordered[member][..., finite] = values[member][..., finite[matches]]
+    return ordered
 
 
 def _nearest_eigenvectors(ours: np.ndarray, theirs: np.ndarray, roots: np.ndarray, allowed: float) -> np.ndarray:

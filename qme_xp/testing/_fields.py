@@ -31,7 +31,12 @@ _MEMBERS: dict[type, tuple[str, int]] = {
     Assessment: ("error", 0),
     Certificate: ("ok", 0),
 }
-_ROOTS_OF = {"vectors": ("values", "momenta"), "eigenvectors": ("eigenvalues",)}
+_ROOTS_OF = {
+    "values": ("values",),
+    "vectors": ("values", "momenta"),
+    "eigenvalues": ("eigenvalues",),
+    "eigenvectors": ("eigenvalues",),
+}
 
 
 class Field(NamedTuple):
@@ -40,7 +45,7 @@ class Field(NamedTuple):
     batch_axes: int
     scale: np.ndarray | None = None  # against which each member's distance is measured, if not its own norm
     codes: type[IntEnum] | None = None
-    roots: np.ndarray | None = None  # of the columns, if they are eigenvectors
+    roots: np.ndarray | None = None  # along the last axis, if these are roots or their vectors
 
 
 def fields_of(result: Any, path: str = "") -> Iterator[Field]:

@@ -2,7 +2,9 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -145,6 +147,27 @@ def test_eigenvectors_are_compared_up_to_their_phases_and_bases():
     )
 
 
+def test_roots_are_matched_and_their_vectors_follow_them():
+    undamped = partial(vibration.modes, 1, 0, damping="any")
+    K = np.stack([np.diag([1.0, 4]), np.diag([9.0, 2])])
+    order = [2, 0, 3, 1]
+    assert against(lambda modes: vibration.Modes(*(part[..., order] for part in modes)), undamped, K)
+    assert not against(lambda modes: modes._replace(eigenvalues=modes.eigenvalues[..., order]), undamped, K)
+    assert not against(lambda modes: vibration.Modes(*(part[..., [0, 0, 2, 3]] for part in modes)), undamped, K)
+    assert against(lambda found: replace(found, values=found.values[order]), qme_xp.roots, 1, 0, K[0])
+
+
+@pytest.mark.parametrize("backend", testing.backends(), ids=str)
+def test_nested_arrays_are_moved_like_the_others(backend):
+    def function(x, parameters):
+        A, B = parameters["pair"]
+        return type(A) is type(B) is type(x), parameters["scale"] * A + B
+
+    is_moved, total = backend.run(function, [0.0], {"pair": (np.ones(2), np.ones((1, 2))), "scale": 2, "name": "a"})
+    assert is_moved
+    assert total.tolist() == [[3, 3]]
+
+
 @pytest.mark.parametrize("backends", [["numpy"], ["numpy", "numpy"], []])
 def test_fewer_than_two_backends_are_an_error(backends):
     with pytest.raises(ValueError, match="needs two backends"):
@@ -161,6 +184,8 @@ def test_bad_arguments_are_named():
         testing.compare(qme_xp.solve, *PROBLEMS, backends=["numpy", "tensorflow"])
     with pytest.raises(ValueError, match="pass the function's arrays"):
         testing.compare(lambda: 1, backends=["numpy"])
+    with pytest.raises(ValueError, match="pass the function's arrays"):
+        testing.compare(lambda holder: holder.B, SimpleNamespace(B=np.eye(2)), backends=["numpy"])
     with pytest.raises(ValueError, match="rtol must be positive"):
         testing.compare(qme_xp.solve, *PROBLEMS, rtol=-1)
 
